@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-browser lint bench
+
+demo: $(VENV)/.base
+	$(BIN)/labctl run cross-polarization --bench paper
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2
+
+test-browser: $(VENV)/.browser
+	$(BIN)/pytest -m browser
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.base
+	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[test]"
+	touch $@
+
+$(VENV)/.browser $(VENV)/.lint: $(VENV)/.%: $(VENV)/.test
+	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Device protocols, bench files, assembly and the safety guard."""

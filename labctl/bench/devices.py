@@ -1,0 +1,93 @@
+"""What a backend must do to fill each role on the bench.
+
+Every call returns only when the device has finished, has a deadline, and raises DeviceError on failure.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from labctl.arrays import RealArray
+
+
+class Region(NamedTuple):
+    """A rectangle of detector pixels, from its first row and column."""
+
+    row: int
+    column: int
+    rows: int
+    columns: int
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.row, self.row + self.rows), slice(self.column, self.column + self.columns)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure in raw counts, indexed [y, x]. `started_s` is on the bench's clock."""
+
+    counts: RealArray
+    exposure_s: float
+    region: Region
+    started_s: float
+
+
+class Device(Protocol):
+    def describe(self) -> str:
+        """The make, model and serial number."""
+
+    def make_safe(self) -> None:
+        """Enter the safe state. May be called twice, and from another thread during any other call."""
+
+    def close(self) -> None:
+        """Release the connection."""
+
+
+class Mirror(Device, Protocol):
+    """Safe state: flat."""
+
+    def apply(self, surface_m: RealArray) -> None:
+        """Set the surface height of each actuator, [y, x] in the device's own order, from flat."""
+
+
+class Camera(Device, Protocol):
+    """Safe state: not exposing."""
+
+    def expose(self, exposure_s: float, region: Region) -> Frame: ...
+
+
+class PolarizerStage(Device, Protocol):
+    """A polarizer that moves in and out of the beam and turns. Safe state: stopped where it is."""
+
+    def set_inserted(self, inserted: bool) -> None: ...
+
+    def is_inserted(self) -> bool: ...
+
+    def rotate(self, angle_deg: float) -> None:
+        """Turn to an absolute stage angle."""
+
+    def angle_deg(self) -> float:
+        """The angle that the stage reports."""
+
+    def home(self) -> None: ...
+
+
+class Laser(Device, Protocol):
+    """Safe state: emission off."""
+
+    def set_emission(self, on: bool) -> None: ...
+
+    def is_emitting(self) -> bool: ...
+
+    def set_power(self, fraction: float) -> None:
+        """Set the power as a fraction of full scale."""
+
+    def power_fraction(self) -> float: ...
+
+    def is_interlock_closed(self) -> bool: ...
+
+
+class PowerMonitor(Device, Protocol):
+    """Watches the beam behind the first polarizer."""
+
+    def read_power_w(self) -> float: ...

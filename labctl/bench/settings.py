@@ -1,0 +1,47 @@
+"""A whole bench file."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from labctl.bench.device_settings import (
+    AnalyzerSettings,
+    CameraSettings,
+    LaserSettings,
+    MirrorSettings,
+    MonitorSettings,
+    PolarizerSettings,
+)
+from labctl.bench.optics_settings import HoleSettings, ModelFilesSettings, OpticsSettings
+from labctl.bench.section import Section
+
+
+class CalibrationSettings(Section):
+    enabled: bool = True
+    """Off, procedures take this file at its word and the camera as ideal, as the paper does."""
+    folder: Path | None = None
+    """Where calibrations are kept. By default, in the user's data folder."""
+    max_age_h: float = Field(default=24.0, ge=0.0)
+
+
+class BenchSettings(Section):
+    format_version: Literal[1] = 1
+    name: str = Field(pattern=r"^[\w][\w .+-]*$", max_length=80)
+    optics: OpticsSettings
+    hole: HoleSettings
+    model: ModelFilesSettings | None = None
+    """An outside model, used in place of the one computed from `optics`."""
+    mirror: MirrorSettings
+    camera: CameraSettings
+    polarizer: PolarizerSettings
+    analyzer: AnalyzerSettings
+    laser: LaserSettings
+    monitor: MonitorSettings
+    calibration: CalibrationSettings = CalibrationSettings()
+    real_time_factor: float = Field(default=0.0, ge=0.0, le=1.0)
+    """When every device is simulated: real seconds spent for each second on the bench's clock."""
+    simulation: dict[str, Any] = Field(default_factory=dict)
+    """The truth of a simulated bench. The simulators validate it, and procedures are not shown it."""
+    procedures: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Default parameters, by procedure name."""

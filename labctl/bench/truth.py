@@ -1,0 +1,12 @@
+"""The one window on a simulator's truth. The engine opens it after a procedure has ended, for scoring."""
+
+from typing import Protocol
+
+from labctl.arrays import ComplexArray, IntegerArray, RealArray
+
+
+class Truth(Protocol):
+    def true_fields(
+        self, surface_m: RealArray, polarizers_in: bool, pixels: IntegerArray
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """The dominant and cross fields in √contrast, at M × 2 (row, column) pixels."""

@@ -1,0 +1,1 @@
+"""Jones calculus, propagation and the matrix model: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Field estimation, control and probe design: arrays in, arrays out."""

@@ -1,0 +1,44 @@
+"""What the regression gives."""
+
+import enum
+from dataclasses import dataclass
+
+from labctl.arrays import ComplexArray, IntegerArray, RealArray
+
+
+class Flag(enum.IntFlag):
+    """Reasons to distrust a pixel."""
+
+    #: A second solution, far from the first, fits nearly as well.
+    AMBIGUOUS = 1
+    #: Some of its counts were saturated or bad, and were left out.
+    SATURATED = 2
+    #: The exposures barely constrain one direction of the field.
+    ILL_CONDITIONED = 4
+    #: Its counts disagree with the best fit.
+    POOR_FIT = 8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The cross field in M pixels, in √contrast. NaN where the data give no answer."""
+
+    cross: ComplexArray
+    #: Total 1σ: photon noise and model error.
+    sigma_re: RealArray
+    sigma_im: RealArray
+    #: The part of it due to noise alone.
+    statistical_sigma_re: RealArray
+    statistical_sigma_im: RealArray
+    flags: IntegerArray
+    #: The dominant field: fitted, or as given.
+    dominant: ComplexArray
+    #: Deviance for each degree of freedom, with the probes as the model has them; NaN with none to spare.
+    reduced_chi_square: float
+    degrees_of_freedom: int
+    #: The relative rms error of the probe fields that the data imply.
+    model_error: float
+    #: The fitted error of the analyzer's angle at each of its stops; empty if it was not fitted.
+    angle_errors_deg: RealArray
+    #: Plain sentences on where the data contradict the model.
+    warnings: tuple[str, ...]

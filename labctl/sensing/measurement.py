@@ -1,0 +1,43 @@
+"""What the regression takes."""
+
+from dataclasses import dataclass
+
+from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """P exposures of M pixels. Fields are in √contrast and counts in photoelectrons.
+
+    With θ the analyzer's angle from crossed, α the unknown cross field, and fx, px, py the dominant field
+    and the two probe fields, the mean of `counts` is
+
+        photons · (|cos θ (α + py) + sin θ (fx + px)|² + leakage · |fx + px|²) + background
+    """
+
+    #: P × M, background included.
+    counts: RealArray
+    #: P: photoelectrons in one pixel at contrast 1.
+    photons: RealArray
+    #: M: fx.
+    dominant: ComplexArray
+    #: P × M: px.
+    probe_dominant: ComplexArray
+    #: P × M: py.
+    probe_cross: ComplexArray
+    #: The two polarizers' intensity leakage, summed.
+    leakage: float
+    #: P, or one for all: θ.
+    analyzer_angle_deg: RealArray | float = 0.0
+    #: Mean counts that are not starlight; broadcasts to P × M.
+    background: RealArray | float = 0.0
+    #: Electrons rms; broadcasts to P × M.
+    read_noise: RealArray | float = 0.0
+    #: M × 2 (row, column).
+    pixels: IntegerArray | None = None
+    #: P × M: true where a count is saturated or from a bad pixel. These stay out of the fit.
+    saturated: BooleanArray | None = None
+    #: P: exposures with one number share a probe, up to its sign; -1 is no probe.
+    probe_index: IntegerArray | None = None
+    #: P: exposures with one number were taken without moving the analyzer.
+    analyzer_stop: IntegerArray | None = None

@@ -1,0 +1,1 @@
+"""The optical truth, simulated devices and wire-level emulators."""
