@@ -21,6 +21,14 @@ class Clock:
         if self._interrupted.wait(max(duration_s, 0.0)):
             raise Aborted("emergency stop")
 
+    @property
+    def is_interrupted(self) -> bool:
+        return self._interrupted.is_set()
+
+    def raise_if_interrupted(self) -> None:
+        if self.is_interrupted:
+            raise Aborted("emergency stop")
+
     def interrupt(self) -> None:
         """End every present and future wait, until `clear_interrupt`."""
         self._interrupted.set()

@@ -37,7 +37,10 @@ class Device(Protocol):
         """The make, model and serial number."""
 
     def make_safe(self) -> None:
-        """Enter the safe state. May be called twice, and from another thread during any other call."""
+        """Enter the safe state. May be called twice, and from another thread during any other call.
+
+        It must not wait on the bench's clock, which an emergency stop interrupts.
+        """
 
     def close(self) -> None:
         """Release the connection."""
@@ -61,7 +64,8 @@ class PolarizerStage(Device, Protocol):
 
     def set_inserted(self, inserted: bool) -> None: ...
 
-    def is_inserted(self) -> bool: ...
+    def is_inserted(self) -> bool | None:
+        """None when it is not known: between the two places, or moved by hand and not yet placed."""
 
     def rotate(self, angle_deg: float) -> None:
         """Turn to an absolute stage angle."""

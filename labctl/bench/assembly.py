@@ -1,0 +1,128 @@
+"""Turns a bench file into an open bench, and leaves it safe and closed on every way out."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from pydantic import ValidationError
+
+from labctl.bench.backend import KIND_OF_ROLE, Backend, BackendContext, Role
+from labctl.bench.bench import Bench, BenchState
+from labctl.bench.clock import Clock, SimulatedClock
+from labctl.bench.device_settings import DeviceSettings
+from labctl.bench.devices import Device
+from labctl.bench.guard.light import StageState
+from labctl.bench.guard.supervisor import Listener, describe_error, describe_safety
+from labctl.bench.settings import BenchSettings
+from labctl.errors import DeviceError, InputError, LabctlError, UnsafeError
+
+__all__ = ["Bench", "BenchState", "StageState", "is_simulated", "open_bench"]
+
+#: The laser comes first, so that it is off while the others connect.
+ROLES: tuple[Role, ...] = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
+
+
+def is_simulated(settings: BenchSettings) -> bool:
+    return all(device_section(settings, role).backend == "simulated" for role in ROLES)
+
+
+def ask_at_terminal(request: str) -> str:
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise InputError(f"no operator can be asked ({request}); run this from a terminal")
+    return input(f"{request} Then press Enter: ")
+
+
+@contextlib.contextmanager
+def open_bench(
+    settings: BenchSettings,
+    *,
+    seed: int = 0,
+    attempt: int = 0,
+    start_s: float | None = None,
+    ask: Callable[[str], object] = ask_at_terminal,
+    listener: Listener | None = None,
+) -> Iterator[Bench]:
+    """Connect every device, or report all that fail. The bench starts and ends in its safe state.
+
+    Raises UnsafeError on the way out if a device could not be made safe.
+    """
+    clock = bench_clock(settings, start_s)
+    shared: dict[str, Any] = {}
+    with contextlib.ExitStack() as connections:
+        devices, failures = {}, []
+        for role in ROLES:
+            try:
+                context = BackendContext(role, settings, clock, seed, attempt, ask, shared)
+                devices[role] = connections.enter_context(connect(context))
+            except Exception as error:
+                failures.append(f"{role}: {describe_error(error)}")
+        if failures:
+            raise DeviceError("cannot connect to " + "\nnor to ".join(failures))
+
+        bench = Bench(settings, clock, devices, shared)
+        try:
+            for stage in (bench.polarizer, bench.analyzer):
+                stage.is_inserted()
+                stage.angle_deg()
+            bench.laser.power_fraction()
+            bench.listener = listener
+            yield bench
+        except BaseException as error:
+            failures = bench.make_safe()
+            if failures and describe_safety(failures) not in str(error):
+                cause = error if isinstance(error, LabctlError) else repr(error)
+                raise UnsafeError(f"{cause}\n{_unsafe_message(failures)}") from error
+            raise
+        if failures := bench.make_safe():
+            raise UnsafeError(_unsafe_message(failures))
+
+
+def bench_clock(settings: BenchSettings, start_s: float | None = None) -> Clock:
+    return SimulatedClock(start_s, settings.real_time_factor) if is_simulated(settings) else Clock()
+
+
+@contextlib.contextmanager
+def connect(context: BackendContext) -> Iterator[Device]:
+    """One device with no guard, put in its safe state, and closed afterwards."""
+    section = device_section(context.settings, context.role)
+    backend = find_backend(KIND_OF_ROLE[context.role], section.backend)
+    try:
+        options = backend.options.model_validate(section.model_extra or {})
+    except ValidationError as error:
+        problems = (f"{'.'.join(map(str, item['loc']))}: {item['msg']}" for item in error.errors())
+        raise InputError(f"correct {context.role}.device in the bench file: {'; '.join(problems)}") from None
+    device = backend.open(options, context)
+    try:
+        device.make_safe()
+        yield device
+    finally:
+        # A port that is already gone must not keep the other devices open.
+        with contextlib.suppress(Exception):
+            device.close()
+
+
+def device_section(settings: BenchSettings, role: Role) -> DeviceSettings:
+    section: DeviceSettings = getattr(settings, role).device
+    return section
+
+
+def find_backend(kind: str, name: str) -> Backend[Any]:
+    installed = _installed_backends(tuple(sys.path))
+    if f"{kind}.{name}" not in installed:
+        names = sorted(key.partition(".")[2] for key in installed if key.startswith(f"{kind}."))
+        raise InputError(f"there is no {kind} backend named {name!r}; choose from {', '.join(names)}")
+    backend: Backend[Any] = installed[f"{kind}.{name}"].load()
+    return backend
+
+
+@functools.lru_cache(maxsize=1)
+def _installed_backends(search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
+    """Reading every package's metadata is slow, so it is done again only when the search path changes."""
+    return {entry.name: entry for entry in entry_points(group="labctl.backends")}
+
+
+def _unsafe_message(failures: list[str]) -> str:
+    return f"{describe_safety(failures)} ({'; '.join(failures)})"

@@ -1,0 +1,109 @@
+"""An open bench: its guarded devices, its state, and the ways to stop it and to put it back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from labctl.arrays import RealArray
+from labctl.bench.backend import Role
+from labctl.bench.clock import Clock
+from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
+from labctl.bench.guard.light import GuardedLaser, GuardedMonitor, StageState
+from labctl.bench.guard.stage import GuardedStage
+from labctl.bench.guard.supervisor import Listener, Supervisor
+from labctl.bench.settings import BenchSettings
+
+
+@dataclass(frozen=True)
+class BenchState:
+    """What was last commanded and read. None stands for not known."""
+
+    surface_m: RealArray
+    polarizer: StageState
+    analyzer: StageState
+    laser_emitting: bool
+    laser_power_fraction: float | None
+    monitor_power_w: float | None
+
+
+class Bench:
+    """Made by `labctl.bench.assembly.open_bench`."""
+
+    def __init__(
+        self,
+        settings: BenchSettings,
+        clock: Clock,
+        devices: Mapping[Role, Any],
+        shared: dict[str, Any],
+        listener: Listener | None = None,
+    ) -> None:
+        self.settings = settings
+        self.clock = clock
+        self.shared = shared
+        self._supervisor = supervisor = Supervisor(settings, clock, listener)
+        stages = {"polarizer": StageState(), "analyzer": StageState()}
+        self.laser = GuardedLaser(devices["laser"], supervisor, stages)
+        self.mirror = GuardedMirror(devices["mirror"], supervisor)
+        self.camera = GuardedCamera(devices["camera"], supervisor, self.laser)
+        self.polarizer = GuardedStage("polarizer", devices["polarizer"], supervisor, self.laser, stages)
+        self.analyzer = GuardedStage("analyzer", devices["analyzer"], supervisor, self.laser, stages)
+        self.monitor = GuardedMonitor("monitor", devices["monitor"], supervisor)
+        supervisor.guards = [
+            self.laser,
+            self.mirror,
+            self.polarizer,
+            self.analyzer,
+            self.camera,
+            self.monitor,
+        ]
+
+    @property
+    def listener(self) -> Listener | None:
+        """Told (role, action, details) after every command and reading. Actions are named as the methods."""
+        return self._supervisor.listener
+
+    @listener.setter
+    def listener(self, listener: Listener | None) -> None:
+        self._supervisor.listener = listener
+
+    def make_safe(self) -> list[str]:
+        """Try every device, the laser first, from any thread. Returns a line for each that failed."""
+        return self._supervisor.make_safe()
+
+    def emergency_stop(self) -> list[str]:
+        """`make_safe`, and every command, present or future, raises Aborted until `clear_stop`."""
+        self.clock.interrupt()
+        return self.make_safe()
+
+    def clear_stop(self) -> None:
+        """Accept commands again. The devices stay in their safe states."""
+        with self._supervisor.lock:
+            self.clock.clear_interrupt()
+
+    def state(self) -> BenchState:
+        """Asks no device, so it answers at once from any thread."""
+        return BenchState(
+            surface_m=self.mirror.surface_m,
+            polarizer=self.polarizer.state,
+            analyzer=self.analyzer.state,
+            laser_emitting=self.laser.known_emitting,
+            laser_power_fraction=self.laser.known_power_fraction,
+            monitor_power_w=self.monitor.known_power_w,
+        )
+
+    def restore(self, state: BenchState) -> None:
+        """Put the devices back. The light comes last, and a stage that is already there does not move."""
+        if self.laser.known_emitting and not state.laser_emitting:
+            self.laser.set_emission(False)
+        for stage, recorded in ((self.polarizer, state.polarizer), (self.analyzer, state.analyzer)):
+            stage.return_to(recorded)
+            if recorded.inserted is not None:
+                stage.set_inserted(recorded.inserted)
+        self.mirror.apply(state.surface_m)
+        # A power that was only read, left by the laser's last user, may be one that the guard refuses.
+        fraction = state.laser_power_fraction
+        lowest = self.settings.laser.min_power_fraction
+        if fraction is not None and lowest <= fraction <= self.laser.allowed_power_fraction():
+            self.laser.set_power(fraction)
+        if state.laser_emitting:
+            self.laser.set_emission(True)

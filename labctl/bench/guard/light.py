@@ -1,0 +1,167 @@
+"""The guards of the laser and its monitor, and the rule that caps the power while the polarizers are open."""
+
+import math
+from dataclasses import dataclass
+
+from labctl.bench.devices import Laser, PowerMonitor
+from labctl.bench.guard.supervisor import Guard, Supervisor
+from labctl.bench.settings import BenchSettings
+from labctl.errors import DeviceError, LimitError, UnsafeError
+
+# Lasers take their power in steps of a thousandth of full scale.
+_POWER_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class StageState:
+    """None stands for not known: never set, or lost in a move that did not finish."""
+
+    inserted: bool | None = None
+    commanded_deg: float | None = None
+    reported_deg: float | None = None
+
+    @property
+    def angle_deg(self) -> float | None:
+        return self.reported_deg if self.commanded_deg is None else self.commanded_deg
+
+
+def is_crossed(settings: BenchSettings, polarizer: StageState, analyzer: StageState) -> bool:
+    """Whether the pair is known to block the beam."""
+    if not (polarizer.inserted and analyzer.inserted):
+        return False
+    if polarizer.angle_deg is None or analyzer.angle_deg is None:
+        return False
+    polarizer_deg = math.remainder(polarizer.angle_deg - settings.polarizer.aligned_deg, 180.0)
+    analyzer_deg = math.remainder(analyzer.angle_deg - settings.analyzer.crossed_deg, 180.0)
+    limit_deg = settings.analyzer.open_beyond_deg
+    return (
+        max(abs(polarizer_deg), abs(analyzer_deg)) <= limit_deg
+        and abs(analyzer_deg - polarizer_deg) <= limit_deg + settings.polarizer.tolerance_deg
+    )
+
+
+class GuardedLaser(Guard[Laser]):
+    def __init__(self, device: Laser, supervisor: Supervisor, stages: dict[str, StageState]) -> None:
+        super().__init__("laser", device, supervisor)
+        self._stages = stages
+        #: As last commanded or read.
+        self.known_emitting = False
+        self.known_power_fraction: float | None = None
+
+    def allowed_power_fraction(self) -> float:
+        """The highest power that the guard accepts with the polarizers as they are."""
+        settings = self._supervisor.settings
+        if is_crossed(settings, self._stages["polarizer"], self._stages["analyzer"]):
+            return settings.laser.max_power_fraction
+        return self._open_power_fraction()
+
+    def set_power(self, fraction: float) -> None:
+        fraction = self._number(fraction, "the power fraction")
+        limits = self._supervisor.settings.laser
+        with self._command():
+            if not limits.min_power_fraction <= fraction <= limits.max_power_fraction:
+                raise LimitError(
+                    f"laser power {fraction:g} refused: ask for {limits.min_power_fraction:g} to "
+                    f"{limits.max_power_fraction:g} (laser.min_power_fraction, laser.max_power_fraction)"
+                )
+            if fraction > self.allowed_power_fraction():
+                raise LimitError(
+                    f"laser power {fraction:g} refused: laser.max_open_power_fraction is "
+                    f"{limits.max_open_power_fraction:g}; insert and cross the polarizers first"
+                )
+            self._send_power(fraction)
+
+    def set_emission(self, on: bool) -> None:
+        if not self._switch(on, "emission"):
+            with self._supervisor.lock:
+                self._send_emission(False)
+            return
+        with self._command():
+            self.require_interlock()
+            # The laser remembers its last user's power.
+            self._lower_to(self.allowed_power_fraction())
+            self._send_emission(True)
+
+    def is_emitting(self) -> bool:
+        with self._supervisor.lock, self._talking():
+            self.known_emitting = emitting = bool(self._device.is_emitting())
+        self._tell("is_emitting", on=emitting)
+        return emitting
+
+    def power_fraction(self) -> float:
+        with self._supervisor.lock:
+            fraction = self._read_power()
+        self._tell("power_fraction", fraction=fraction)
+        return fraction
+
+    def is_interlock_closed(self) -> bool:
+        with self._supervisor.lock, self._talking():
+            closed = bool(self._device.is_interlock_closed())
+        if not closed and self.known_emitting:
+            self._supervisor.make_safe()
+        self._tell("is_interlock_closed", closed=closed)
+        return closed
+
+    def require_interlock(self) -> None:
+        """Raise UnsafeError, from the safe state, unless the interlock is closed."""
+        with self._supervisor.lock, self._talking(UnsafeError):
+            if not self._device.is_interlock_closed():
+                raise UnsafeError("the interlock is open; close the door, check the key, and reset the laser")
+
+    def lower_for_opening(self) -> None:
+        """Bring the power under the cap for open polarizers."""
+        self._lower_to(self._open_power_fraction())
+
+    def enter_safe_state(self) -> None:
+        super().enter_safe_state()
+        self.known_emitting = False
+        self._supervisor.note_move()
+
+    def _open_power_fraction(self) -> float:
+        limits = self._supervisor.settings.laser
+        return min(limits.max_open_power_fraction, limits.max_power_fraction)
+
+    def _lower_to(self, cap: float) -> None:
+        # Asks the laser, since someone may have turned the knob on its front panel.
+        if self._read_power() > cap:
+            self._send_power(cap)
+
+    def _read_power(self) -> float:
+        with self._talking():
+            fraction = float(self._device.power_fraction())
+            if not 0.0 <= fraction <= 1.0:
+                raise DeviceError(f"it reports a power fraction of {fraction:g}; restart it")
+        self.known_power_fraction = fraction
+        return fraction
+
+    def _send_power(self, fraction: float) -> None:
+        with self._talking():
+            self._device.set_power(fraction)
+            reported = self._device.power_fraction()
+            if not abs(reported - fraction) <= _POWER_STEP:
+                raise DeviceError(f"it reports power {reported:g} when set to {fraction:g}; check its mode")
+        self.known_power_fraction = fraction
+        self._supervisor.note_move()
+        self._tell("set_power", fraction=fraction)
+
+    def _send_emission(self, on: bool) -> None:
+        with self._talking():
+            self._device.set_emission(on)
+        self.known_emitting = on
+        self._supervisor.note_move()
+        self._tell("set_emission", on=on)
+
+
+class GuardedMonitor(Guard[PowerMonitor]):
+    #: The last reading.
+    known_power_w: float | None = None
+
+    def read_power_w(self) -> float:
+        """A reading near zero is passed on. No reading is unsafe, since nothing then watches the light."""
+        with self._supervisor.lock, self._talking(UnsafeError):
+            power_w = float(self._device.read_power_w())
+            if not math.isfinite(power_w):
+                raise DeviceError(f"it reads {power_w}; check its range and sensor")
+        self.known_power_w = power_w
+        self._tell("read_power_w", power_w=power_w)
+        return power_w

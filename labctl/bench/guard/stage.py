@@ -1,0 +1,150 @@
+"""The guard of a polarizer stage: lowers the light before any move that opens, and confirms each arrival."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal
+
+from labctl.bench.devices import PolarizerStage
+from labctl.bench.guard.light import GuardedLaser, StageState, is_crossed
+from labctl.bench.guard.supervisor import Guard, Supervisor
+from labctl.errors import DeviceError, LimitError
+
+MAX_ANGLE_DEG = 720.0
+
+
+class GuardedStage(Guard[PolarizerStage]):
+    def __init__(
+        self,
+        role: Literal["polarizer", "analyzer"],
+        device: PolarizerStage,
+        supervisor: Supervisor,
+        laser: GuardedLaser,
+        stages: dict[str, StageState],
+    ) -> None:
+        super().__init__(role, device, supervisor)
+        self._laser = laser
+        self._stages = stages
+        self._tolerance_deg: float = getattr(supervisor.settings, role).tolerance_deg
+
+    @property
+    def state(self) -> StageState:
+        return self._stages[self.role]
+
+    @property
+    def commanded_deg(self) -> float | None:
+        """The last angle commanded. None before the first, after homing, and after a failed move."""
+        return self.state.commanded_deg
+
+    def set_inserted(self, inserted: bool) -> None:
+        """Does not move a stage that is already there."""
+        inserted = self._switch(inserted, "inserted")
+        with self._command():
+            if self._read_inserted() != inserted:
+                self._laser.lower_for_opening()
+                self._update(inserted=None)
+                with self._talking():
+                    self._device.set_inserted(inserted)
+                    if self._device.is_inserted() != inserted:
+                        way = "into" if inserted else "out of"
+                        raise DeviceError(f"it did not move {way} the beam; look for an obstruction")
+                self._update(inserted=inserted)
+                self._supervisor.note_move()
+            self._tell("set_inserted", inserted=inserted)
+
+    def rotate(self, angle_deg: float) -> None:
+        angle_deg = self._number(angle_deg, "the angle")
+        if abs(angle_deg) > MAX_ANGLE_DEG:
+            raise LimitError(f"{self.role} angle {angle_deg:g}° refused: stay within ±{MAX_ANGLE_DEG:g}°")
+        with self._command():
+            if not self._stays_crossed(angle_deg):
+                self._laser.lower_for_opening()
+            self._update(commanded_deg=None, reported_deg=None)
+            with self._talking():
+                self._device.rotate(angle_deg)
+                reported_deg = float(self._device.angle_deg())
+                if not self._is_near(reported_deg, angle_deg):
+                    raise DeviceError(
+                        f"it reports {reported_deg:.4f}° after a move to {angle_deg:.4f}°, beyond "
+                        f"{self.role}.tolerance_deg; look for an obstruction, and home it"
+                    )
+            self._update(commanded_deg=angle_deg, reported_deg=reported_deg)
+            self._supervisor.note_move()
+            self._tell("rotate", angle_deg=angle_deg, reported_deg=reported_deg)
+
+    def home(self) -> None:
+        with self._command():
+            self._laser.lower_for_opening()
+            self._update(commanded_deg=None, reported_deg=None)
+            with self._talking():
+                self._device.home()
+            self._supervisor.note_move()
+            self._tell("home", reported_deg=self._read_angle())
+
+    def is_inserted(self) -> bool | None:
+        """None for a stage that is moved by hand and has not yet been placed."""
+        with self._supervisor.lock:
+            inserted = self._read_inserted()
+        self._tell("is_inserted", inserted=inserted)
+        return inserted
+
+    def angle_deg(self) -> float:
+        with self._supervisor.lock:
+            angle_deg = self._read_angle()
+        self._tell("angle_deg", angle_deg=angle_deg)
+        return angle_deg
+
+    def return_to(self, state: StageState) -> None:
+        """Turn to a recorded angle, unless the stage still reports what it did then."""
+        if state.commanded_deg is None:
+            return
+        with self._command():
+            # A move would add the stage's repeatability to an angle that is still the calibrated one.
+            scatter_deg = min(self._tolerance_deg, 0.01)
+            then_deg = state.commanded_deg if state.reported_deg is None else state.reported_deg
+            now_deg = self._read_angle()
+            if abs(now_deg - then_deg) <= scatter_deg and self._is_near(now_deg, state.commanded_deg):
+                self._update(commanded_deg=state.commanded_deg)
+            else:
+                self.rotate(state.commanded_deg)
+
+    def _read_inserted(self) -> bool | None:
+        with self._talking():
+            inserted = self._device.is_inserted()
+        self._observe(inserted=None if inserted is None else bool(inserted))
+        return self.state.inserted
+
+    def _read_angle(self) -> float:
+        with self._talking():
+            angle_deg = float(self._device.angle_deg())
+            if not math.isfinite(angle_deg):
+                raise DeviceError(f"it reports an angle of {angle_deg}; restart it and home it")
+        commanded_deg = self.commanded_deg
+        if commanded_deg is not None and not self._is_near(angle_deg, commanded_deg):
+            commanded_deg = None
+        self._observe(commanded_deg=commanded_deg, reported_deg=angle_deg)
+        return angle_deg
+
+    def _observe(self, **changes: Any) -> None:
+        """Record a reading, and lower the light if it shows that someone opened the pair by hand."""
+        allowed_before = self._laser.allowed_power_fraction()
+        self._update(**changes)
+        if self._laser.allowed_power_fraction() < allowed_before:
+            self._laser.lower_for_opening()
+
+    def _update(self, **changes: Any) -> None:
+        self._stages[self.role] = replace(self.state, **changes)
+
+    def _is_near(self, reported_deg: float, commanded_deg: float) -> bool:
+        difference_deg = (reported_deg - commanded_deg + 180.0) % 360.0 - 180.0
+        return abs(difference_deg) <= self._tolerance_deg
+
+    def _stays_crossed(self, target_deg: float) -> bool:
+        """Half a turn ends crossed, but passes through wide open."""
+        settings = self._supervisor.settings
+        after = {**self._stages, self.role: replace(self.state, commanded_deg=target_deg)}
+        start_deg = self.state.angle_deg
+        return (
+            start_deg is not None
+            and abs(target_deg - start_deg) <= 2.0 * settings.analyzer.open_beyond_deg
+            and all(is_crossed(settings, at["polarizer"], at["analyzer"]) for at in (self._stages, after))
+        )
