@@ -1,0 +1,37 @@
+"""Opening a user's file, with a plain message when that fails."""
+
+from difflib import get_close_matches
+from pathlib import Path
+
+from labctl.errors import InputError
+
+
+def require_file(path: Path) -> int:
+    """The file's size in bytes. Pipes and devices are refused, since reading one may never end."""
+    try:
+        if path.is_file():
+            size = path.stat().st_size
+        elif path.exists():
+            kind = "a folder" if path.is_dir() else "a device or a pipe"
+            raise InputError(f"{path} is {kind}, where a file is needed.")
+        else:
+            neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+            raise InputError(f"{path} does not exist.{suggestion(path.name, neighbours, cutoff=0.8)}")
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    if size == 0:
+        raise InputError(f"{path} is empty. Save or copy it again.")
+    return size
+
+
+def nearest(word: str, choices: list[str], cutoff: float = 0.6) -> str | None:
+    """The choice that `word` is most likely a misspelling of."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    matches = get_close_matches(word.casefold()[:200], by_folded, n=1, cutoff=cutoff)
+    return by_folded[matches[0]] if matches else None
+
+
+def suggestion(word: str, choices: list[str], cutoff: float = 0.6) -> str:
+    """A sentence to append to a message, or nothing."""
+    near = nearest(word, choices, cutoff)
+    return f" Did you mean {near}?" if near else ""
