@@ -1,0 +1,119 @@
+"""Finds a named array in a `.npy`, `.npz` or FITS file. The content says which it is, not the extension."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from labctl.arrays import ComplexArray, IntegerArray
+from labctl.errors import InputError
+from labctl.files.access import require_file
+from labctl.files.numpy_file import open_npy, open_npz
+from labctl.files.stored_array import StoredArray, shape_text
+
+Format = Literal["npy", "npz", "fits"]
+_SIGNATURES: dict[bytes, Format] = {b"\x93NUMPY": "npy", b"PK": "npz", b"SIMPLE": "fits", b"\x1f\x8b": "fits"}
+_PART_NAMES = (("RE", "IM"), ("REAL", "IMAG"))
+
+
+def detect_format(path: Path) -> Format | None:
+    require_file(path)
+    with path.open("rb") as stream:
+        start = stream.read(8)
+    if start[:1] == b"\x80" and start[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
+        raise InputError(f"{path} is a pickle, which could run code when read. Save it with numpy.save.")
+    return next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), None)
+
+
+class ArrayFile:
+    """Names are matched in any letter case. The one array of a `.npy` file has the empty name."""
+
+    def __init__(self, path: Path, *, fits_axes_if_complex: Sequence[int] = ()) -> None:
+        """A FITS image with that many axes, after a first one of length 2, holds real and imaginary parts."""
+        self.path = path
+        self._openers: dict[str, Callable[[], StoredArray]] = {}
+        match detect_format(path):
+            case "npy":
+                self._add("", partial(open_npy, path))
+            case "npz":
+                for name, opener in open_npz(path).items():
+                    self._add(name, opener)
+            case "fits":
+                self._add_fits(fits_axes_if_complex)
+            case None:
+                raise InputError(f"{path} is not a .npy, .npz or FITS file, or has lost its beginning.")
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._openers)
+
+    def get(self, *names: str) -> StoredArray | None:
+        found = [name for name in names if name in self._openers]
+        if len(found) > 1:
+            raise InputError(f"{self.path} holds both {found[0]} and {found[1]}. Keep one.")
+        return self._openers[found[0]]() if found else None
+
+    def find(self, *names: str, unlike: Sequence[str] = ()) -> StoredArray:
+        """The array of one of these names, or else the file's only one, unless that is named in `unlike`."""
+        if (named := self.get(*names)) is not None:
+            return named
+        others = [name for name in self._openers if name != "pixels"]
+        if len(others) == 1 and others[0] not in unlike:
+            return self._openers[others[0]]()
+        raise InputError(
+            f"{self.path}: {names[0]}: no array has this name. The file holds: "
+            f"{', '.join(self.names) or 'nothing'}."
+        )
+
+    def _add(self, name: str, opener: Callable[[], StoredArray]) -> None:
+        if name.lower() in self._openers:
+            raise InputError(f"{self.path}: {name}: two arrays have this name. Keep one.")
+        self._openers[name.lower()] = opener
+
+    def _add_fits(self, axes_if_complex: Sequence[int]) -> None:
+        from labctl.files.fits_file import list_images
+
+        for image in list_images(self.path):
+            name = image.name or f"extension {image.index}"
+            if image.shape[0] == 2 and len(image.shape) - 1 in axes_if_complex and name != "PIXELS":
+                self._add(
+                    name, partial(_joined, image.label, partial(image.array, 0), partial(image.array, 1))
+                )
+            else:
+                self._add(name, image.array)
+        for name in self.names:
+            stem, separator, part = name.rpartition("_")
+            for real, imaginary in _PART_NAMES:
+                partner = f"{stem}{separator}{imaginary.lower()}"
+                if part == real.lower() and partner in self._openers:
+                    label = f"{self.path}: {name.upper()}, {partner.upper()}"
+                    self._add(
+                        stem, partial(_joined, label, self._openers.pop(name), self._openers.pop(partner))
+                    )
+
+
+def _joined(
+    label: str, open_real: Callable[[], StoredArray], open_imaginary: Callable[[], StoredArray]
+) -> StoredArray:
+    real, imaginary = open_real(), open_imaginary()
+    if real.shape != imaginary.shape or real.is_complex:
+        raise InputError(
+            f"{label}: the real part is {shape_text(real.shape)} and the imaginary part "
+            f"{shape_text(imaginary.shape)}. They must be plain images of one shape."
+        )
+
+    def reader(rows: IntegerArray | None) -> ComplexArray:
+        values = real.reader(rows).astype(complex)
+        values.imag = imaginary.reader(rows)
+        return values
+
+    return StoredArray(label, real.shape, True, reader)
+
+
+def require_complex(array: StoredArray) -> None:
+    """A real array is most often an amplitude or an intensity, saved in place of the field."""
+    if not array.is_complex:
+        raise InputError(
+            f"{array.label}: real, where a complex field is needed. Save a complex array; in FITS, "
+            "give it a first axis of length 2 (real, imaginary), or extensions NAME_RE and NAME_IM."
+        )

@@ -1,0 +1,153 @@
+"""The images of a FITS file, in physical values and native byte order, with blanks as NaN."""
+
+import gzip
+import itertools
+import math
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from labctl.arrays import IntegerArray, RealArray
+from labctl.errors import InputError
+from labctl.files.stored_array import StoredArray
+
+MAX_EXTENSIONS = 4000
+MAX_GUNZIPPED_BYTES = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class FitsImage:
+    path: Path
+    index: int
+    #: EXTNAME, in capitals; PRIMARY or empty without one.
+    name: str
+    shape: tuple[int, ...]
+    #: Its own keywords, over those of the primary header.
+    header: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        return f"{self.path}: {self.name or f'extension {self.index}'}" if self.index else str(self.path)
+
+    def array(self, plane: int | None = None) -> StoredArray:
+        """The image, or one plane along its first axis."""
+        leading = () if plane is None else (plane,)
+
+        def reader(rows: IntegerArray | None) -> RealArray:
+            with _opened(self.path) as units:
+                unit = units[self.index]
+                if rows is None:
+                    return _physical(unit.section[(*leading, ...)], unit.header)
+                runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+                parts = [unit.section[(*leading, slice(int(run[0]), int(run[-1]) + 1))] for run in runs]
+                return _physical(np.concatenate(parts), unit.header)
+
+        return StoredArray(self.label, self.shape[len(leading) :], False, reader)
+
+
+def list_images(path: Path) -> list[FitsImage]:
+    """Every image that holds data, in the file's order."""
+    images = []
+    with _reporting_damage(path):
+        size = _expanded_size(path)
+    with _opened(path) as units:
+        primary = _keywords(units[0].header)
+        end = 0
+        for index, unit in enumerate(itertools.islice(units, MAX_EXTENSIONS + 1)):
+            if index == MAX_EXTENSIONS:
+                raise InputError(f"{path} has more than {MAX_EXTENSIONS} extensions, which is the limit.")
+            layout = unit.fileinfo()
+            end = layout["datLoc"] + layout["datSpan"]
+            # Some cameras leave out the padding after the data, which loses nothing.
+            stored = layout["datSpan"] - 2879 if isinstance(unit, fits.CompImageHDU) else unit.size
+            if layout["datLoc"] + stored > size:
+                raise EOFError(f"its data need {layout['datLoc'] + stored:,} bytes, and it has {size:,}")
+            if unit.is_image and unit.shape and math.prod(unit.shape):
+                header = primary | _keywords(unit.header)
+                images.append(FitsImage(path, index, unit.name.upper(), tuple(unit.shape), header))
+        if size > end and _begins_extension(path, end):
+            raise EOFError("it ends within a header")
+    if not images:
+        raise InputError(f"{path} holds no image.")
+    return images
+
+
+def _is_gzipped(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+def _expanded_size(path: Path) -> int:
+    """Reading a gzipped file to its end also tests its checksum."""
+    if not _is_gzipped(path):
+        return path.stat().st_size
+    size = 0
+    with gzip.open(path) as stream:
+        while block := stream.read(1 << 20):
+            size += len(block)
+            if size > MAX_GUNZIPPED_BYTES:
+                raise InputError(f"{path} expands past the limit of {MAX_GUNZIPPED_BYTES:,} bytes. Unzip it.")
+    return size
+
+
+def _begins_extension(path: Path, offset: int) -> bool:
+    with gzip.open(path) if _is_gzipped(path) else path.open("rb") as stream:
+        stream.seek(offset)
+        return b"XTENSION".startswith(stream.read(8))
+
+
+def _keywords(header: Any) -> dict[str, Any]:
+    """A card that cannot be parsed is no reason to refuse the image."""
+    keywords = {}
+    for card in header.cards:
+        try:
+            keywords[card.keyword] = card.value
+        except fits.VerifyError:
+            continue
+    return keywords
+
+
+def _physical(stored: RealArray, header: Any) -> RealArray:
+    values = stored.astype(np.float64)
+    if stored.dtype.kind in "iu" and "BLANK" in header:
+        values[stored == header["BLANK"]] = np.nan
+    values *= float(header.get("BSCALE", 1.0))
+    values += float(header.get("BZERO", 0.0))
+    return values
+
+
+@contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (
+        fits.VerifyError,
+        zlib.error,
+        AttributeError,
+        EOFError,
+        LookupError,
+        OSError,
+        TypeError,
+        ValueError,
+    ) as error:
+        cause = str(error).split(". ")[0]
+        raise InputError(f"{path}: truncated or damaged FITS ({cause}). Save or copy it again.") from error
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    # What astropy warns of is either harmless or tested for by list_images.
+    with (
+        _reporting_damage(path),
+        warnings.catch_warnings(action="ignore"),
+        path.open("rb") as stream,
+        fits.open(stream, memmap=False, do_not_scale_image_data=True) as units,
+    ):
+        yield units

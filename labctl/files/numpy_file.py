@@ -1,0 +1,125 @@
+"""NumPy's `.npy` and `.npz` files. They are read as streams, and nothing is ever unpickled."""
+
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+from numpy.typing import NDArray
+
+from labctl.arrays import IntegerArray
+from labctl.errors import InputError
+from labctl.files.stored_array import StoredArray
+
+MAX_ARRAYS = 1000
+_BLOCK_BYTES = 1 << 20
+
+
+def open_npy(path: Path) -> StoredArray:
+    return _describe(lambda: path.open("rb"), path.stat().st_size, str(path))
+
+
+def open_npz(path: Path) -> dict[str, Callable[[], StoredArray]]:
+    """Each array's name, and how to open it. An array that nobody asks for is never looked at."""
+    with _reporting_damage(str(path)), zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    if len(members) > MAX_ARRAYS:
+        raise InputError(f"{path} holds {len(members)} arrays, and the limit is {MAX_ARRAYS}.")
+    arrays: dict[str, Callable[[], StoredArray]] = {}
+    for member in members:
+        name = member.filename.removesuffix(".npy")
+        if name in arrays:
+            raise InputError(f"{path}: {name}: stored twice. Save the file again.")
+        arrays[name] = partial(_describe, partial(_member, path, member), member.file_size, f"{path}: {name}")
+    return arrays
+
+
+@contextmanager
+def _member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+        yield stream
+
+
+@contextmanager
+def _reporting_damage(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        tokenize.TokenError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise InputError(f"{label}: truncated or damaged ({error}). Save or copy it again.") from error
+
+
+def _describe(
+    open_stream: Callable[[], AbstractContextManager[IO[bytes]]], size: int, label: str
+) -> StoredArray:
+    with _reporting_damage(label), open_stream() as stream:
+        is_first_version = npy_format.read_magic(stream) == (1, 0)
+        read_header = (
+            npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
+        )
+        shape, is_fortran, dtype = read_header(stream)
+        start = stream.tell()
+        if dtype.hasobject:
+            raise InputError(
+                f"{label}: a pickled array, which could run code when read. "
+                "Save plain numbers, with allow_pickle=False."
+            )
+        if dtype.kind not in "biufc":
+            raise InputError(f"{label}: holds {dtype}, where numbers are needed.")
+        if min(shape, default=0) < 0 or start + math.prod(shape) * dtype.itemsize > size:
+            raise EOFError(f"{size:,} bytes are too few for shape {shape}")
+
+    def reader(rows: IntegerArray | None) -> NDArray[Any]:
+        with _reporting_damage(label), open_stream() as stream:
+            stream.read(start)
+            if rows is None:
+                values = _next_values(stream, dtype, math.prod(shape))
+                values = values.reshape(shape, order="F" if is_fortran else "C")
+            else:
+                values = _stream_rows(stream, dtype, shape, is_fortran, rows)
+        return values.astype(dtype.newbyteorder("="), order="C")
+
+    return StoredArray(label, shape, dtype.kind == "c", reader)
+
+
+def _next_values(stream: IO[bytes], dtype: np.dtype[Any], count: int) -> NDArray[Any]:
+    return np.frombuffer(stream.read(count * dtype.itemsize), dtype, count)
+
+
+def _stream_rows(
+    stream: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...], is_fortran: bool, rows: IntegerArray
+) -> NDArray[Any]:
+    """Goes by blocks, because a memory map of a matrix stored by columns would touch every page."""
+    kept = np.empty((len(rows), shape[1]), dtype)
+    line_count, line_length = shape[::-1] if is_fortran else shape
+    lines_per_block = max(1, _BLOCK_BYTES // (line_length * dtype.itemsize))
+    # An archive is read to its end, which is where its checksum is tested.
+    may_skip = not is_fortran and not isinstance(stream, zipfile.ZipExtFile)
+    for first in range(0, line_count, lines_per_block):
+        count = min(lines_per_block, line_count - first)
+        wanted = slice(*np.searchsorted(rows, [first, first + count]))
+        if may_skip and wanted.start == wanted.stop:
+            stream.seek(count * line_length * dtype.itemsize, 1)
+            continue
+        block = _next_values(stream, dtype, count * line_length).reshape(count, line_length)
+        if is_fortran:
+            kept[:, first : first + count] = block[:, rows].T
+        else:
+            kept[wanted] = block[rows[wanted] - first]
+    return kept
