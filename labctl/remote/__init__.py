@@ -1,1 +1,25 @@
-"""Control over ZeroMQ."""
+"""Control over ZeroMQ. The public names are those below; docs/remote.md describes them."""
+
+from labctl.remote.client import Client
+from labctl.remote.errors import (
+    BusyError,
+    DeniedError,
+    LeaseError,
+    NoAnswerError,
+    RemoteError,
+    RestartedError,
+    StoppedError,
+)
+from labctl.remote.subscription import Event
+
+__all__ = [
+    "BusyError",
+    "Client",
+    "DeniedError",
+    "Event",
+    "LeaseError",
+    "NoAnswerError",
+    "RemoteError",
+    "RestartedError",
+    "StoppedError",
+]

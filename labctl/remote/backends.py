@@ -1,0 +1,113 @@
+"""The `remote` backend of every role: a device that `labctl serve` offers on another computer."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.section import Section
+from labctl.errors import DeviceError, InputError
+from labctl.remote.addresses import parse_address
+from labctl.remote.connection import PATIENCE_S, Connection
+from labctl.remote.errors import LeaseError, RemoteError, RestartedError
+from labctl.remote.lease_keeper import LeaseKeeper
+from labctl.remote.proxies import (
+    DEFAULT_LEASE_S,
+    RemoteCamera,
+    RemoteDevice,
+    RemoteLaser,
+    RemoteMirror,
+    RemoteMonitor,
+    RemoteStage,
+)
+
+
+class RemoteOptions(Section):
+    address: str
+    """Where `labctl serve` listens, as tcp://HOST:PORT."""
+    key: Path | None = None
+    """An operator's key file. Needed for any address but loopback."""
+    timeout_s: float = Field(default=5.0, gt=0.0, le=600.0)
+    """A server that is silent for this long has failed."""
+    lease_s: float = Field(default=DEFAULT_LEASE_S, ge=0.5, le=600.0)
+    """The server makes the device safe when it has not heard from this computer for this long."""
+
+    @field_validator("address")
+    @classmethod
+    def _is_an_address(cls, text: str) -> str:
+        try:
+            parse_address(text)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return text
+
+
+class _BenchDevice(RemoteDevice):
+    """Holds its lease from opening to closing, and fails as a local device does."""
+
+    def __init__(self, options: RemoteOptions, context: BackendContext) -> None:
+        connection = Connection(options.address, options.key, options.timeout_s)
+        super().__init__(connection, context.role, context.clock.now_s)
+        self._clock = context.clock
+        try:
+            self._lease = LeaseKeeper(connection, context.role, options.lease_s, self._on_loss)
+        except RemoteError as error:
+            connection.close()
+            raise DeviceError(str(error)) from error
+
+    def make_safe(self) -> None:
+        try:
+            self._call("make_safe")
+        except DeviceError as error:
+            # A lease's end and a server's start both leave the device safe.
+            if not isinstance(error.__cause__, LeaseError | RestartedError):
+                raise
+
+    def close(self) -> None:
+        try:
+            self.release()
+        finally:
+            self._connection.close()
+
+    def _call(self, action: str, patience_s: float = PATIENCE_S, **params: Any) -> Any:
+        while_waiting = None if action == "make_safe" else self._clock.raise_if_interrupted
+        try:
+            return self._send(action, params, patience_s, while_waiting)
+        except RemoteError as error:
+            raise DeviceError(str(error)) from error
+
+    def _on_loss(self, reason: str) -> None:
+        """The next call will fail, and that is soon enough."""
+
+
+class _Mirror(_BenchDevice, RemoteMirror):
+    def _on_loss(self, reason: str) -> None:
+        # Nothing asks the mirror between exposures, so frames of a flattened one would pass as good.
+        if not self._clock.is_interrupted:
+            logging.getLogger(__name__).error("Stopping, for the remote mirror may be flat: %s", reason)
+            self._clock.interrupt()
+
+
+class _Camera(_BenchDevice, RemoteCamera):
+    pass
+
+
+class _Stage(_BenchDevice, RemoteStage):
+    pass
+
+
+class _Laser(_BenchDevice, RemoteLaser):
+    pass
+
+
+class _Monitor(_BenchDevice, RemoteMonitor):
+    pass
+
+
+MIRROR = Backend(RemoteOptions, _Mirror)
+CAMERA = Backend(RemoteOptions, _Camera)
+STAGE = Backend(RemoteOptions, _Stage)
+LASER = Backend(RemoteOptions, _Laser)
+MONITOR = Backend(RemoteOptions, _Monitor)

@@ -1,0 +1,164 @@
+"""Messages: JSON in the first frame, and the arrays that it points to in further raw frames."""
+
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import Any, NamedTuple, TypeAlias
+
+from pydantic_core import from_json, to_json
+
+from labctl.errors import InputError
+from labctl.remote.errors import ParseError, RequestError, code_of, message_of
+
+PROTOCOL_VERSION = 1
+#: A request, all frames together. The largest mirror map takes an eighth of it.
+MAX_REQUEST_BYTES = 1 << 20
+#: A frame over this size is not even read: ZeroMQ drops the connection that announces it.
+MAX_FRAME_BYTES = 16 << 20
+#: A file crosses in pieces, so that no single reply holds up the others.
+MAX_CHUNK_BYTES = 1 << 20
+
+#: Nothing else is accepted, so that no array can hold an object.
+DTYPES = frozenset({"|b1", "|i1", "|u1", "<i2", "<u2", "<i4", "<u4", "<i8", "<u8", "<f4", "<f8", "<c8", "<c16"})
+
+#: bytes, a memoryview or a zmq.Frame.
+Buffer: TypeAlias = Any
+
+
+class Encoded(NamedTuple):
+    """A value that is ready to send."""
+
+    text: bytes
+    frames: Sequence[Buffer] = ()
+
+
+class Request(NamedTuple):
+    method: str
+    params: dict[str, Any]
+    #: As JSON, ready to go into the reply. None marks a notification.
+    id_text: bytes | None
+
+
+def dumps(value: Any) -> bytes:
+    """JSON has no NaN, and strict parsers refuse the word, so it travels as null."""
+    return to_json(value, inf_nan_mode="null")
+
+
+def encode(value: Any) -> Encoded:
+    frames: list[Buffer] = []
+    return Encoded(dumps(detach_arrays(value, frames)), frames)
+
+
+def detach_arrays(value: Any, frames: list[Buffer]) -> Any:
+    """Move every array and byte string to `frames`, and leave a reference in its place."""
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    if isinstance(value, dict):
+        return {str(key): detach_arrays(item, frames) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [detach_arrays(item, frames) for item in value]
+    if isinstance(value, bytes):
+        frames.append(value)
+        return {"$frame": len(frames)}
+    if isinstance(value, PurePath):
+        return str(value)
+    # Whoever holds an array has imported NumPy; the rest are spared its start-up time.
+    numpy = sys.modules.get("numpy")
+    if numpy is not None and isinstance(value, numpy.generic):
+        return value.item()
+    if numpy is not None and isinstance(value, numpy.ndarray):
+        dtype = value.dtype.newbyteorder("<")
+        if dtype.str not in DTYPES:
+            raise InputError(f"an array of {value.dtype} cannot be sent; convert it to plain numbers")
+        # Frames are sent later, by another thread, so they must not share memory that can still change.
+        can_share = value.dtype == dtype and value.flags.c_contiguous and not value.flags.writeable
+        frames.append(
+            value.data.cast("B") if can_share and value.size else value.astype(dtype, copy=False).tobytes()
+        )
+        return {"$frame": len(frames), "dtype": dtype.str, "shape": list(value.shape)}
+    return value
+
+
+def attach_arrays(value: Any, frames: Sequence[Buffer]) -> Any:
+    """Replace each reference by its array or bytes. `frames` are those after the JSON."""
+    if type(value) is list:
+        return [attach_arrays(item, frames) for item in value]
+    if type(value) is not dict:
+        return value
+    if "$frame" in value:
+        return _read_reference(value, frames)
+    return {key: attach_arrays(item, frames) for key, item in value.items()}
+
+
+def _read_reference(reference: dict[str, Any], frames: Sequence[Buffer]) -> Any:
+    index, dtype, shape = reference["$frame"], reference.get("dtype"), reference.get("shape")
+    if type(index) is not int or not 1 <= index <= len(frames):
+        raise InputError(f"$frame is {index!r}, but the JSON is followed by {len(frames)} frames")
+    frame = frames[index - 1]
+    if dtype is None:
+        return bytes(frame)
+    if type(dtype) is not str or dtype not in DTYPES:
+        raise InputError(f"dtype {dtype!r} is not one of {', '.join(sorted(DTYPES))}")
+    if type(shape) is not list or len(shape) > 8 or not all(type(n) is int and 0 <= n < 2**31 for n in shape):
+        raise InputError("an array's shape must be a list of up to 8 sizes")
+    expected_bytes = math.prod(shape) * int(dtype[2:])
+    if expected_bytes != len(frame):
+        raise InputError(f"shape {shape} of {dtype} takes {expected_bytes} bytes; the frame has {len(frame)}")
+    import numpy as np
+
+    return np.frombuffer(frame, dtype).reshape(shape)
+
+
+def parse_json(text: bytes) -> Any:
+    try:
+        return from_json(text, allow_inf_nan=False)
+    except ValueError as error:
+        raise ParseError(f"the first frame is not UTF-8 JSON: {error}") from None
+
+
+def request_id(message: Any) -> bytes | None:
+    """The id to answer with, taken before the rest is checked, so that an error can carry it."""
+    if type(message) is not dict:
+        raise RequestError("a request is one JSON object; send the members of a batch one at a time")
+    if "id" not in message:
+        return None
+    value = message["id"]
+    if value is not None and type(value) not in (int, str, float):
+        raise RequestError("id must be a number or a string")
+    return dumps(value)
+
+
+def parse_request(message: dict[str, Any], id_text: bytes | None) -> Request:
+    method, params = message.get("method"), message.get("params")
+    if message.get("jsonrpc") != "2.0" or type(method) is not str:
+        raise RequestError('a request looks like {"jsonrpc": "2.0", "id": 1, "method": "status"}')
+    if params is None or params == []:
+        return Request(method, {}, id_text)
+    if type(params) is not dict:
+        raise InputError("params must be an object: parameters go by name")
+    return Request(method, params, id_text)
+
+
+class Answer(NamedTuple):
+    """A reply, lacking only the id: one answer serves a request and each of its retries."""
+
+    member: bytes
+    frames: Sequence[Buffer] = ()
+
+    @classmethod
+    def of_result(cls, result: Any) -> "Answer":
+        encoded = result if type(result) is Encoded else encode(result)
+        return cls(b'"result":' + encoded.text, encoded.frames)
+
+    @classmethod
+    def of_error(cls, error: BaseException) -> "Answer":
+        message = message_of(error).encode(errors="replace").decode()[:2000]
+        return cls(b'"error":' + dumps({"code": code_of(error), "message": message}))
+
+    @property
+    def is_error(self) -> bool:
+        return self.member.startswith(b'"error"')
+
+    def text(self, id_text: bytes) -> bytes:
+        return b'{"jsonrpc":"2.0","id":%b,%b}' % (id_text, self.member)
