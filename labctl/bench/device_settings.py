@@ -1,8 +1,8 @@
 """The sections of a bench file that describe each role: what is known of it, its limits, its backend."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from labctl.bench.section import Section
 
@@ -39,6 +39,17 @@ class MirrorSettings(Section):
     tied_actuators: tuple[tuple[Actuator, ...], ...] = ()
     """Groups of actuators that must share one command."""
     settle_s: float = Field(default=0.0, ge=0.0, le=60.0)
+    """Wait after each move."""
+
+    @model_validator(mode="after")
+    def _actuators_exist(self) -> Self:
+        for actuator in (*self.dead_actuators, *(one for group in self.tied_actuators for one in group)):
+            if not all(0 <= index < self.actuators_across for index in actuator):
+                raise ValueError(
+                    f"actuator {list(actuator)} is off the mirror: rows and columns run from 0 to "
+                    f"{self.actuators_across - 1}"
+                )
+        return self
 
 
 class CameraSettings(Section):
@@ -55,6 +66,14 @@ class CameraSettings(Section):
     max_exposure_s: float = Field(default=10.0, gt=0.0, le=3600.0)
     peak_electrons_per_joule: float = Field(gt=0.0)
     """Electrons in the unocculted peak pixel for each joule at the monitor. Calibration refines it."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.min_exposure_s > self.max_exposure_s:
+            raise ValueError("min_exposure_s must not exceed max_exposure_s")
+        if not all(8 <= count <= 8192 for count in self.shape):
+            raise ValueError("shape must be from 8 to 8192 pixels each way")
+        return self
 
     @property
     def star(self) -> tuple[float, float]:
@@ -88,6 +107,14 @@ class LaserSettings(Section):
     max_power_fraction: float = Field(default=1.0, gt=0.0, le=1.0)
     max_open_power_fraction: float = Field(default=0.1, gt=0.0, le=1.0)
     """The cap whenever the polarizers are not both in and crossed."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.min_power_fraction > min(self.max_power_fraction, self.max_open_power_fraction):
+            raise ValueError(
+                "min_power_fraction must not exceed max_power_fraction or max_open_power_fraction"
+            )
+        return self
 
 
 class MonitorSettings(Section):

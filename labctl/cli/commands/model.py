@@ -1,0 +1,32 @@
+"""`labctl model export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.errors import InputError
+
+
+def export(
+    bench: Annotated[str, typer.Option(help="A built-in bench or a YAML file.")],
+    out: Annotated[Path, typer.Option(help="The .npz file to write.")],
+) -> None:
+    """Write the matrices Dx and Dy for the hole's pixels."""
+    from labctl.bench.loading import load_bench
+    from labctl.bench.nominal import check_hole, matrix_model, save_model
+
+    if out.exists():
+        raise InputError(f"{out} exists already. Remove it, or choose another --out.")
+    settings = load_bench(bench)
+    check_hole(settings)
+    model = matrix_model(settings)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    save_model(out, model)
+    typer.echo("Wrote {}: {} pixels × {} actuators".format(out, *model.dominant.shape))
+
+
+def register(app: typer.Typer) -> None:
+    model = typer.Typer(no_args_is_help=True, help="The matrix model of a bench.")
+    model.command()(export)
+    app.add_typer(model, name="model")

@@ -1,0 +1,21 @@
+"""Jones matrices, indexed [out, in, ...]. Angles run from x towards y."""
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+
+
+def multiply(second: ComplexArray, first: ComplexArray) -> ComplexArray:
+    """The matrix product at every point: light meets `first`, then `second`."""
+    return np.asarray(second[:, 0, None] * first[0] + second[:, 1, None] * first[1])
+
+
+def rotation(angle_rad: float) -> RealArray:
+    cos, sin = np.cos(angle_rad), np.sin(angle_rad)
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def linear_polarizer(angle_rad: float, leakage: float, transmission: float = 1.0) -> RealArray:
+    """`leakage` and `transmission` are intensity ratios."""
+    turn = rotation(angle_rad)
+    return np.asarray(np.sqrt(transmission) * turn @ np.diag([1.0, np.sqrt(leakage)]) @ turn.T)

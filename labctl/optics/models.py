@@ -1,0 +1,148 @@
+"""Models of the fields in a hole. Commands are phases in radians, [..., N]; fields are in √contrast, [..., M]."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.optics.detector import DetectorGeometry, PixelTransform
+from labctl.optics.low_rank import column_basis
+from labctl.optics.matrix import hole_matrices
+from labctl.optics.mirror import MirrorGeometry, phasor
+from labctl.optics.propagation import Coronagraph
+
+
+class Model(Protocol):
+    @property
+    def pixels(self) -> IntegerArray:
+        """M × 2 (row, column)."""
+
+    @property
+    def basis(self) -> ComplexArray:
+        """M × r orthonormal columns that span the hole's fields."""
+
+    def fields(self, commands_rad: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        """The dominant and cross fields."""
+
+    def jacobian(self, command_rad: RealArray) -> ComplexArray:
+        """r × N: the dominant field's derivative, in `basis`."""
+
+    def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
+        """The same for the cross field."""
+
+
+@dataclass(frozen=True)
+class MatrixModel:
+    """The paper's form: E = D · exp(jc)."""
+
+    dominant: ComplexArray
+    cross: ComplexArray
+    pixels: IntegerArray
+
+    @cached_property
+    def basis(self) -> ComplexArray:
+        return column_basis([self.dominant, self.cross])
+
+    @cached_property
+    def _reduced_dominant(self) -> ComplexArray:
+        return np.asarray(self.basis.conj().T @ self.dominant)
+
+    def fields(self, commands_rad: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        phasors = phasor(commands_rad)
+        return phasors @ self.dominant.T, phasors @ self.cross.T
+
+    def jacobian(self, command_rad: RealArray) -> ComplexArray:
+        return self._reduced_dominant * (1j * phasor(command_rad))
+
+    def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
+        return np.asarray(self.basis.conj().T @ self.cross * (1j * phasor(command_rad)))
+
+
+@dataclass(frozen=True)
+class PropagatedModel:
+    """The same linear operator kept as its factors, which suits a face sheet: E = D · exp(j A c)."""
+
+    coronagraph: Coronagraph
+    mirror: MirrorGeometry
+    detector: DetectorGeometry
+    pixels: IntegerArray
+    #: N: each actuator's response, relative to nominal.
+    gains: RealArray
+
+    @cached_property
+    def _to_pixels(self) -> PixelTransform:
+        return PixelTransform(self.detector, self.pixels, self.coronagraph.coordinates)
+
+    @cached_property
+    def basis(self) -> ComplexArray:
+        # Whatever the mirror does, a field in the hole is the transform of light inside the Lyot stop.
+        count = self.coronagraph.coordinates.size
+        modes = []
+        for matrix, index in (
+            (self._to_pixels.rows, self._to_pixels.row_index),
+            (self._to_pixels.columns, self._to_pixels.column_index),
+        ):
+            vectors, strengths, _ = np.linalg.svd(matrix / np.sqrt(count), full_matrices=False)
+            modes.append((vectors * strengths)[index][:, strengths > 1e-6 * strengths[0]])
+        return column_basis([(modes[0][:, :, None] * modes[1][:, None, :]).reshape(len(self.pixels), -1)])
+
+    def with_screens(self, pupil: ComplexArray, lyot: ComplexArray) -> "PropagatedModel":
+        """This model with factors that multiply the beam before and after the occulter."""
+        optics = self.coronagraph
+        return replace(
+            self, coronagraph=replace(optics, entrance=optics.entrance * pupil, exit=optics.exit * lyot)
+        )
+
+    def fields(self, commands_rad: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        commands = (commands_rad * self.gains).reshape(-1, self.gains.size)
+        fields = [self._to_pixels(self.coronagraph.lyot_fields(self.mirror.field(one))) for one in commands]
+        dominant, cross = np.stack(fields, axis=1).reshape(2, *commands_rad.shape[:-1], -1)
+        return dominant, cross
+
+    def matrices(self) -> MatrixModel:
+        """Dx and Dy of the mirror's unturned, unit-gain influence functions."""
+        optics = self.coronagraph
+        matrices = hole_matrices(
+            list(optics.entrance[:, 0]),
+            optics.occulter,
+            [list(row) for row in optics.exit],
+            self._to_pixels,
+            self.mirror.bases,
+        )
+        if self.mirror.orientation != "identity":
+            matrices = [matrix[:, np.argsort(self.mirror.device_index)] for matrix in matrices]
+        return MatrixModel(matrices[0], matrices[1], self.pixels)
+
+    def jacobian(self, command_rad: RealArray) -> ComplexArray:
+        # The path through y and back to x is 1e-5 of the direct one.
+        return self._differentiate(command_rad, output_axis=0, inner_axes=(0,))
+
+    def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
+        return self._differentiate(command_rad, output_axis=1, inner_axes=(0, 1))
+
+    def _differentiate(
+        self, command_rad: RealArray, output_axis: int, inner_axes: tuple[int, ...]
+    ) -> ComplexArray:
+        optics, mirror = self.coronagraph, self.mirror
+        phases = command_rad * self.gains
+        sheet, factors = (
+            (1.0, phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
+        )
+        # A turned mirror is not separable. Each actuator is only displaced, though, which tilts its field.
+        displacement = mirror.positions - mirror.separable_positions
+        projection = self.basis.conj().T.astype(np.complex64)
+        (matrix,) = hole_matrices(
+            [(optics.entrance[axis, 0] * sheet).astype(np.complex64) for axis in inner_axes],
+            optics.occulter,
+            [[optics.exit[output_axis, axis].astype(np.complex64) for axis in inner_axes]],
+            self._to_pixels,
+            mirror.bases,
+            None if mirror.rotation_rad else projection,
+        )
+        matrix = matrix[:, np.argsort(mirror.device_index)]
+        if mirror.rotation_rad:
+            tilt_rad = -2 * np.pi * self.detector.frequencies(self.pixels) @ displacement.T
+            matrix = projection @ (matrix * phasor(tilt_rad.astype(np.float32)))
+        return np.asarray(matrix * (1j * factors * self.gains))

@@ -1,0 +1,88 @@
+"""Propagation through a Lyot coronagraph by matrix Fourier transforms.
+
+Pupil coordinates are in beam widths D and focal ones in λ/D. The Lyot plane is drawn upright and at the
+pupil's scale. A pupil field u reaches the detector as Σ u · exp(−2πj (kx·x + ky·y)).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.optics import jones
+from labctl.optics.openings import Opening
+
+OCCULTER_SAMPLES_PER_LAMBDA_OVER_D = 4
+
+
+def centred_grid(count: int, step: float) -> RealArray:
+    return (np.arange(count) - (count - 1) / 2) * step
+
+
+def fourier_matrix(frequencies: RealArray, coordinates: RealArray) -> ComplexArray:
+    return np.asarray(np.exp(-2j * np.pi * np.outer(frequencies, coordinates)))
+
+
+def transform(rows: ComplexArray, field: ComplexArray, columns: ComplexArray) -> ComplexArray:
+    """rows · field · columnsᵀ for each field of a stack."""
+    # One tall product is much quicker than a stack of small ones.
+    half = (field.reshape(-1, field.shape[-1]) @ columns.T).reshape(*field.shape[:-1], -1)
+    return np.asarray(rows @ half)
+
+
+@dataclass(frozen=True)
+class Occulter:
+    """An opaque spot in the first focal plane. Only the light that it stops is transformed."""
+
+    #: Focal samples × pupil samples.
+    to_focus: ComplexArray
+    #: The share of the field stopped at each focal sample, times the weights of both integrals.
+    opacity: RealArray
+
+    @classmethod
+    def sample(cls, spot: Opening, coordinates: RealArray) -> "Occulter":
+        step = 1 / OCCULTER_SAMPLES_PER_LAMBDA_OVER_D
+        frequencies = centred_grid(2 * int(np.ceil(spot.outer_width / 2 / step)), step)
+        weight = (step * (coordinates[1] - coordinates[0])) ** 2
+        return cls(fourier_matrix(frequencies, coordinates), spot.sample(frequencies) * weight)
+
+    def apply(self, field: ComplexArray) -> ComplexArray:
+        """From the pupil to the Lyot plane, in the field's precision. The operator is its own adjoint."""
+        forward = self.to_focus.astype(field.dtype)
+        stopped = transform(forward, field, forward) * self.opacity.astype(field.real.dtype)
+        back = forward.conj().T
+        return np.asarray(field - transform(back, stopped, back))
+
+
+@dataclass(frozen=True)
+class Coronagraph:
+    """Everything between the deformable mirror and the detector, scaled to an unocculted peak of 1."""
+
+    coordinates: RealArray
+    #: Jones matrices [out, in, y, x] before the occulter, the aperture included.
+    entrance: ComplexArray
+    occulter: Occulter
+    #: Jones matrices after it, the Lyot stop included.
+    exit: ComplexArray
+    #: The aperture's transmission.
+    aperture: RealArray
+
+    @classmethod
+    def assemble(
+        cls,
+        coordinates: RealArray,
+        aperture: Opening,
+        spot: Opening,
+        lyot_stop: Opening,
+        jones_before: ComplexArray,
+        jones_after: ComplexArray,
+    ) -> "Coronagraph":
+        transmission = aperture.sample(coordinates)
+        entrance, exit_ = jones_before * transmission, jones_after * lyot_stop.sample(coordinates)
+        peak = jones.multiply(exit_, entrance)[0, 0].sum()
+        return cls(coordinates, entrance, Occulter.sample(spot, coordinates), exit_ / peak, transmission)
+
+    def lyot_fields(self, pupil: ComplexArray) -> ComplexArray:
+        """The x and y fields [2, ..., y, x] behind the Lyot stop, for x-polarized pupil fields."""
+        inner = [self.occulter.apply(self.entrance[axis, 0] * pupil) for axis in range(2)]
+        return np.array([self.exit[axis, 0] * inner[0] + self.exit[axis, 1] * inner[1] for axis in range(2)])
