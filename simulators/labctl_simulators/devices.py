@@ -1,0 +1,156 @@
+"""The simulated mirror, stages, laser and monitor. Attributes named `true_...` are hidden from procedures."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from labctl.arrays import RealArray
+from labctl.bench.clock import Clock
+from labctl.bench.nominal import live_actuators
+from labctl.bench.settings import BenchSettings
+from labctl.optics.mirror import radians_per_metre
+from labctl_simulators.randomness import Drift, stream
+from labctl_simulators.settings import MonitorTruth, SimulationSettings, StageTruth
+
+
+class SimulatedDevice:
+    def describe(self) -> str:
+        return f"simulated {type(self).__name__.removeprefix('Simulated').lower()}"
+
+    def make_safe(self) -> None:
+        """Most have nothing to undo."""
+
+    def close(self) -> None:
+        """None holds a connection."""
+
+
+class SimulatedMirror(SimulatedDevice):
+    def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int, clock: Clock) -> None:
+        self._clock = clock
+        self._live = live_actuators(settings.mirror)
+        self._stuck_m = truth.mirror.stuck_surface_m
+        scatter = truth.mirror.gain_scatter * stream(seed, "gains").standard_normal(self._live.size)
+        self._gains = truth.mirror.gain * (1 + scatter)
+        bits = truth.mirror.dac_bits
+        self._step_m = None if bits is None else 2 * settings.mirror.max_stroke_m / 2**bits
+        self._radians_per_metre = radians_per_metre(settings.optics.wavelength_m)
+        self.true_phases_rad = self.true_response_rad(np.zeros(self._live.size))
+        self.moved_s = clock.now_s()
+
+    def true_response_rad(self, surface_m: RealArray) -> RealArray:
+        commanded_m = np.ravel(surface_m)
+        if self._step_m is not None:
+            commanded_m = np.round(commanded_m / self._step_m) * self._step_m
+        return np.where(self._live, commanded_m * self._gains, self._stuck_m) * self._radians_per_metre
+
+    def apply(self, surface_m: RealArray) -> None:
+        self.true_phases_rad = self.true_response_rad(surface_m)
+        self.moved_s = self._clock.now_s()
+
+    def make_safe(self) -> None:
+        self.apply(np.zeros(self._live.size))
+
+
+class SimulatedStage(SimulatedDevice):
+    def __init__(
+        self,
+        truth: StageTruth,
+        passes_x_deg: float,
+        faults: np.random.Generator,
+        noise: np.random.Generator,
+        clock: Clock,
+        jams_after_moves: int | None = None,
+        slips: bool = False,
+    ) -> None:
+        self._truth, self._noise, self._clock = truth, noise, clock
+        self._built_zero_deg = passes_x_deg + truth.max_zero_error_deg * faults.uniform(-1, 1)
+        self._zero_deg = self._built_zero_deg
+        self._moves_left = np.inf if jams_after_moves is None else jams_after_moves
+        self._slips = slips
+        self._inserted = False
+        self._reported_deg = 0.0
+        #: The pass axis, from x towards y.
+        self.true_axis_deg = -self._zero_deg
+
+    def set_inserted(self, inserted: bool) -> None:
+        if inserted != self._inserted:
+            self._clock.sleep(self._truth.insertion_s)
+        self._inserted = inserted
+
+    def is_inserted(self) -> bool:
+        return self._inserted
+
+    def rotate(self, angle_deg: float) -> None:
+        travel_deg = angle_deg - self._reported_deg
+        self._clock.sleep(abs(travel_deg) / (self._truth.speed_deg_per_s or np.inf))
+        self._moves_left -= 1
+        if self._moves_left >= 0 or self._slips:
+            self._reported_deg = angle_deg
+        if self._moves_left >= 0:
+            lag_deg = np.sign(travel_deg) * self._truth.backlash_deg / 2
+            scatter_deg = self._truth.repeatability_deg * self._noise.standard_normal()
+            self.true_axis_deg = angle_deg - self._zero_deg - lag_deg + scatter_deg
+
+    def angle_deg(self) -> float:
+        return self._reported_deg
+
+    def home(self) -> None:
+        self._zero_deg = self._built_zero_deg + self._truth.repeatability_deg * self._noise.standard_normal()
+        self.rotate(0.0)
+
+
+class SimulatedLaser(SimulatedDevice):
+    def __init__(self, truth: SimulationSettings, noise: np.random.Generator, clock: Clock) -> None:
+        self._truth, self._dropouts_s = truth.laser, truth.faults.dropouts_s
+        self._opened_s = clock.now_s()
+        self._drifts = [Drift(noise, truth.laser.drift_time_s) for _ in range(3)]
+        self._emitting = False
+        self._fraction = 0.0
+        self.interlock_closed = True
+
+    def set_emission(self, on: bool) -> None:
+        self._emitting = on
+
+    def is_emitting(self) -> bool:
+        return self._emitting and self.interlock_closed
+
+    def set_power(self, fraction: float) -> None:
+        self._fraction = fraction
+
+    def power_fraction(self) -> float:
+        return self._fraction
+
+    def is_interlock_closed(self) -> bool:
+        return self.interlock_closed
+
+    def make_safe(self) -> None:
+        self._emitting = False
+
+    def true_coherency_w(self, start_s: float, length_s: float) -> RealArray:
+        """The 2 × 2 coherency matrix, averaged over an interval."""
+        # Rounded, so that a seeded run does not depend on the last bits of the date.
+        start_s = round(start_s - self._opened_s, 3)
+        length_s = max(length_s, 1e-9)
+        dark_s = sum(
+            max(0.0, min(start_s + length_s, begin_s + spell_s) - max(start_s, begin_s))
+            for begin_s, spell_s in self._dropouts_s
+        )
+        power, stokes_q, stokes_u = (drift.mean(start_s, length_s) for drift in self._drifts)
+        power_w = self._truth.full_power_w * self._fraction * self.is_emitting()
+        power_w *= (1 + self._truth.power_drift * power) * max(0.0, 1 - dark_s / length_s)
+        polarized = self._truth.polarization_drift * np.array([[stokes_q, stokes_u], [stokes_u, -stokes_q]])
+        return np.asarray(power_w / 2 * (np.eye(2) + polarized))
+
+
+class SimulatedMonitor(SimulatedDevice):
+    def __init__(
+        self, truth: MonitorTruth, true_power_w: Callable[[], float], noise: np.random.Generator
+    ) -> None:
+        self._truth, self._true_power_w, self._noise = truth, true_power_w, noise
+
+    def read_power_w(self) -> float:
+        relative, absolute = self._noise.standard_normal(2)
+        return float(
+            self._true_power_w() * (1 + self._truth.relative_noise * relative)
+            + self._truth.noise_w * absolute
+        )
