@@ -1,1 +1,16 @@
-"""Running, pausing and resuming procedures."""
+"""Running, pausing and resuming procedures. A script needs only `Lab` and `step`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from labctl.engine.lab import Lab, step
+
+__all__ = ["Lab", "step"]
+
+
+def __getattr__(name: str) -> Any:
+    # On use, so that importing `control` or `ownership` does not bring in NumPy and pydantic.
+    if name in __all__:
+        return getattr(importlib.import_module("labctl.engine.lab"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,164 @@
+"""A run on the terminal: progress, the falling contrast, prompts, and the closing summary."""
+
+import contextlib
+import math
+import os
+import shlex
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from labctl.engine.control import Control
+from labctl.errors import Aborted, InputError
+
+if TYPE_CHECKING:
+    from labctl.engine.runner import RunOutcome
+
+ABORTED_STATUS = 130
+
+_NOT_LISTED = ("format_version", "status", "error", "procedure", "bench", "seed")
+_STATE_TEXTS = {
+    "pause": "Pausing after this step ({who}).",
+    "paused": "Paused, with the devices as they are. Ctrl-Z, or removing the PAUSE file, goes on.",
+    "resume": "Going on ({who}).",
+    "abort": "Stopping after this step ({who}). Ctrl-C again stops at once.",
+}
+
+
+class RunDisplay:
+    """Handles a run's events. A terminal gets a moving bar; a log file gets plain lines."""
+
+    def __init__(self, control: Control) -> None:
+        self._control = control
+        self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._bar = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            refresh_per_second=4,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("", total=None)
+        self._label = ""
+        self._has_said_stopping = False
+
+    def __call__(self, kind: str, data: dict[str, Any]) -> None:
+        # rich leaves the process when its pipe is closed, as by `| head`. The run must go on.
+        with contextlib.suppress(SystemExit):
+            self._show(kind, data)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError, SystemExit):
+            if not self._bar.disable:
+                self._bar.stop()
+
+    def _show(self, kind: str, data: dict[str, Any]) -> None:
+        say = self._console.print
+        if kind == "started":
+            verb = "Resuming" if data["attempt"] else "Running"
+            what = "{procedure} on {bench}, seed {seed}".format(**data)
+            say(f"{verb} {what}, in {shown(data['folder'])}")
+            self._bar.start()
+        elif kind == "step" and "/" not in data["path"]:
+            self._bar.reset(self._task, description=data["name"].replace("_", " "), total=1)
+        elif kind == "progress":
+            if data["label"] != self._label and self._bar.disable:
+                say(f"{data['label']} ...")
+            self._label = data["label"]
+            self._bar.update(self._task, description=self._label, completed=data["done"], total=data["total"])
+        elif kind == "contrast":
+            say(_contrast_line(data["iteration"], data["contrast"], self._console.encoding))
+        elif kind == "log":
+            is_warning = data["level"] == "warning"
+            say(
+                f"warning: {data['text']}" if is_warning else data["text"],
+                style="yellow" if is_warning else "",
+            )
+        elif kind == "state" and data["action"] in _STATE_TEXTS and not self._has_said_stopping:
+            self._has_said_stopping = data["action"] == "abort"
+            say(_STATE_TEXTS[data["action"]].format(**data), style="bold")
+        elif kind == "prompt":
+            self.close()
+            threading.Thread(target=self._read_answer, daemon=True).start()
+            say(f"{data['text']} [answer, then Enter] ", style="bold")
+
+    def _read_answer(self) -> None:
+        """From the descriptor: a thread left waiting in sys.stdin would hold its lock as Python exits."""
+        line = b""
+        with contextlib.suppress(OSError):
+            while not line.endswith(b"\n") and (byte := os.read(0, 1)):
+                line += byte
+        if not line:
+            self._control.abort("the end of input, with a prompt unanswered")
+            return
+        with contextlib.suppress(InputError):
+            self._bar.start()
+            self._control.answer(line.decode(errors="replace").strip())
+
+
+def _contrast_line(iteration: int, contrast: float | None, encoding: str) -> str:
+    if contrast is None:
+        return f"  iteration {iteration:>3}   contrast unknown"
+    # Four marks a decade, from 1e-12.
+    length = round(4 * (math.log10(min(max(contrast, 1e-12), 1.0)) + 12))
+    mark = "▪" if encoding == "utf-8" else "#"
+    return f"  iteration {iteration:>3}   contrast {contrast:.2e}  {mark * length}"
+
+
+def shown(path: str | Path) -> str:
+    """A path as one would type it here."""
+    path = Path(path)
+    text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
+
+
+def drive(start: Callable[[Control, RunDisplay], "RunOutcome"]) -> None:
+    """Show a run to its end, print how it ended, and set the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    control = Control()
+    display = RunDisplay(control)
+    try:
+        outcome = start(control, display)
+    except Aborted as stop:
+        print(f"aborted before the run began: {stop}", file=sys.stderr)
+        raise typer.Exit(ABORTED_STATUS) from None
+    finally:
+        display.close()
+    if outcome.status == "completed":
+        _print_summary(outcome)
+        return
+    word = "aborted" if outcome.status == "aborted" else "error"
+    is_safe = outcome.status == "aborted"
+    print(f"{word}: {outcome.error}{'. The bench is in its safe state.' if is_safe else ''}", file=sys.stderr)
+    print(f"To go on: labctl resume {shown(outcome.folder)}", file=sys.stderr)
+    raise typer.Exit(ABORTED_STATUS if outcome.status == "aborted" else 1)
+
+
+def _print_summary(outcome: "RunOutcome") -> None:
+    summary = outcome.summary
+    run = summary.get("run", {})
+    print(f"\nCompleted in {run['duration_s']:.1f} s, with {run['frames']} frames." if run else "Completed.")
+    scalars = {
+        key.replace("_", " "): value
+        for key, value in summary.items()
+        if key not in _NOT_LISTED and isinstance(value, str | int | float)
+    }
+    for key, value in scalars.items():
+        text = ("yes" if value else "no") if isinstance(value, bool) else value
+        print(f"  {key:<{max(map(len, scalars))}}  {f'{text:.3g}' if isinstance(text, float) else text}")
+    for warning in summary.get("warnings", ()):
+        print(f"warning: {warning}")
+    report = outcome.folder / "report.html"
+    print(f"Report: {shown(report)}" if report.exists() else f"Run folder: {shown(outcome.folder)}")

@@ -1,0 +1,211 @@
+"""One attempt at a run, new or resumed: from opening the bench to the report."""
+
+import contextlib
+import functools
+import math
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from labctl.bench.assembly import ROLES, Bench, open_bench
+from labctl.engine.control import Control
+from labctl.engine.ending import gather_summary, score_against_truth, try_report
+from labctl.engine.history import History
+from labctl.engine.lab import Lab
+from labctl.engine.provenance import Plan
+from labctl.engine.recorder import OnEvent, Recorder, emit
+from labctl.engine.scripts import describe_fault
+from labctl.engine.sequencer import Sequencer
+from labctl.engine.signals import Interrupts
+from labctl.errors import Aborted, LabctlError, RecordError, UnsafeError
+from labctl.records.atomic import plain
+from labctl.records.folder import FORMAT_VERSION, RunFolder
+from labctl.records.journal import Journal
+from labctl.version import __version__
+
+Status = Literal["completed", "aborted", "failed"]
+
+
+@dataclass(frozen=True)
+class RunOutcome:
+    folder: Path
+    status: Status
+    summary: dict[str, Any]
+    #: Why the run did not complete.
+    error: str | None
+
+
+@dataclass
+class Attempt:
+    plan: Plan
+    description: dict[str, Any]
+    history: History
+    #: Called once the bench is open, so that a loose cable leaves no empty run behind.
+    open_records: Callable[[], tuple[RunFolder, Journal]]
+    control: Control
+    on_event: OnEvent | None
+    who: str
+    on_bench: Callable[[Bench], None] | None
+    #: Further fields for the journal's first entry, and warnings for the summary.
+    opening: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def run(self, bench: Bench | None, report: bool, handle_signals: bool) -> RunOutcome:
+        """Raises only if the run could not begin."""
+        sequencer: Sequencer | None = None
+        failure: BaseException | None = None
+        score: dict[str, Any] = {}
+        interrupts = Interrupts(self.control)
+        with interrupts.watching(handle_signals), contextlib.ExitStack() as records:
+            records.callback(self.control.finish)
+            try:
+                with self._open(bench) as opened:
+                    try:
+                        if self.on_bench is not None:
+                            self.on_bench(opened)
+                        self.control.raise_if_aborted()
+                        interrupts.sequencer = sequencer = self._attach(opened, records)
+                        self._run_procedure(sequencer)
+                    finally:
+                        interrupts.release_bench()
+            except BaseException as error:
+                if sequencer is None:
+                    raise
+                failure = error
+            assert sequencer is not None
+            self.control.finish()
+            if failure is None:
+                try:
+                    score = score_against_truth(sequencer.recorder, sequencer.entries)
+                except Exception as error:
+                    failure = error
+            return self._conclude(sequencer, failure, score, report)
+
+    @contextlib.contextmanager
+    def _open(self, bench: Bench | None) -> Iterator[Bench]:
+        if bench is None:
+            # From a whole second, so that one seed's times round alike, and its results repeat exactly.
+            start_s = float(math.ceil(self.history.last_time_s or time.time()))
+            seed, attempt = self.plan.seed, self.history.attempt
+            with open_bench(
+                self.plan.settings, seed=seed, attempt=attempt, start_s=start_s, ask=self._ask
+            ) as opened:
+                yield opened
+            return
+        listener = bench.listener
+        try:
+            yield bench
+        finally:
+            failures = bench.make_safe()
+            bench.listener = listener
+            if failures:
+                raise UnsafeError(
+                    f"The safe state is NOT confirmed. Check at the bench: {'; '.join(failures)}"
+                )
+
+    def _ask(self, text: str) -> str:
+        return self.control.ask(text, lambda: emit(self.on_event, "prompt", text=text))
+
+    def _attach(self, bench: Bench, records: contextlib.ExitStack) -> Sequencer:
+        folder, journal = self.open_records()
+        records.callback(journal.close)
+        recorder = Recorder(folder, journal, bench, self.control, self.on_event, self.description["run_id"])
+        attempt = self.history.attempt
+        recorder.write(
+            "resumed" if attempt else "started",
+            who=self.who,
+            attempt=attempt,
+            labctl=__version__,
+            devices={role: getattr(bench, role).describe() for role in ROLES},
+            **self.opening,
+        )
+        others = bench.listener
+
+        def listen(role: str, action: str, details: dict[str, Any]) -> None:
+            recorder.on_device(role, action, details)
+            if others is not None:
+                others(role, action, details)
+
+        bench.listener = listen
+        self.control.observer = recorder.on_control
+        return Sequencer(recorder, self.history)
+
+    def _run_procedure(self, sequencer: Sequencer) -> None:
+        plan, attempt = self.plan, self.history.attempt
+        sequencer.recorder.emit(
+            "started",
+            folder=str(sequencer.recorder.folder.path),
+            procedure=plan.script.name,
+            bench=plan.settings.name,
+            seed=plan.seed,
+            attempt=attempt,
+        )
+        fingerprint = self.description["bench_fingerprint"]
+        lab = Lab(sequencer, seed=plan.seed, attempt=attempt, bench_fingerprint=fingerprint)
+        sequencer.run_procedure(functools.partial(plan.script.function, lab, **dict(plan.parameters)))
+
+    def _conclude(
+        self, sequencer: Sequencer, failure: BaseException | None, score: dict[str, Any], report: bool
+    ) -> RunOutcome:
+        recorder = sequencer.recorder
+        summary = self._summary(sequencer, failure, score)
+        try:
+            # The journal first: a summary never says `completed` of a run whose records are not whole.
+            recorder.write(
+                "finished",
+                status=summary["status"],
+                error=summary["error"],
+                rewind_to=sequencer.rewind_point(failure) if failure else None,
+                traceback=traceback.format_exception(failure) if _is_fault(failure) else None,
+            )
+            recorder.folder.write_summary(summary)
+        except RecordError as error:
+            summary = self._summary(sequencer, failure or error, score)
+            with contextlib.suppress(RecordError):
+                recorder.folder.write_summary(summary)
+        if report:
+            try_report(recorder.folder, summary)
+        outcome = RunOutcome(recorder.folder.path, summary["status"], summary, summary["error"])
+        recorder.emit(
+            "finished",
+            folder=str(outcome.folder),
+            status=outcome.status,
+            error=outcome.error,
+            summary=summary,
+        )
+        return outcome
+
+    def _summary(
+        self, sequencer: Sequencer, failure: BaseException | None, score: dict[str, Any]
+    ) -> dict[str, Any]:
+        status: Status = "completed"
+        message = None
+        if isinstance(failure, Aborted | KeyboardInterrupt):
+            status, message = "aborted", str(failure) or "interrupted"
+        elif failure is not None:
+            status = "failed"
+            message = describe_fault(failure, self.plan.script.path) if _is_fault(failure) else str(failure)
+        summary: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "status": status,
+            "error": message,
+            "procedure": self.plan.script.name,
+            "bench": self.plan.settings.name,
+            "seed": self.plan.seed,
+            **plain(gather_summary(sequencer.entries, score)),
+            "run": {
+                "frames": sequencer.recorder.frame_count,
+                "duration_s": round(sequencer.elapsed_s, 3),
+                "resumes": self.history.attempt,
+            },
+        }
+        summary["warnings"] += self.warnings
+        return summary
+
+
+def _is_fault(failure: BaseException | None) -> bool:
+    """An exception that nobody meant to raise."""
+    return failure is not None and not isinstance(failure, LabctlError | Aborted | KeyboardInterrupt)

@@ -1,0 +1,53 @@
+"""What follows a procedure: the score against a simulator's truth, the summary, and the report."""
+
+import contextlib
+from typing import Any
+
+from labctl.bench.truth import Truth
+from labctl.engine.history import step_times
+from labctl.engine.lab import KeptResult
+from labctl.engine.recorder import Recorder
+from labctl.errors import RecordError
+from labctl.records.folder import RunFolder
+from labctl.records.journal import Entry
+from labctl.records.result import StoredTruth, write_truth
+
+
+def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, Any]:
+    """Write truth.fits, if the bench is simulated and the procedure gave a result."""
+    simulation: Truth | None = recorder.bench.shared.get("simulation")
+    settings = recorder.bench.settings
+    # A simulator knows the light only if the camera that saw it was its own.
+    if simulation is None or settings.camera.device.backend != "simulated":
+        return {}
+    if not any(entry["kind"] == "result" for entry in entries):
+        return {}
+    from labctl.sensing.scoring import score
+
+    kept = recorder.folder.load("result", KeptResult)
+    dominant, cross = simulation.true_fields(kept.surface_m, True, kept.pixels)
+    truth = StoredTruth(dominant, cross, kept.pixels)
+    write_truth(recorder.folder.truth_path, truth, settings.camera.shape, recorder.cards)
+    return dict(score(kept.estimate, cross))
+
+
+def gather_summary(entries: list[Entry], score: dict[str, Any]) -> dict[str, Any]:
+    contrasts = [entry["contrast"] for entry in entries if entry["kind"] == "contrast"]
+    values: dict[str, Any] = {"contrast": contrasts[-1] if contrasts else None}
+    for entry in entries:
+        if entry["kind"] == "summary":
+            values |= entry["values"]
+    warnings = dict.fromkeys(entry["text"] for entry in entries if entry["kind"] == "warning")
+    return {**values, **score, "warnings": list(warnings), "steps": step_times(entries)}
+
+
+def try_report(folder: RunFolder, summary: dict[str, Any]) -> None:
+    """A report that fails becomes a warning: the data are safe, and a resume writes it again."""
+    try:
+        from labctl.report import write_report
+
+        write_report(folder.path)
+    except Exception as error:
+        summary["warnings"].append(f"The report could not be written ({type(error).__name__}: {error}).")
+        with contextlib.suppress(RecordError):
+            folder.write_summary(summary)

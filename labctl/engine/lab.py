@@ -1,0 +1,197 @@
+"""What a procedure is given: the `Lab`, and the `step` decorator."""
+
+import functools
+import inspect
+import math
+import typing
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+
+import numpy as np
+
+from labctl.arrays import IntegerArray, RealArray
+from labctl.bench.clock import Clock
+from labctl.bench.devices import Frame, Region
+from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
+from labctl.bench.guard.light import GuardedLaser, GuardedMonitor
+from labctl.bench.guard.stage import GuardedStage
+from labctl.bench.settings import BenchSettings
+from labctl.engine.sequencer import Sequencer
+from labctl.errors import InputError
+from labctl.records.atomic import plain
+from labctl.records.frames import StoredFrame
+from labctl.records.result import write_result
+from labctl.sensing.estimate import Estimate
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+#: Keys of summary.json that only the engine sets.
+RESERVED_KEYS = frozenset(
+    ("format_version", "status", "error", "procedure", "bench", "seed", "warnings", "steps", "run")
+)
+
+
+def step(
+    function: Callable[Concatenate["Lab", Arguments], Result],
+) -> Callable[Concatenate["Lab", Arguments], Result]:
+    """Store what `function(lab, ...)` returns. After a crash it returns that again, without running."""
+
+    @functools.cache
+    def result_hint() -> Any:
+        hint = inspect.get_annotations(function).get("return", Any)
+        holder = type("Holder", (), {"__annotations__": {"result": hint}})
+        return typing.get_type_hints(holder, inspect.unwrap(function).__globals__, {})["result"]
+
+    @functools.wraps(function)
+    def run(lab: "Lab", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if not isinstance(lab, Lab):
+            raise InputError(f"the step {function.__name__} needs the lab as its first argument.")
+        body = functools.partial(function, lab, *arguments, **keywords)
+        return cast(Result, lab._sequencer.run_step(function.__name__, body, result_hint()))
+
+    return run
+
+
+class _Replayed:
+    """Stands for a device or the clock, and passes each use through the sequencer."""
+
+    def __init__(self, name: str, target: object, sequencer: Sequencer) -> None:
+        self._name = name
+        self._target = target
+        self._sequencer = sequencer
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_") or not hasattr(self._target, attribute):
+            raise AttributeError(f"lab.{self._name} has no {attribute!r}")
+        name = f"{self._name}.{attribute}"
+        member = getattr(self._target, attribute)
+        if not callable(member):
+            return self._sequencer.call(name, lambda: getattr(self._target, attribute), type(member))
+        return lambda *arguments, **keywords: self._sequencer.call(
+            name, functools.partial(member, *arguments, **keywords), may_pause=attribute == "sleep"
+        )
+
+
+@dataclass(frozen=True)
+class KeptResult:
+    """Where and in what state the estimate was measured, for scoring."""
+
+    estimate: Estimate
+    pixels: IntegerArray
+    surface_m: RealArray
+
+
+class Lab:
+    """The bench and the run's records, as a procedure sees them. Use it from one thread."""
+
+    def __init__(self, sequencer: Sequencer, *, seed: int, attempt: int, bench_fingerprint: str) -> None:
+        self._sequencer = sequencer
+        self._recorder = sequencer.recorder
+        bench = self._recorder.bench
+        self.settings: BenchSettings = bench.settings.model_copy(update={"simulation": {}})
+        self.seed = seed
+        self.attempt = attempt
+        self.bench_fingerprint = bench_fingerprint
+        self.folder: Path = self._recorder.folder.path
+        self.clock = cast(Clock, _Replayed("clock", bench.clock, sequencer))
+        self.mirror = cast(GuardedMirror, _Replayed("mirror", bench.mirror, sequencer))
+        self.polarizer = cast(GuardedStage, _Replayed("polarizer", bench.polarizer, sequencer))
+        self.analyzer = cast(GuardedStage, _Replayed("analyzer", bench.analyzer, sequencer))
+        self.laser = cast(GuardedLaser, _Replayed("laser", bench.laser, sequencer))
+        self.monitor = cast(GuardedMonitor, _Replayed("monitor", bench.monitor, sequencer))
+        camera = _Replayed("camera", bench.camera, sequencer)
+        vars(camera)["expose"] = self._expose
+        self.camera = cast(GuardedCamera, camera)
+
+    def take_frame(self, exposure_s: float, region: Region | None = None, purpose: str = "") -> StoredFrame:
+        """Expose between two readings of the monitor, and save the frame. By default, the whole detector."""
+        region = Region(0, 0, *self.settings.camera.shape) if region is None else region
+        return self._saved_frame(exposure_s, region, purpose, reads_monitor=True)
+
+    def _expose(self, exposure_s: float, region: Region) -> Frame:
+        stored = self._saved_frame(exposure_s, region, "", reads_monitor=False)
+        return Frame(stored.counts, stored.exposure_s, stored.region, stored.started_s)
+
+    def _saved_frame(
+        self, exposure_s: float, region: Region, purpose: str, reads_monitor: bool
+    ) -> StoredFrame:
+        bench = self._recorder.bench
+        read_power_w = bench.monitor.read_power_w if reads_monitor else lambda: math.nan
+        taken: list[StoredFrame] = []
+
+        def take() -> str:
+            before_w = read_power_w()
+            frame = bench.camera.expose(exposure_s, region)
+            state, after_w = bench.state(), math.nan
+            try:
+                after_w = read_power_w()
+            finally:
+                # A monitor that falls silent stops the run, but the exposure is kept.
+                taken.append(self._recorder.save_frame(frame, state, (before_w, after_w), purpose))
+            self._sequencer.note_frame()
+            return taken[0].name
+
+        name = self._sequencer.call("take_frame", take, may_pause=True)
+        return taken[0] if taken else self._recorder.folder.frame(name)
+
+    def ask(self, text: str) -> str:
+        """Wait for the operator's answer."""
+
+        def ask() -> str:
+            self._recorder.write("prompt", text=text)
+            answer = self._recorder.control.ask(text, lambda: self._recorder.emit("prompt", text=text))
+            self._recorder.write("answer", text=answer)
+            return answer
+
+        return str(self._sequencer.call("ask", ask))
+
+    def log(self, text: str) -> None:
+        if self._sequencer.note("log", text=str(text)):
+            self._recorder.emit("log", level="info", text=str(text))
+
+    def warn(self, text: str) -> None:
+        """Say it now, and again in the summary, the report and the exit message."""
+        if self._sequencer.note("warning", text=str(text)):
+            self._recorder.emit("log", level="warning", text=str(text))
+
+    def progress(self, label: str, done: int, total: int) -> None:
+        if not self._sequencer.is_replaying:
+            self._recorder.emit("progress", label=label, done=int(done), total=int(total))
+
+    def report_contrast(self, iteration: int, contrast: float) -> None:
+        """The last one reported is the summary's `contrast`, unless `summarize` gives another."""
+        facts = plain({"iteration": iteration, "contrast": contrast})
+        if self._sequencer.note("contrast", **facts):
+            self._recorder.emit("contrast", **facts)
+
+    def summarize(self, **values: Any) -> None:
+        """Add to summary.json."""
+        if reserved := sorted(RESERVED_KEYS & values.keys()):
+            raise InputError(f"the summary's {reserved[0]!r} is the engine's. Choose another name.")
+        self._sequencer.note("summary", values=plain(values))
+
+    def keep(self, name: str, value: Any) -> None:
+        """Store a named product, for `RunFolder.load`."""
+        if not self._sequencer.is_replaying:
+            self._recorder.folder.keep(name, value)
+            self._sequencer.note("product", name=name)
+
+    def keep_result(self, estimate: Estimate, pixels: IntegerArray, surface_m: RealArray) -> None:
+        """Write result.fits. `surface_m` is the mirror's shape, without probes, during the measurement."""
+        if self._sequencer.is_replaying:
+            return
+        pixels = np.asarray(pixels)
+        folder = self._recorder.folder
+        write_result(folder.result_path, estimate, pixels, self.settings.camera.shape, self._recorder.cards)
+        folder.keep("result", KeptResult(estimate, pixels, np.asarray(surface_m)))
+        self._sequencer.note("result")
+
+    def check_on_resume(self, check: Callable[[], None] | None) -> None:
+        """Name the test that a resume must pass before it trusts the stored state.
+
+        Call it outside the steps that it covers: the body of a finished step does not run again.
+        """
+        self._sequencer.resume_check = check

@@ -1,0 +1,204 @@
+"""Finds and loads procedure scripts, and validates their parameters."""
+
+import inspect
+import itertools
+import sys
+import threading
+import traceback
+import types
+import typing
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, PydanticUserError, create_model
+
+from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError, LabctlError
+from labctl.files.access import suggestion
+from labctl.files.checked import Origin, Origins, validate
+from labctl.locations import shipped_folder
+
+_loading = threading.Lock()
+_serial_numbers = itertools.count()
+#: Modules imported from beside a script, with their files and the content that was imported.
+_helpers: dict[str, tuple[Path, bytes]] = {}
+
+
+@dataclass(frozen=True)
+class Script:
+    name: str
+    path: Path
+    source: bytes
+    description: str
+    function: Callable[..., object]
+    check: Callable[[BenchSettings, dict[str, Any]], object] | None
+    parameters: type[BaseModel]
+    #: The modules that it imports from its own folder.
+    helpers: tuple[Path, ...]
+
+    @property
+    def is_builtin(self) -> bool:
+        return self.path.parent == shipped_folder("procedures")
+
+    def describe(self) -> dict[str, Any]:
+        schema = self.parameters.model_json_schema()
+        return {"name": self.name, "description": self.description, "parameters": schema}
+
+    def validate(
+        self, settings: BenchSettings | None = None, given: Mapping[str, Any] | None = None
+    ) -> BaseModel:
+        """`given`, over the bench file's defaults, over the script's own."""
+        origins = Origins(Origin(self.name, Path.cwd()))
+        defaults: dict[str, Any] = {}
+        for name, section in settings.procedures.items() if settings else ():
+            if _name(name) == self.name:
+                defaults |= section
+        for key in defaults.keys() - (given or {}).keys():
+            origins.of_key[(key,)] = Origin(f"the bench file's procedures.{self.name}", Path.cwd())
+        return validate(self.parameters, {**defaults, **(given or {})}, origins)[0]
+
+
+def _name(stem: str) -> str:
+    return stem.replace("_", "-")
+
+
+def script_paths(folders: Iterable[Path] = ()) -> dict[str, Path]:
+    """By name: the built-in scripts, then those in `folders`, which may replace them."""
+    return {
+        _name(path.stem): path
+        for folder in (shipped_folder("procedures"), *folders)
+        for path in sorted(Path(folder).glob("*.py"))
+        if not path.name.startswith(("_", "."))
+    }
+
+
+def find_script(procedure: str | Path) -> Path:
+    builtin = script_paths()
+    if isinstance(procedure, str) and _name(procedure) in builtin:
+        return builtin[_name(procedure)]
+    path = Path(procedure).expanduser()
+    if not path.is_file():
+        choices = [*builtin, *(each.name for each in path.parent.glob("*.py"))]
+        raise InputError(
+            f"{procedure} is neither a script nor a built-in procedure ({', '.join(builtin)})."
+            + suggestion(path.name, choices)
+        )
+    return path.resolve()
+
+
+def list_scripts(folders: Iterable[Path] = ()) -> list[dict[str, Any]]:
+    """Name, description and JSON Schema of each procedure; or name and error, if it does not load."""
+    listed = []
+    for name, path in script_paths(folders).items():
+        try:
+            if b"procedure" in path.read_bytes():
+                listed.append(load_script(path).describe())
+        except (LabctlError, OSError, PydanticUserError) as error:
+            listed.append({"name": name, "error": str(error)})
+    return listed
+
+
+def load_script(procedure: str | Path) -> Script:
+    path = find_script(procedure)
+    source = path.read_bytes()
+    with _loading:
+        module = _execute(path, source)
+        helpers = tuple(sorted(file for name, (file, _) in _helpers.items() if _is_beside(name, file, path)))
+    function = getattr(module, "procedure", None)
+    if not callable(function):
+        raise InputError(f"{path} has no procedure. Define `def procedure(lab: Lab, ...) -> None`.")
+    check = getattr(module, "check", None)
+    script = Script(
+        name=_name(path.stem),
+        path=path,
+        source=source,
+        description=(inspect.getdoc(function) or inspect.getdoc(module) or "").partition("\n")[0],
+        function=function,
+        # A step may be called `check` too.
+        check=check if callable(check) and not hasattr(check, "__wrapped__") else None,
+        parameters=_parameter_model(function, path),
+        helpers=helpers,
+    )
+    weakref.finalize(script, sys.modules.pop, module.__name__, None)
+    return script
+
+
+def describe_fault(error: BaseException, script_path: Path) -> str:
+    """An unexpected exception in one line, with the script's line that led to it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(script_path)]
+    where = f"{script_path.name}, line {lines[-1]}" if lines else script_path.name
+    return f"{where}: {type(error).__name__}: {' '.join(str(error).split())}"
+
+
+def _execute(path: Path, source: bytes) -> types.ModuleType:
+    """From the bytes that are hashed, and under a name of its own, so that a running copy is undisturbed."""
+    module = types.ModuleType(f"_labctl_script_{next(_serial_numbers)}")
+    module.__file__ = str(path)
+    _forget_stale_helpers(path)
+    sys.modules[module.__name__] = module
+    known = set(sys.modules)
+    # Last on the path, so that a file beside the script cannot hide a library.
+    sys.path.append(str(path.parent))
+    try:
+        exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+    except (Exception, SystemExit) as error:
+        del sys.modules[module.__name__]
+        raise InputError(f"cannot load {describe_fault(error, path)}") from error
+    finally:
+        del sys.path[-1 - sys.path[::-1].index(str(path.parent))]
+        for name in set(sys.modules) - known:
+            file = Path(getattr(sys.modules[name], "__dict__", {}).get("__file__") or "")
+            if _is_beside(name, file, path):
+                _helpers[name] = (file, file.read_bytes())
+    return module
+
+
+def _forget_stale_helpers(script: Path) -> None:
+    """A server loads scripts for days: it must not run an edited helper's old code, or another folder's."""
+
+    def is_stale(name: str, file: Path, content: bytes) -> bool:
+        is_hidden = any(script.parent.glob(f"{name}.py")) and not _is_beside(name, file, script)
+        return is_hidden or not file.is_file() or file.read_bytes() != content
+
+    if any(is_stale(name, *helper) for name, helper in _helpers.items()):
+        while _helpers:
+            sys.modules.pop(_helpers.popitem()[0], None)
+
+
+def _is_beside(module_name: str, file: Path, script: Path) -> bool:
+    package = module_name.partition(".")[0]
+    if package in ("labctl", "labctl_drivers", "labctl_simulators"):
+        return False
+    return file == script.parent / f"{package}.py" or file.is_relative_to(script.parent / package)
+
+
+def _parameter_model(function: Callable[..., object], path: Path) -> type[BaseModel]:
+    if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
+        raise InputError(f"{path}: procedure must be a plain function, with no yield and no async.")
+    parameters = list(inspect.signature(function).parameters.values())
+    if not parameters:
+        raise InputError(f"{path}: procedure must take the lab as its first argument.")
+    try:
+        hints = typing.get_type_hints(function, include_extras=True)
+        fields: dict[str, Any] = {}
+        for each in parameters[1:]:
+            if each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
+                raise InputError(f"{path}: procedure cannot take {each}. Name each parameter.")
+            has_default = each.default is not each.empty
+            if each.name not in hints and not isinstance(each.default, int | float | str):
+                raise InputError(
+                    f"{path}: give the parameter {each.name} a type, as in `{each.name}: float`."
+                )
+            fields[each.name] = (
+                hints.get(each.name, type(each.default)),
+                each.default if has_default else ...,
+            )
+        config = ConfigDict(extra="forbid", allow_inf_nan=False, protected_namespaces=())
+        return create_model(_name(path.stem), __config__=config, **fields)
+    except (NameError, TypeError, PydanticUserError) as error:
+        cause = str(error).partition(". ")[0]
+        raise InputError(f"{path}: a parameter's type cannot be used ({cause}). Use plain types.") from error

@@ -1,0 +1,265 @@
+"""Runs steps and device calls: from the journal while it has them, and then on the bench."""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from labctl import errors
+from labctl.engine.history import Cue, History
+from labctl.engine.recorder import Recorder
+from labctl.errors import Aborted, LabctlError, MeasurementError, RecordError
+from labctl.records import codec
+from labctl.records.journal import Entry
+
+_BEFORE_ANY_STEP = -1
+
+
+class Sequencer:
+    def __init__(self, recorder: Recorder, history: History) -> None:
+        self.recorder = recorder
+        #: The steps and notes that stand: those of earlier attempts, then this one's.
+        self.entries = list(history.entries)
+        self.resume_check: Callable[[], None] | None = None
+        #: True in the script's own code, where an exception cannot cut a record or a command in two.
+        self.is_in_script = False
+        self._cues = deque(history.cues)
+        self._to_restore = checkpoint = history.checkpoint
+        self._checkpoint = checkpoint["n"] if checkpoint else _BEFORE_ANY_STEP
+        self._origin_s = time.perf_counter() - (checkpoint["elapsed_s"] if checkpoint else 0.0)
+        self._checkpoint_before_frame = checkpoint["before_frame"] if checkpoint else None
+        self._open_steps: list[str] = []
+        #: Device calls since a step last began or ended. A resume needs them only if another step follows.
+        self._calls: list[tuple[str, Any]] = []
+        self._is_checking = False
+        self._fatal: BaseException | None = None
+
+    @property
+    def is_replaying(self) -> bool:
+        return bool(self._cues)
+
+    @property
+    def elapsed_s(self) -> float:
+        return round(time.perf_counter() - self._origin_s, 6)
+
+    def run_procedure(self, body: Callable[[], object]) -> None:
+        self._run_script(body)
+        self._raise_if_broken()
+        if self._cues:
+            raise self._diverged("ends")
+
+    def run_step(self, name: str, body: Callable[[], Any], hint: Any) -> Any:
+        if self._is_checking:
+            self.recorder.control.between_steps()
+            return body()
+        with self._engine():
+            if self._cues:
+                cue = self._take_cue(name, "finished", "entered")
+                if cue.kind == "finished":
+                    return self._stored_result(cue, hint)
+                started = cue.entry["n"]
+            else:
+                self.recorder.control.between_steps()
+                self._go_live()
+                started = self._start_step(name)
+            self._open_steps.append(name)
+            try:
+                value = self._run_script(body)
+            finally:
+                self._open_steps.pop()
+            return self._finish_step(name, started, value, hint)
+
+    def call(self, name: str, action: Callable[[], Any], hint: Any = Any, *, may_pause: bool = False) -> Any:
+        """A device call, which a resume answers from the journal if a step finished after it."""
+        with self._engine():
+            if self._cues:
+                return self._stored_call(self._take_cue(name, "call"), hint)
+            if may_pause and not self._open_steps:
+                self.recorder.control.between_steps()
+            self._go_live()
+            try:
+                value = action()
+                self.recorder.check()
+            except LabctlError as error:
+                self._calls.append((name, error))
+                raise
+            self._calls.append((name, value))
+            return value
+
+    def note(self, kind: str, **fields: Any) -> bool:
+        """Add to the summary, unless an earlier attempt already did. Says whether it was new."""
+        if self._cues:
+            return False
+        with self._engine():
+            self.entries.append(self.recorder.write(kind, **fields))
+        return True
+
+    def note_frame(self) -> None:
+        if not self._is_checking:
+            self._checkpoint_before_frame = self._checkpoint
+
+    def stop(self, reason: Aborted) -> Aborted:
+        """Refuse every later step and call, even if the script swallows `reason`."""
+        self._fatal = self._fatal or reason
+        return reason
+
+    def rewind_point(self, error: BaseException) -> int | None:
+        """The checkpoint from which a resume can get past `error`.
+
+        Steps that cleaned up after it must not stand, or their replay would raise it again. Nor may the
+        last frames, if they were judged unusable.
+        """
+        points = []
+        cause: BaseException | None = error
+        while cause is not None:
+            points.append(getattr(cause, "_labctl_checkpoint", self._checkpoint))
+            cause = cause.__context__
+        is_verdict = isinstance(error, MeasurementError) and not self._is_checking
+        if is_verdict and self._checkpoint_before_frame is not None:
+            points.append(self._checkpoint_before_frame)
+        return min(points) if min(points) < self._checkpoint else None
+
+    def _run_script(self, body: Callable[[], Any]) -> Any:
+        try:
+            self.is_in_script = True
+            return body()
+        finally:
+            self.is_in_script = False
+
+    @contextlib.contextmanager
+    def _engine(self) -> Iterator[None]:
+        was_in_script, self.is_in_script = self.is_in_script, False
+        try:
+            self._raise_if_broken()
+            yield
+        except BaseException as error:
+            vars(error).setdefault("_labctl_checkpoint", self._checkpoint)
+            if isinstance(error, Aborted | KeyboardInterrupt):
+                self._fatal = self._fatal or error
+            raise
+        finally:
+            self.is_in_script = was_in_script
+
+    def _raise_if_broken(self) -> None:
+        """A script may catch anything, but cannot go on after a stop, a lost record or a failed resume."""
+        if self._fatal is not None:
+            raise self._fatal
+        if self.recorder.was_overtaken or self.recorder.bench.clock.is_interrupted:
+            raise Aborted("emergency stop")
+        self.recorder.check()
+
+    @contextlib.contextmanager
+    def _essential(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._fatal = error
+            raise
+
+    def _go_live(self) -> None:
+        """Once, after a replay: put the devices back, and test that the old state still holds."""
+        checkpoint, self._to_restore = self._to_restore, None
+        if checkpoint is None:
+            return
+        with self._essential():
+            state = self.recorder.rebuild_state(checkpoint["state"])
+            self.recorder.bench.restore(state)
+            self.recorder.write("restored", checkpoint=checkpoint["n"])
+            if self.resume_check is not None:
+                self._is_checking = True
+                self._run_script(self.resume_check)
+                self._is_checking = False
+                self._calls.clear()
+                self.recorder.bench.restore(state)
+                self.recorder.write("checked")
+
+    def _start_step(self, name: str) -> int:
+        arrays: codec.Arrays = {}
+        calls = [_describe_call(called, value, arrays) for called, value in self._calls]
+        with self._essential():
+            entry = self.recorder.write(
+                "step_started",
+                name=name,
+                path="/".join([*self._open_steps, name]),
+                elapsed_s=self.elapsed_s,
+                **({"calls": calls} if calls else {}),
+                **self._store_arrays(arrays),
+            )
+        self._calls.clear()
+        self.entries.append(entry)
+        self.recorder.emit("step", name=name, path=entry["path"])
+        return int(entry["n"])
+
+    def _finish_step(self, name: str, started: int, value: Any, hint: Any) -> Any:
+        if self._cues:
+            raise self._diverged(f"ends the step {name}")
+        self._go_live()
+        arrays: codec.Arrays = {}
+        with self._essential():
+            try:
+                tree = codec.encode(value, arrays)
+                # The caller gets what a resume would give it, so a bad annotation shows at once.
+                value = codec.decode(tree, arrays, hint)
+            except RecordError as error:
+                raise RecordError(f"the result of the step {name}: {error}") from error
+            state = self.recorder.describe_state()
+            self._raise_if_broken()
+            entry = self.recorder.write(
+                "step_finished",
+                name=name,
+                started=started,
+                elapsed_s=self.elapsed_s,
+                result=tree,
+                **self._store_arrays(arrays),
+                state=state,
+                before_frame=self._checkpoint_before_frame,
+            )
+        self._calls.clear()
+        self.entries.append(entry)
+        self._checkpoint = entry["n"]
+        return value
+
+    def _store_arrays(self, arrays: codec.Arrays) -> Entry:
+        if not arrays:
+            return {}
+        name = f"steps/{self.recorder.journal.count:06d}.npz"
+        codec.write_tree(self.recorder.folder.path / name, None, arrays)
+        return {"arrays": name}
+
+    def _decode(self, tree: Any, cue: Cue, hint: Any) -> Any:
+        with self._essential():
+            name = cue.entry.get("arrays")
+            arrays = codec.read_tree(Path(self.recorder.folder.path, name))[1] if name else {}
+            return codec.decode(tree, arrays, hint)
+
+    def _stored_result(self, cue: Cue, hint: Any) -> Any:
+        return self._decode(cue.entry["result"], cue, hint)
+
+    def _stored_call(self, cue: Cue, hint: Any) -> Any:
+        call = cue.entry["calls"][cue.position]
+        if "error" in call:
+            raise getattr(errors, call["error"])(call["message"])
+        return self._decode(call["value"], cue, hint)
+
+    def _take_cue(self, name: str, *kinds: str) -> Cue:
+        self.recorder.control.raise_if_aborted()
+        if self._cues[0].name != name or self._cues[0].kind not in kinds:
+            raise self._diverged(f"calls {name}")
+        return self._cues.popleft()
+
+    def _diverged(self, action: str) -> RecordError:
+        cue = self._cues[0]
+        self._fatal = RecordError(
+            f"cannot resume: the procedure now {action} where it called {cue.name} before (journal line "
+            f"{cue.entry['n'] + 1}). Outside steps it must not depend on files, chance or the time."
+        )
+        return self._fatal
+
+
+def _describe_call(name: str, value: Any, arrays: codec.Arrays) -> Entry:
+    if isinstance(value, LabctlError):
+        kind = next(each for each in type(value).__mro__ if each.__module__ == errors.__name__)
+        return {"name": name, "error": kind.__name__, "message": str(value)}
+    return {"name": name, "value": codec.encode(value, arrays)}

@@ -1,0 +1,90 @@
+"""Files that appear whole or not at all, even across a power cut."""
+
+import contextlib
+import json
+import math
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+
+from labctl.errors import RecordError
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def write_failure(path: Path, error: OSError) -> RecordError:
+    return RecordError(f"cannot write {path}: {error.strerror or error}. Check the disk's space and rights.")
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the folder's list of names durable, where the system can: Windows and some shares cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise write_failure(path, error) from error
+    sync_folder(path.parent)
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON has it: NumPy's types unwrapped, and null for NaN and infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return [plain(value.real), plain(value.imag)]
+    if isinstance(value, PurePath):
+        return str(value)
+    raise RecordError(f"a {type(value).__name__} has no JSON form. Use numbers, text, lists and dicts.")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_bytes(path, (json.dumps(plain(content), indent=2) + "\n").encode())
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise RecordError(f"cannot read {path}: {error.strerror or error}") from error
+    except ValueError as error:
+        raise RecordError(f"{path} is damaged ({error}). Restore it from a copy.") from error
+    if not isinstance(content, dict):
+        raise RecordError(f"{path} is damaged (not a JSON object). Restore it from a copy.")
+    return content
+
+
+def check_version(found: object, newest: int, source: object) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise RecordError(f"{source} has no valid format version: it is damaged, or not labctl's.")
+    if found > newest:
+        raise RecordError(
+            f"{source} has format version {found}, and this release reads up to {newest}. Upgrade labctl."
+        )

@@ -1,0 +1,93 @@
+"""A run folder: where each file is, and how to read it."""
+
+import re
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+from labctl.arrays import RealArray
+from labctl.errors import InputError, RecordError
+from labctl.records import codec
+from labctl.records.atomic import check_version, read_json, write_json
+from labctl.records.frames import StoredFrame, read_frame, read_surface
+from labctl.records.journal import Entry, read_journal
+from labctl.records.result import StoredResult, StoredTruth, read_result, read_truth
+
+FORMAT_VERSION = 1
+
+Value = TypeVar("Value")
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.description_path = self.path / "run.json"
+        self.journal_path = self.path / "journal.jsonl"
+        self.summary_path = self.path / "summary.json"
+        self.result_path = self.path / "result.fits"
+        self.truth_path = self.path / "truth.fits"
+        self.report_path = self.path / "report.html"
+        self.frames_path = self.path / "frames"
+
+    def description(self) -> dict[str, Any]:
+        """run.json."""
+        if not self.description_path.is_file():
+            cause = "it has no run.json" if self.path.is_dir() else "there is no such folder"
+            raise RecordError(f"{self.path} is not a run: {cause}. `labctl runs` lists past runs.")
+        description = read_json(self.description_path)
+        check_version(description.get("format_version"), FORMAT_VERSION, self.description_path)
+        return description
+
+    def summary(self) -> dict[str, Any]:
+        """summary.json; empty while the run goes on, and after a crash."""
+        if not self.summary_path.is_file():
+            return {}
+        summary = read_json(self.summary_path)
+        check_version(summary.get("format_version"), FORMAT_VERSION, self.summary_path)
+        return summary
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        write_json(self.summary_path, {"format_version": FORMAT_VERSION, **summary})
+
+    def journal(self) -> list[Entry]:
+        return read_journal(self.journal_path).entries
+
+    def result(self) -> StoredResult:
+        return read_result(self.result_path)
+
+    def truth(self) -> StoredTruth | None:
+        return read_truth(self.truth_path) if self.truth_path.is_file() else None
+
+    def frame_names(self) -> list[str]:
+        return sorted(path.name for path in self.frames_path.glob("[0-9]*.fits"))
+
+    def frame(self, name: str) -> StoredFrame:
+        return read_frame(self.frames_path / name)
+
+    def surface_path(self, command_id: str) -> Path:
+        return self.path / "mirror" / f"{command_id}.fits"
+
+    def surface_m(self, command_id: str) -> RealArray:
+        """The mirror command that a frame's DMCMDID names."""
+        return read_surface(self.surface_path(command_id))
+
+    def product_path(self, name: str) -> Path:
+        if not re.fullmatch(r"\w[\w.-]{0,99}", name):
+            raise InputError(f"{name!r} cannot name a product. Use letters, digits, _, - and dots.")
+        return self.path / "products" / f"{name}.npz"
+
+    def has(self, name: str) -> bool:
+        return self.product_path(name).is_file()
+
+    def keep(self, name: str, value: Any) -> None:
+        codec.save(self.product_path(name), value)
+
+    @overload
+    def load(self, name: str, kind: type[Value]) -> Value: ...
+    @overload
+    def load(self, name: str, kind: Any = ...) -> Any: ...
+    def load(self, name: str, kind: Any = dict) -> Any:
+        """What the procedure kept under `name`. Without `kind`, dataclasses come back as dicts."""
+        if not self.has(name):
+            kept = ", ".join(sorted(path.stem for path in self.path.glob("products/*.npz"))) or "nothing"
+            raise RecordError(f"the run {self.path} has no product {name!r}. It kept: {kept}.")
+        return codec.load(self.product_path(name), kind)

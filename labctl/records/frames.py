@@ -1,0 +1,104 @@
+"""Exposures and mirror maps as FITS files."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from labctl.arrays import RealArray
+from labctl.bench.devices import Region
+from labctl.bench.settings import BenchSettings
+from labctl.errors import RecordError
+from labctl.records.atomic import check_version
+from labctl.records.fits import Cards, Image, read_images, utc_text, write_images
+from labctl.version import __version__
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class StoredFrame:
+    """One exposure as taken. `name` is its file in the run's `frames` folder."""
+
+    name: str
+    #: Raw counts, [y, x], as floats so that they can be subtracted.
+    counts: RealArray
+    exposure_s: float
+    region: Region
+    #: The mean of the monitor's two readings; NaN for an exposure taken without them.
+    power_w: float
+    power_before_w: float
+    power_after_w: float
+    started_s: float
+    purpose: str
+
+
+def origin_cards(settings: BenchSettings, run_id: str, is_simulated: bool) -> Cards:
+    return {
+        "INSTRUME": (settings.name, "bench"),
+        "RUNID": (run_id, "run identifier"),
+        "CREATOR": (f"labctl {__version__}", "software"),
+        "SIMULATE": (is_simulated, "some or all devices are simulated"),
+        "WAVELEN": (settings.optics.wavelength_m, "[m] wavelength"),
+    }
+
+
+def write_frame(path: Path, frame: StoredFrame, raw_counts: RealArray, cards: Cards) -> None:
+    if path.exists():
+        raise RecordError(f"{path} exists, and a frame is never rewritten. Is another process writing here?")
+    own: Cards = {
+        "FORMATV": (FORMAT_VERSION, "labctl format version"),
+        "DATE-OBS": (utc_text(frame.started_s), "UTC start of the exposure"),
+        "TIMESYS": ("UTC", ""),
+        "UNIXSTRT": (float(frame.started_s), "[s] start, since 1970, on the bench's clock"),
+        "EXPTIME": (float(frame.exposure_s), "[s] exposure time"),
+        "BUNIT": ("adu", "raw counts"),
+        "PURPOSE": (frame.purpose, ""),
+        "ROIROW": (int(frame.region.row), "first detector row, from 0"),
+        "ROICOL": (int(frame.region.column), "first detector column, from 0"),
+        "POWER": (frame.power_w, "[W] mean monitor reading"),
+        "POWER1": (frame.power_before_w, "[W] monitor before the exposure"),
+        "POWER2": (frame.power_after_w, "[W] monitor after the exposure"),
+    }
+    write_images(path, [Image("", raw_counts, {**own, **cards})])
+
+
+def read_frame(path: str | Path) -> StoredFrame:
+    path = Path(path)
+    counts, header = read_images(path)["PRIMARY"]
+    check_version(header.get("FORMATV"), FORMAT_VERSION, path)
+    return StoredFrame(
+        name=path.name,
+        counts=counts.astype(np.float64),
+        exposure_s=header["EXPTIME"],
+        region=Region(header["ROIROW"], header["ROICOL"], *counts.shape),
+        power_w=header.get("POWER", np.nan),
+        power_before_w=header.get("POWER1", np.nan),
+        power_after_w=header.get("POWER2", np.nan),
+        started_s=header["UNIXSTRT"],
+        purpose=header["PURPOSE"],
+    )
+
+
+def surface_id(surface_m: RealArray) -> str:
+    return hashlib.sha256(np.asarray(surface_m, "<f8").tobytes()).hexdigest()[:16]
+
+
+def write_surface(path: Path, surface_m: RealArray, cards: Cards) -> None:
+    own: Cards = {
+        "FORMATV": (FORMAT_VERSION, "labctl format version"),
+        "BUNIT": ("m", "surface height; the optical path is twice this"),
+        "DMCMDID": (surface_id(surface_m), "mirror command identifier"),
+        "FLATINCL": (False, "heights are from flat: no flat map is included"),
+        "ASREQ": (True, "applied as requested: the guard never clips"),
+    }
+    write_images(path, [Image("", np.asarray(surface_m, np.float64), {**own, **cards})])
+
+
+def read_surface(path: Path) -> RealArray:
+    surface_m, header = read_images(path)["PRIMARY"]
+    check_version(header.get("FORMATV"), FORMAT_VERSION, path)
+    if surface_id(surface_m) != header.get("DMCMDID"):
+        raise RecordError(f"{path} is damaged (its heights do not match their hash). Restore it from a copy.")
+    return np.asarray(surface_m)

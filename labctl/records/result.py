@@ -1,0 +1,151 @@
+"""result.fits and truth.fits: fields as detector images, or as vectors when the pixels are not known."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.errors import RecordError
+from labctl.records.atomic import check_version
+from labctl.records.fits import Cards, Image, read_images, write_images
+from labctl.sensing.estimate import Estimate, Flag
+from labctl.version import __version__
+
+FORMAT_VERSION = 1
+
+Shape = tuple[int, int]
+_FIELD_UNIT: Cards = {"BUNIT": ("sqrt(contrast)", "field, relative to the unocculted peak")}
+_FORMAT: Cards = {
+    "FORMATV": (FORMAT_VERSION, "labctl format version"),
+    "CREATOR": (f"labctl {__version__}", "software"),
+}
+
+
+class StoredResult(NamedTuple):
+    estimate: Estimate
+    #: M × 2 (row, column), in the estimate's order.
+    pixels: IntegerArray | None
+    detector_shape: Shape | None
+
+
+class StoredTruth(NamedTuple):
+    dominant: ComplexArray
+    cross: ComplexArray
+    pixels: IntegerArray
+
+
+def _spread(values: RealArray, pixels: IntegerArray | None, shape: Shape | None) -> RealArray:
+    if pixels is None:
+        return np.asarray(values, np.float64)
+    image = np.full(shape or tuple(pixels.max(axis=0) + 1), np.nan)
+    image[pixels[:, 0], pixels[:, 1]] = values
+    return image
+
+
+def _images(planes: dict[str, RealArray], pixels: IntegerArray | None, shape: Shape | None) -> list[Image]:
+    return [Image(name, _spread(values, pixels, shape), _FIELD_UNIT) for name, values in planes.items()]
+
+
+def _parts(name: str, field: ComplexArray) -> dict[str, RealArray]:
+    # A complex NaN may have an imaginary part of 0, which would read as an answer.
+    field = np.where(np.isnan(field), complex(np.nan, np.nan), field)
+    return {f"{name}_RE": field.real, f"{name}_IM": field.imag}
+
+
+def write_result(
+    path: Path,
+    estimate: Estimate,
+    pixels: IntegerArray | None,
+    detector_shape: Shape | None,
+    cards: Cards | None = None,
+) -> None:
+    fit: Cards = {
+        "REDCHISQ": (float(estimate.reduced_chi_square), "deviance for each degree of freedom"),
+        "DOF": (int(estimate.degrees_of_freedom), "degrees of freedom"),
+        "MODELERR": (float(estimate.model_error), "relative rms error of the probe fields"),
+    }
+    main = {**_parts("CROSS", estimate.cross), "SIGMA_RE": estimate.sigma_re, "SIGMA_IM": estimate.sigma_im}
+    further = {
+        "STAT_SIGMA_RE": estimate.statistical_sigma_re,
+        "STAT_SIGMA_IM": estimate.statistical_sigma_im,
+        **_parts("DOMINANT", estimate.dominant),
+    }
+    meanings = {f"FLAG{flag.value}": (flag.name, "meaning of this bit") for flag in Flag}
+    notes = {"warnings": estimate.warnings, "angle_errors_deg": np.ravel(estimate.angle_errors_deg).tolist()}
+    images = [
+        Image("", None, {**_FORMAT, **fit, **(cards or {})}),
+        *_images(main, pixels, detector_shape),
+        Image("FLAGS", _spread(estimate.flags, pixels, detector_shape).astype(np.float32), meanings),
+        *_images(further, pixels, detector_shape),
+        Image("NOTES", np.frombuffer(json.dumps(notes).encode(), np.uint8), {"CONTENT": ("JSON text", "")}),
+    ]
+    if pixels is not None:
+        images.append(Image("PIXELS", pixels.astype(np.int32), {"CONTENT": ("row, column; from 0", "")}))
+    write_images(path, images)
+
+
+def write_truth(path: Path, truth: StoredTruth, detector_shape: Shape, cards: Cards | None = None) -> None:
+    planes = {**_parts("CROSS", truth.cross), **_parts("DOMINANT", truth.dominant)}
+    write_images(
+        path,
+        [
+            Image("", None, {**_FORMAT, **(cards or {})}),
+            *_images(planes, truth.pixels, detector_shape),
+            Image("PIXELS", truth.pixels.astype(np.int32), {"CONTENT": ("row, column; from 0", "")}),
+        ],
+    )
+
+
+class _Planes:
+    """The extensions of a result or truth file, as vectors over its pixels."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._units = read_images(path)
+        self.header = self._units["PRIMARY"][1]
+        check_version(self.header.get("FORMATV"), FORMAT_VERSION, path)
+        self.is_image = self.data("CROSS_RE").ndim == 2
+        self.pixels = self.data("PIXELS").astype(np.int64) if self.is_image else None
+
+    def data(self, name: str) -> Any:
+        if name not in self._units:
+            raise RecordError(
+                f"{self._path} has no extension {name}: it is cut short, or another kind of file."
+            )
+        return self._units[name][0]
+
+    def vector(self, name: str) -> Any:
+        data = self.data(name)
+        return data if self.pixels is None else data[self.pixels[:, 0], self.pixels[:, 1]]
+
+    def field(self, name: str) -> Any:
+        return self.vector(f"{name}_RE") + 1j * self.vector(f"{name}_IM")
+
+
+def read_result(path: str | Path) -> StoredResult:
+    planes = _Planes(Path(path))
+    notes = json.loads(planes.data("NOTES").tobytes())
+    estimate = Estimate(
+        cross=planes.field("CROSS"),
+        sigma_re=planes.vector("SIGMA_RE"),
+        sigma_im=planes.vector("SIGMA_IM"),
+        statistical_sigma_re=planes.vector("STAT_SIGMA_RE"),
+        statistical_sigma_im=planes.vector("STAT_SIGMA_IM"),
+        flags=planes.vector("FLAGS").astype(np.int64),
+        dominant=planes.field("DOMINANT"),
+        reduced_chi_square=planes.header.get("REDCHISQ", np.nan),
+        degrees_of_freedom=planes.header["DOF"],
+        model_error=planes.header.get("MODELERR", np.nan),
+        angle_errors_deg=np.array(notes["angle_errors_deg"], np.float64),
+        warnings=tuple(notes["warnings"]),
+    )
+    return StoredResult(estimate, planes.pixels, planes.data("CROSS_RE").shape if planes.is_image else None)
+
+
+def read_truth(path: str | Path) -> StoredTruth:
+    planes = _Planes(Path(path))
+    return StoredTruth(
+        planes.field("DOMINANT"), planes.field("CROSS"), planes.data("PIXELS").astype(np.int64)
+    )
