@@ -41,3 +41,7 @@ class Measurement:
     probe_index: IntegerArray | None = None
     #: P: exposures with one number were taken without moving the analyzer.
     analyzer_stop: IntegerArray | None = None
+    #: P, or one for all: the relative rms error of `photons`, from the monitor's noise.
+    photons_error: RealArray | float = 0.0
+    #: Relative rms error of the field that all probes share, so that comparing them cannot show it.
+    shared_error: float = 0.0

@@ -1,0 +1,231 @@
+"""The cross field fitted together with what else the model may have wrong.
+
+Each pixel has its own unknowns (see `nuisance`). The hole shares others: the analyzer's angle at each stop, the
+polarizers' leakage and ellipticity, each exposure's flux, and a complex factor for each probe. All have Gaussian
+priors. The widths of the probe errors' priors are themselves estimated, by maximising the evidence.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.sensing.likelihood import Exposures, deviance, intensity
+from labctl.sensing.measurement import Measurement
+from labctl.sensing.nuisance import PROBE_ERRORS, Kind, list_unknowns
+
+_FIXED = 1e-9
+_ANGLE_PRIOR_RAD = np.radians(2.0)
+_ELLIPTICITY_PRIOR_RAD = 5e-3
+_WIDE_PRIOR = 0.3
+_MAX_ITERATIONS = 30
+
+
+class _Fields(NamedTuple):
+    """M × P, at the present values of the unknowns."""
+
+    exposures: Exposures
+    cross: ComplexArray
+    through: ComplexArray
+    starlight: RealArray
+
+    @property
+    def mean(self) -> RealArray:
+        return np.asarray(np.maximum(self.starlight, 0) + self.exposures.offset)
+
+
+class JointFit:
+    def __init__(
+        self, measurement: Measurement, cross: ComplexArray, fit_dominant: bool, fit_angle: bool
+    ) -> None:
+        self._measurement = measurement
+        self._exposures = exposures = Exposures.of(measurement)
+        count = len(exposures.photons)
+        self._scale = float(max(np.median(np.abs(cross)), 1 / np.sqrt(exposures.photons.max())))
+        self.unknowns = list_unknowns(measurement, exposures.angle_rad, self._scale, fit_dominant)
+        self.local = np.zeros(self.unknowns.direction.shape)
+        self.cross = cross
+        #: The prior width of each kind of unknown.
+        self.widths = np.full(len(Kind), _FIXED)
+        self.widths[[Kind.CROSS, Kind.DOMINANT, Kind.INCOHERENT]] = 1e4, 3.0, 1e5
+        if self.unknowns.amplitudes_measured:
+            self.widths[Kind.AMPLITUDE] = _WIDE_PRIOR
+
+        stops = exposures.angle_rad if measurement.analyzer_stop is None else measurement.analyzer_stop
+        self._stops = (stops[:, None] == np.unique(stops)).astype(float)[:, : count * fit_angle]
+        probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
+        flux_error = np.broadcast_to(measurement.photons_error, count)
+        # (P × G pattern, prior widths) of the angles, ellipticity, leakage, fluxes, probe gains and probe phases.
+        groups = [
+            (self._stops, _ANGLE_PRIOR_RAD),
+            (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
+            (np.ones((count, int(fit_angle))), _WIDE_PRIOR),
+            (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
+            (probes, _WIDE_PRIOR),
+            (probes, _WIDE_PRIOR),
+        ]
+        self._shared_pattern = np.hstack([pattern * width for pattern, width in groups])
+        self._shared_group = np.repeat(np.arange(len(groups)), [pattern.shape[1] for pattern, _ in groups])
+        #: In units of their prior widths.
+        self.shared = np.zeros(self._shared_group.size)
+        self._fisher = self._covariance = np.zeros((*self.local.shape, self.local.shape[1]))
+
+    @property
+    def cross(self) -> ComplexArray:
+        return np.asarray((self.local[:, 0] + 1j * self.local[:, 1]) * self._scale)
+
+    @cross.setter
+    def cross(self, value: ComplexArray) -> None:
+        self.local[:, 0], self.local[:, 1] = value.real / self._scale, value.imag / self._scale
+
+    @property
+    def dominant(self) -> ComplexArray:
+        fitted = self.unknowns.kinds == Kind.DOMINANT
+        return np.asarray(
+            self._measurement.dominant + (self.local * self.unknowns.direction)[:, fitted].sum(axis=1)
+        )
+
+    @property
+    def angle_errors_rad(self) -> RealArray:
+        return np.asarray(self.shared[self._shared_group == 0] * _ANGLE_PRIOR_RAD)
+
+    def corrected_exposures(self) -> Exposures:
+        """The exposures with every unknown but the cross field at its fitted value."""
+        return self._fields(self.local).exposures
+
+    def _fields(self, local: RealArray) -> _Fields:
+        given, unknowns = self._exposures, self.unknowns
+        by_group = self._shared_pattern * self.shared @ (self._shared_group[:, None] == np.arange(6))
+        angle, ellipticity, leakage, flux, gain, phase = by_group.T
+        values = local * unknowns.direction
+
+        def added(chosen: RealArray) -> ComplexArray:
+            return np.asarray(values[:, chosen] @ unknowns.pattern[:, chosen].T)
+
+        factor = np.exp(gain + 1j * phase)
+        probe = self._measurement.probe_dominant.T
+        dominant = given.dominant + probe * (factor - 1) + added(~unknowns.on_cross & ~unknowns.on_incoherent)
+        probe_cross = given.probe_cross * factor + 1j * ellipticity * probe
+        probe_cross += added(unknowns.kinds == Kind.CROSS_PROBE)
+        angle_rad, photons = given.angle_rad + angle, given.photons * np.exp(flux)
+        fitted_leakage = given.leakage * float(np.exp(leakage[0]))
+        incoherent = photons * added(unknowns.on_incoherent).real * (np.sin(angle_rad) ** 2 + fitted_leakage)
+        cross = added(unknowns.kinds == Kind.CROSS) + probe_cross
+        through = np.cos(angle_rad) * cross + np.sin(angle_rad) * dominant
+        starlight = photons * (intensity(through) + fitted_leakage * intensity(dominant)) + incoherent
+        exposures = replace(
+            given,
+            photons=photons,
+            angle_rad=angle_rad,
+            leakage=fitted_leakage,
+            dominant=dominant,
+            probe_cross=probe_cross,
+        )
+        return _Fields(exposures, cross, through, starlight)
+
+    def _slopes(self, fields: _Fields) -> tuple[RealArray, RealArray]:
+        """Derivatives of the mean counts by the local unknowns (M × P × Q) and the shared ones (M × P × G)."""
+        now, unknowns = fields.exposures, self.unknowns
+        cos, sin = np.cos(now.angle_rad), np.sin(now.angle_rad)
+        # A change d in a field changes the mean by Re(slope · d).
+        by_cross = 2 * now.photons * cos * fields.through.conj()
+        by_dominant = 2 * now.photons * (sin * fields.through + now.leakage * now.dominant).conj()
+        by_incoherent = np.broadcast_to(now.photons * (sin**2 + now.leakage), by_cross.shape)
+        target = np.where(unknowns.on_cross, 0, np.where(unknowns.on_incoherent, 2, 1))
+        local = np.stack([by_cross, by_dominant, by_incoherent], axis=-1)[..., target]
+        local = (local * unknowns.direction[:, None, :]).real * unknowns.pattern
+
+        probe = self._measurement.probe_dominant.T
+        by_factor = by_dominant * probe + by_cross * self._exposures.probe_cross
+        by_group = [
+            (2 * now.photons * fields.through.conj() * (cos * now.dominant - sin * fields.cross)).real,
+            -(by_cross * probe).imag,
+            now.photons * now.leakage * intensity(now.dominant),
+            fields.starlight,
+            by_factor.real,
+            -by_factor.imag,
+        ]
+        return local, np.stack(by_group, axis=-1)[..., self._shared_group] * self._shared_pattern
+
+    def deviances(self, local: RealArray | None = None) -> RealArray:
+        """M: each pixel's, without the priors."""
+        mean = self._fields(self.local if local is None else local).mean
+        return np.asarray(np.sum(deviance(self._exposures.counts, mean) * self._exposures.usable, axis=1))
+
+    def spare_degrees(self) -> RealArray:
+        """M: counts used, less the number of unknowns that they, and not the priors, determine."""
+        return np.asarray(self._exposures.usable.sum(axis=1) - self._determined().sum(axis=1))
+
+    def _determined(self) -> RealArray:
+        return np.asarray(np.einsum("mij,mji->mi", self._covariance, self._fisher))
+
+    def _step(self) -> float:
+        """One step of Fisher scoring, with the local unknowns eliminated first. Returns its size in σ²."""
+        fields = self._fields(self.local)
+        weight = self._exposures.usable / np.sqrt(fields.mean)
+        local, shared = (slopes * weight[..., None] for slopes in self._slopes(fields))
+        residual = ((self._exposures.counts - fields.mean) * weight)[..., None]
+        precision = self.widths[self.unknowns.kinds] ** -2.0
+        transposed = local.swapaxes(1, 2)
+        self._fisher = transposed @ local
+        curvature = self._fisher + np.diag(precision)
+        # The unknowns' scales differ by many decades.
+        norms = np.sqrt(np.einsum("mii->mi", curvature))
+        outer = norms[:, :, None] * norms[:, None, :]
+        self._covariance = np.linalg.inv(curvature / outer + 1e-14 * np.eye(precision.size)) / outer
+
+        pull = transposed @ residual - (self.local * precision)[..., None]
+        coupling = transposed @ shared
+        response = self._covariance @ coupling
+
+        def contract(first: RealArray, second: RealArray) -> RealArray:
+            return np.asarray(np.tensordot(first, second, axes=([0, 1], [0, 1])))
+
+        shared_step = np.linalg.solve(
+            contract(shared, shared) - contract(coupling, response) + np.eye(self.shared.size),
+            (contract(shared, residual) - contract(response, pull))[:, 0] - self.shared,
+        )
+        shared_step /= max(1.0, np.abs(shared_step[self._shared_group != 3]).max(initial=0.0))
+        local_step = (self._covariance @ pull)[..., 0] - response @ shared_step
+        self.shared += shared_step
+
+        def cost(values: RealArray) -> RealArray:
+            return np.asarray(self.deviances(values) + values**2 @ precision)
+
+        before = cost(self.local)
+        for _ in range(6):
+            worse = cost(self.local + local_step) > before + 0.1
+            if not worse.any():
+                break
+            local_step[worse] /= 3
+        self.local += local_step
+        return float(np.quantile(np.einsum("mi,mij,mj->m", local_step, curvature, local_step), 0.98))
+
+    def converge(self) -> None:
+        for _ in range(_MAX_ITERATIONS):
+            if self._step() < 1e-3:
+                return
+
+    def estimate_probe_errors(self) -> None:
+        """Set the width of each kind of probe error to what the data show (MacKay's fixed point)."""
+        present = [kind for kind in PROBE_ERRORS if kind in self.unknowns.kinds]
+        self.widths[present] = 0.03
+        for _ in range(_MAX_ITERATIONS):
+            size = self._step()
+            determined, before = self._determined(), self.widths.copy()
+            for kind in present:
+                chosen = self.unknowns.kinds == kind
+                variance = np.sum(self.local[:, chosen] ** 2) / max(determined[:, chosen].sum(), 1e-12)
+                self.widths[kind] = np.clip(np.sqrt(variance), 1e-5, 1.0)
+            # Intensities show a probe's phase poorly, and little spoils an amplitude but spares the phase.
+            if self.unknowns.amplitudes_measured:
+                self.widths[Kind.PHASE] = self.widths[[Kind.PHASE, Kind.AMPLITUDE]].max()
+            if size < 0.05 and np.allclose(self.widths, before, rtol=0.03, atol=3e-5):
+                break
+        self.converge()
+
+    def covariances(self) -> tuple[RealArray, RealArray]:
+        """M × 2 × 2 for the cross field: in all, and from noise alone."""
+        rows = self._covariance[:, :2] * self._scale
+        return rows[:, :, :2] * self._scale, rows @ self._fisher @ rows.swapaxes(1, 2)

@@ -1,0 +1,141 @@
+"""Maximum likelihood for the cross field alone, for all pixels and starting points at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.sensing.likelihood import Exposures, deviance, intensity
+
+_MAX_ITERATIONS = 80
+#: In σ²: a step this small has converged.
+_CONVERGED = 1e-6
+#: In σ²: solutions farther apart than this are different ones.
+_DISTINCT = 16.0
+#: Exposures × pixels × starts in one batch, which keeps the work in the processor's cache.
+_BATCH_ELEMENTS = 50_000
+
+
+class Solutions(NamedTuple):
+    cross: ComplexArray
+    deviance: RealArray
+    #: How much worse the best different solution fits; infinite if there is none.
+    rival_gap: RealArray
+    #: M × 2 × 2, for (real, imaginary).
+    fisher: RealArray
+
+
+def solve_cross(exposures: Exposures, starts: int) -> Solutions:
+    cos, sin = np.cos(exposures.angle_rad), np.sin(exposures.angle_rad)
+    reference = cos * exposures.probe_cross + sin * exposures.dominant
+    # The mean is quadratic · |α|² + linear_re · Re α + linear_im · Im α + constant.
+    linear = 2 * exposures.photons * cos * reference
+    constant = exposures.offset + exposures.photons * (
+        intensity(reference) + exposures.leakage * intensity(exposures.dominant)
+    )
+    # A count that is left out becomes one that the model matches whatever α is.
+    usable = exposures.usable
+    terms = np.array(
+        [
+            np.where(usable, exposures.photons * cos**2, 0).T,
+            np.where(usable, linear.real, 0).T,
+            np.where(usable, linear.imag, 0).T,
+            np.where(usable, constant, 1).T,
+            np.where(usable, exposures.counts, 1).T,
+            np.where(usable, exposures.offset, 1).T,
+        ]
+    )
+    size = max(1, _BATCH_ELEMENTS // (terms.shape[1] * starts))
+    batches = [_solve_batch(terms[..., i : i + size], starts) for i in range(0, terms.shape[2], size)]
+    return Solutions(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
+
+
+def _starting_points(terms: RealArray, starts: int) -> ComplexArray:
+    """A ring whose radius fits the counts. With an unprobed exposure it is the paper's: √(counts / photons)."""
+    quadratic, linear_re, linear_im, constant, counts, _ = terms
+    # Taking |α|² for a third unknown makes the problem linear.
+    weight = 1 / np.sqrt(counts + 1)
+    design = (np.array([quadratic, linear_re, linear_im]) * weight).T
+    norms = np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
+    design /= norms
+    normal = design.swapaxes(1, 2) @ design + 1e-9 * np.eye(3)
+    right = design.swapaxes(1, 2) @ ((counts - constant) * weight).T[..., None]
+    square, real, imaginary = (np.linalg.solve(normal, right)[..., 0] / norms[:, 0]).T
+    one_photon = 1 / (quadratic.sum(axis=0) + 1)
+    radius = np.sqrt(np.maximum(np.abs(square), one_photon))
+    # The ring is turned so that one start lies in the direction of the linear solution.
+    phases = np.arctan2(imaginary, real)[:, None] + 2 * np.pi * np.arange(starts) / starts
+    return np.asarray(radius[:, None] * np.exp(1j * phases))
+
+
+def _mean(terms: RealArray, x: RealArray, y: RealArray) -> RealArray:
+    return np.asarray(
+        np.maximum(terms[0] * (x * x + y * y) + terms[1] * x + terms[2] * y + terms[3], terms[5])
+    )
+
+
+def _column_dot(first: RealArray, second: RealArray) -> RealArray:
+    return np.asarray(np.einsum("ij,ij->j", first, second))
+
+
+def _cost(terms: RealArray, mean: RealArray) -> RealArray:
+    return np.asarray(mean.sum(axis=0) - _column_dot(terms[4], np.log(mean)))
+
+
+def _information(terms: RealArray, x: RealArray, y: RealArray, mean: RealArray) -> tuple[RealArray, ...]:
+    """The mean's slopes along x and y, then the Fisher matrix's xx, xy and yy."""
+    slope_x, slope_y = terms[0] * (2 * x) + terms[1], terms[0] * (2 * y) + terms[2]
+    weighted_x = slope_x / mean
+    xx, xy = _column_dot(weighted_x, slope_x), _column_dot(weighted_x, slope_y)
+    return slope_x, slope_y, xx, xy, _column_dot(slope_y / mean, slope_y)
+
+
+def _descend(terms: RealArray, start: ComplexArray) -> ComplexArray:
+    """Damped Fisher scoring from each start. Those that have converged drop out."""
+    found = start.copy()
+    index = np.arange(start.size)
+    x, y = start.real.copy(), start.imag.copy()
+    mean = _mean(terms, x, y)
+    cost = _cost(terms, mean)
+    damping = np.full(start.size, 1e-6)
+    for _ in range(_MAX_ITERATIONS):
+        slope_x, slope_y, xx, xy, yy = _information(terms, x, y, mean)
+        excess = 1 - terms[4] / mean
+        gradient_x, gradient_y = _column_dot(excess, slope_x), _column_dot(excess, slope_y)
+        # Where the model is too bright, the curvature of |α|² adds to the information.
+        extra = damping * (xx + yy) + np.maximum(2 * _column_dot(excess, terms[0]), 0) + 1e-100
+        xx, yy = xx + extra, yy + extra
+        determinant = xx * yy - xy * xy
+        step_x = (xy * gradient_y - yy * gradient_x) / determinant
+        step_y = (xy * gradient_x - xx * gradient_y) / determinant
+        trial_mean = _mean(terms, x + step_x, y + step_y)
+        trial_cost = _cost(terms, trial_mean)
+        small = -(step_x * gradient_x + step_y * gradient_y) < _CONVERGED
+        better = (trial_cost <= cost) | small
+        x, y = x + step_x * better, y + step_y * better
+        mean, cost = np.where(better, trial_mean, mean), np.where(better, trial_cost, cost)
+        damping = np.where(better, np.maximum(damping / 10, 1e-9), np.maximum(damping * 10, 0.03))
+        found[index] = x + 1j * y
+        if small.all():
+            break
+        if small.sum() > small.size // 4:
+            keep = np.flatnonzero(~small)
+            terms, mean = terms.take(keep, axis=-1), mean.take(keep, axis=-1)
+            index, x, y, cost, damping = index[keep], x[keep], y[keep], cost[keep], damping[keep]
+    return found
+
+
+def _solve_batch(terms: RealArray, starts: int) -> Solutions:
+    repeated = np.repeat(terms, starts, axis=-1)
+    found = _descend(repeated, _starting_points(terms, starts).ravel())
+    costs = _cost(repeated, _mean(repeated, found.real, found.imag)).reshape(-1, starts)
+    found = found.reshape(-1, starts)
+    best = found[np.arange(len(found)), costs.argmin(axis=1)]
+    mean = _mean(terms, best.real, best.imag)
+    _, _, xx, xy, yy = _information(terms, best.real, best.imag, mean)
+    apart = found - best[:, None]
+    distance = (
+        xx[:, None] * apart.real**2 + 2 * xy[:, None] * apart.real * apart.imag + yy[:, None] * apart.imag**2
+    )
+    gap = 2 * (np.where(distance > _DISTINCT, costs, np.inf).min(axis=1) - costs.min(axis=1))
+    return Solutions(best, deviance(terms[4], mean).sum(axis=0), gap, np.array([[xx, xy], [xy, yy]]).T)

@@ -1,0 +1,112 @@
+"""The unknowns besides the cross field: what they are, and what is assumed of them beforehand."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
+from labctl.sensing.likelihood import intensity
+from labctl.sensing.measurement import Measurement
+
+#: Beyond this, errors of single probes are not fitted: the solves would grow as its cube.
+MAX_PROBES = 16
+_NEARLY_CROSSED_RAD = np.radians(1.0)
+_SAME_PROBE_CORRELATION = 0.98
+
+
+class Kind(enum.IntEnum):
+    """Each pixel has its own of these. Probe errors are relative to the probe's rms over the hole."""
+
+    CROSS = 0
+    DOMINANT = 1
+    INCOHERENT = 2
+    #: Errors of px, along it and across it, that change sign with the probe.
+    AMPLITUDE = 3
+    PHASE = 4
+    #: An error of px that does not: second-order terms, and the steps of the mirror's converter.
+    EVEN = 5
+    #: An error of py.
+    CROSS_PROBE = 6
+
+
+PROBE_ERRORS = (Kind.AMPLITUDE, Kind.PHASE, Kind.EVEN, Kind.CROSS_PROBE)
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Unknown q adds its value × `pattern[:, q]` × `direction[:, q]` to a field, or to the incoherent light."""
+
+    kinds: IntegerArray
+    #: P × Q.
+    pattern: RealArray
+    #: M × Q.
+    direction: ComplexArray
+    #: P × K: which probe each exposure has.
+    probes: RealArray
+    #: Whether every probe was also seen with the analyzer open.
+    amplitudes_measured: bool
+
+    @property
+    def on_cross(self) -> BooleanArray:
+        return (self.kinds == Kind.CROSS) | (self.kinds == Kind.CROSS_PROBE)
+
+    @property
+    def on_incoherent(self) -> BooleanArray:
+        return np.asarray(self.kinds == Kind.INCOHERENT)
+
+
+def _rms(field: ComplexArray) -> float:
+    return float(np.sqrt(np.mean(intensity(field))))
+
+
+def probe_numbers(measurement: Measurement) -> IntegerArray:
+    """`probe_index`, or failing that, one found by comparing the exposures' probe fields."""
+    if measurement.probe_index is not None:
+        return measurement.probe_index
+    fields = np.hstack([measurement.probe_dominant, measurement.probe_cross])
+    norms = np.linalg.norm(fields, axis=1)
+    alike = np.abs((fields @ fields.conj().T).real) >= _SAME_PROBE_CORRELATION * np.outer(norms, norms)
+    return np.where(norms > 0, (alike & (norms > 0)).argmax(axis=1), -1)
+
+
+def list_unknowns(
+    measurement: Measurement, angle_rad: RealArray, field_scale: float, fit_dominant: bool
+) -> Unknowns:
+    count, pixels = measurement.counts.shape
+    everywhere = np.ones(count)
+    columns: list[tuple[Kind, RealArray, ComplexArray | complex]] = []
+
+    def add_complex(kinds: tuple[Kind, Kind], pattern: RealArray, direction: ComplexArray | float) -> None:
+        columns.extend([(kinds[0], pattern, direction + 0j), (kinds[1], pattern, 1j * direction)])
+
+    numbers = probe_numbers(measurement)
+    is_open = np.abs(np.sin(angle_rad)) > 0.5
+    add_complex((Kind.CROSS, Kind.CROSS), everywhere, field_scale)
+    if fit_dominant:
+        add_complex(
+            (Kind.DOMINANT, Kind.DOMINANT), everywhere, _rms(measurement.dominant) or 10 * field_scale
+        )
+        if (is_open & (numbers < 0)).any():
+            columns.append((Kind.INCOHERENT, everywhere, field_scale**2))
+
+    probes = numbers[:, None] == np.unique(numbers[numbers >= 0])
+    if probes.shape[1] > MAX_PROBES:
+        probes = probes[:, :0]
+    for members in probes.T:
+        first = members.argmax()
+        field = measurement.probe_dominant[first]
+        signs = members * np.where((measurement.probe_dominant @ field.conj()).real < 0, -1.0, 1.0)
+        direction = _rms(field) * np.exp(1j * np.angle(field))
+        add_complex((Kind.AMPLITUDE, Kind.PHASE), signs, direction)
+        if (signs < 0).any():
+            add_complex((Kind.EVEN, Kind.EVEN), np.abs(signs), direction)
+        if (members & (np.abs(angle_rad) < _NEARLY_CROSSED_RAD)).any():
+            add_complex((Kind.CROSS_PROBE, Kind.CROSS_PROBE), signs, _rms(measurement.probe_cross[first]))
+    return Unknowns(
+        np.array([kind for kind, _, _ in columns]),
+        np.array([pattern for _, pattern, _ in columns]).T,
+        np.array([np.broadcast_to(direction, pixels) for _, _, direction in columns]).T,
+        probes.astype(float),
+        bool(probes.size and (probes & is_open[:, None]).any(axis=0).all()),
+    )

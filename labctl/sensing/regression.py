@@ -1,0 +1,165 @@
+"""From counts to the cross field, with error bars and flags. One estimator serves every way of probing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.sensing.estimate import Estimate, Flag
+from labctl.sensing.joint_fit import JointFit
+from labctl.sensing.likelihood import Exposures, chi_square_tail, intensity
+from labctl.sensing.measurement import Measurement
+from labctl.sensing.multistart import Solutions, solve_cross
+from labctl.sensing.nuisance import PROBE_ERRORS, Kind
+
+#: A rival whose deviance is within this of the best has odds better than 1 in 400.
+AMBIGUOUS_GAP = 12.0
+#: The ratio of the error ellipse's axes.
+ILL_CONDITIONED_RATIO = 10.0
+#: In Gaussian σ, for the hole as a whole and for one pixel.
+MISFIT_SIGMAS = 4.0
+POOR_PIXEL_SIGMAS = 4.5
+#: The data contradict the model when its errors widen the error bars by more than this factor.
+CONTRADICTION_WIDENING = 1.5
+#: So does a probe error of more than this, whatever it does to the error bars.
+CONTRADICTION_PROBE_ERROR = 0.03
+
+
+@dataclass(frozen=True)
+class _Fit:
+    cross: ComplexArray
+    dominant: ComplexArray
+    covariance: RealArray
+    noise_covariance: RealArray
+    deviance: RealArray
+    spare_degrees: RealArray
+    probe_error: float = 0.0
+
+    @property
+    def reduced_chi_square(self) -> float:
+        degrees = self.spare_degrees.sum()
+        return float(self.deviance.sum() / degrees) if degrees >= 1 else float("nan")
+
+    @property
+    def is_misfit(self) -> bool:
+        degrees = self.spare_degrees.sum()
+        return bool(degrees >= 1 and chi_square_tail(self.deviance.sum(), degrees) > MISFIT_SIGMAS)
+
+
+def regress(
+    measurement: Measurement, *, starts: int = 24, fit_dominant: bool = False, fit_angle: bool = False
+) -> Estimate:
+    """Fit the cross field in each pixel by Poisson maximum likelihood.
+
+    `fit_dominant` fits the dominant field with it. `fit_angle` fits the analyzer's angle at each stop, and the
+    polarizers' leakage and ellipticity. Errors of the probe fields are fitted, and counted in the error bars,
+    whenever their amplitudes were measured or the counts reject the model.
+    """
+    exposures = Exposures.of(measurement)
+    solutions = solve_cross(exposures, starts)
+    exact = fit = _plain_fit(measurement, exposures, solutions)
+    angle_errors_rad = np.zeros(0)
+    has_open_exposures = bool((np.abs(np.sin(exposures.angle_rad)) > 0.5).any())
+    if fit_dominant or fit_angle or has_open_exposures or exact.is_misfit:
+        joint = JointFit(measurement, solutions.cross, fit_dominant, fit_angle)
+        # Correcting the angles can change which solution is best, and that in turn the angles.
+        for _ in range(2):
+            joint.converge()
+            solutions = solve_cross(joint.corrected_exposures(), starts)
+            moved = np.abs(solutions.cross - joint.cross) > 0.1 * np.median(np.abs(joint.cross))
+            if not moved.any():
+                break
+            joint.cross = np.where(moved, solutions.cross, joint.cross)
+        joint.converge()
+        exact = fit = _joint_result(joint)
+        if exact.is_misfit or joint.unknowns.amplitudes_measured:
+            joint.estimate_probe_errors()
+            fit = _joint_result(joint, with_probe_errors=True)
+        angle_errors_rad = joint.angle_errors_rad
+    return _estimate(measurement, exposures, solutions, exact, fit, angle_errors_rad)
+
+
+def _plain_fit(measurement: Measurement, exposures: Exposures, solutions: Solutions) -> _Fit:
+    strength = np.trace(solutions.fisher, axis1=1, axis2=2)[:, None, None]
+    covariance = np.linalg.inv(solutions.fisher + (1e-12 * strength + 1e-30) * np.eye(2))
+    degrees = np.maximum(exposures.usable.sum(axis=1) - 2, 0)
+    return _Fit(solutions.cross, measurement.dominant, covariance, covariance, solutions.deviance, degrees)
+
+
+def _joint_result(joint: JointFit, with_probe_errors: bool = False) -> _Fit:
+    kinds = [kind for kind in PROBE_ERRORS if with_probe_errors and kind in joint.unknowns.kinds]
+    # Where the analyzer is crossed, px hardly reaches the camera: py is the probe that counts.
+    kinds = [Kind.CROSS_PROBE] if Kind.CROSS_PROBE in kinds else kinds
+    return _Fit(
+        joint.cross,
+        joint.dominant,
+        *joint.covariances(),
+        joint.deviances(),
+        np.maximum(joint.spare_degrees(), 0),
+        float(np.sqrt(2) * joint.widths[kinds].max(initial=0.0)),
+    )
+
+
+def _estimate(
+    measurement: Measurement,
+    exposures: Exposures,
+    solutions: Solutions,
+    exact: _Fit,
+    fit: _Fit,
+    angle_errors_rad: RealArray,
+) -> Estimate:
+    # A misfit that no fitted error explains can only scale the error bars.
+    unexplained = fit.reduced_chi_square if fit.is_misfit else 1.0
+    noise_variance = np.einsum("mii->im", fit.noise_covariance)
+    fitted_variance = np.einsum("mii->im", fit.covariance) * unexplained
+    variance = fitted_variance + measurement.shared_error**2 * intensity(fit.cross) / 2
+
+    minor, major = np.linalg.eigvalsh(fit.covariance).T
+    informative = (exposures.usable & (np.abs(np.cos(exposures.angle_rad)) > 0.1)).sum(axis=1)
+    unanswered = (informative < 2) | ~np.isfinite(fit.cross) | ~(major < 1e6 * np.abs(minor))
+    unanswered |= np.trace(solutions.fisher, axis1=1, axis2=2) == 0
+    tolerance = exact.reduced_chi_square if exact.is_misfit else 1.0
+    poor = (fit.spare_degrees > 0.5) & (chi_square_tail(fit.deviance, fit.spare_degrees) > POOR_PIXEL_SIGMAS)
+    flags = (
+        Flag.AMBIGUOUS * (solutions.rival_gap < AMBIGUOUS_GAP * tolerance)
+        + Flag.SATURATED * ~exposures.usable.all(axis=1)
+        + Flag.ILL_CONDITIONED * (unanswered | (major > ILL_CONDITIONED_RATIO**2 * minor))
+        + Flag.POOR_FIT * poor
+    )
+    widening = float(np.sqrt(np.median(fitted_variance.sum(axis=0) / (noise_variance.sum(axis=0) + 1e-300))))
+    blank = np.where(unanswered, np.nan, 1.0)
+    sigma, noise_sigma = np.sqrt(np.abs(variance)) * blank, np.sqrt(np.abs(noise_variance)) * blank
+    return Estimate(
+        cross=fit.cross * blank,
+        sigma_re=sigma[0],
+        sigma_im=sigma[1],
+        statistical_sigma_re=noise_sigma[0],
+        statistical_sigma_im=noise_sigma[1],
+        flags=np.asarray(flags, np.int16),
+        dominant=fit.dominant,
+        reduced_chi_square=exact.reduced_chi_square,
+        degrees_of_freedom=round(float(exact.spare_degrees.sum())),
+        model_error=fit.probe_error,
+        angle_errors_deg=np.degrees(angle_errors_rad),
+        warnings=_warnings(exact, fit, widening, flags),
+    )
+
+
+def _warnings(exact: _Fit, fit: _Fit, widening: float, flags: RealArray) -> tuple[str, ...]:
+    warnings = []
+    if exact.is_misfit and (widening > CONTRADICTION_WIDENING or fit.probe_error > CONTRADICTION_PROBE_ERROR):
+        warnings.append(
+            f"The data contradict the model: reduced χ² is {exact.reduced_chi_square:.3g}, and the probe fields "
+            f"are off by about {100 * fit.probe_error:.2g} %. The error bars are {widening:.2g} times those of "
+            "noise alone to allow for it, and may still be too small."
+        )
+    if np.isnan(exact.reduced_chi_square):
+        warnings.append("No exposure is left over to test the model, so the error bars cover noise only.")
+    for flag, problem in (
+        (Flag.AMBIGUOUS, "have a second solution that fits nearly as well: take more probes"),
+        (Flag.ILL_CONDITIONED, "are barely constrained: take more probes, or more varied ones"),
+        (Flag.POOR_FIT, "disagree with their best fit: look for bad pixels or frames"),
+    ):
+        if count := np.count_nonzero(flags & flag):
+            warnings.append(f"{count} of {flags.size} pixels {problem}. They are marked in FLAGS.")
+    return tuple(warnings)
