@@ -31,6 +31,24 @@ def load_matrices(
     return dominant, cross
 
 
+def model_file_layout(path: Path) -> tuple[IntegerArray, int]:
+    """The pixels that a model file lists, and its number of actuators."""
+    file = ArrayFile(path, fits_axes_if_complex=[2])
+    array, listed = file.find(*NAMES["dominant"], unlike=NAMES["cross"]), file.get("pixels")
+    if listed is None:
+        raise InputError(
+            f"{path}: pixels: missing. Add each row's (row, column), or give a bench for the hole."
+        )
+    count = listed.shape[0] if listed.shape[1:] == (2,) else max(listed.shape, default=0)
+    pixels = checked_pixels(listed.read(), count, listed.label)
+    if len(array.shape) != 2 or array.shape[0] != count:
+        raise InputError(
+            f"{array.label}: is {shape_text(array.shape)}, and must be {count} pixels × actuators."
+            + (" It is transposed." if array.shape[1:] == (count,) else "")
+        )
+    return pixels, array.shape[1]
+
+
 def _load_matrix(
     path: Path, role: str, pixels: IntegerArray, detector_shape: tuple[int, int], actuator_count: int
 ) -> ComplexArray:

@@ -36,9 +36,8 @@ class FitsImage:
     def label(self) -> str:
         return f"{self.path}: {self.name or f'extension {self.index}'}" if self.index else str(self.path)
 
-    def array(self, plane: int | None = None) -> StoredArray:
-        """The image, or one plane along its first axis."""
-        leading = () if plane is None else (plane,)
+    def array(self, *leading: int) -> StoredArray:
+        """The image, or the part of it at these indices along its first axes."""
 
         def reader(rows: IntegerArray | None) -> RealArray:
             with _opened(self.path) as units:
@@ -49,7 +48,8 @@ class FitsImage:
                 parts = [unit.section[(*leading, slice(int(run[0]), int(run[-1]) + 1))] for run in runs]
                 return _physical(np.concatenate(parts), unit.header)
 
-        return StoredArray(self.label, self.shape[len(leading) :], False, reader)
+        unit = str(self.header.get("BUNIT", "")).strip().lower()
+        return StoredArray(self.label, self.shape[len(leading) :], False, reader, unit)
 
 
 def list_images(path: Path) -> list[FitsImage]:

@@ -1,6 +1,7 @@
 """NumPy's `.npy` and `.npz` files. They are read as streams, and nothing is ever unpickled."""
 
 import math
+import os
 import tokenize
 import zipfile
 import zlib
@@ -29,16 +30,29 @@ def open_npy(path: Path) -> StoredArray:
 def open_npz(path: Path) -> dict[str, Callable[[], StoredArray]]:
     """Each array's name, and how to open it. An array that nobody asks for is never looked at."""
     with _reporting_damage(str(path)), zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        members = archive.infolist()
+        # The list of contents has no checksum, and damage to it could drop an optional array unnoticed.
+        if _declared_count(path) not in (None, len(members)):
+            raise zipfile.BadZipFile("its list of contents is incomplete")
     if len(members) > MAX_ARRAYS:
         raise InputError(f"{path} holds {len(members)} arrays, and the limit is {MAX_ARRAYS}.")
     arrays: dict[str, Callable[[], StoredArray]] = {}
     for member in members:
         name = member.filename.removesuffix(".npy")
+        if name == member.filename:
+            raise InputError(f"{path}: {name}: not an array. Save the file with numpy.savez.")
         if name in arrays:
             raise InputError(f"{path}: {name}: stored twice. Save the file again.")
         arrays[name] = partial(_describe, partial(_member, path, member), member.file_size, f"{path}: {name}")
     return arrays
+
+
+def _declared_count(path: Path) -> int | None:
+    """From the archive's end record, which is its last 22 bytes unless it has a comment."""
+    with path.open("rb") as stream:
+        stream.seek(-22, os.SEEK_END)
+        record = stream.read()
+    return int.from_bytes(record[10:12], "little") if record.startswith(b"PK\x05\x06") else None
 
 
 @contextmanager
@@ -82,8 +96,8 @@ def _describe(
             )
         if dtype.kind not in "biufc":
             raise InputError(f"{label}: holds {dtype}, where numbers are needed.")
-        if min(shape, default=0) < 0 or start + math.prod(shape) * dtype.itemsize > size:
-            raise EOFError(f"{size:,} bytes are too few for shape {shape}")
+        if min(shape, default=0) < 0 or start + math.prod(shape) * dtype.itemsize != size:
+            raise EOFError(f"{size:,} bytes do not match shape {shape}")
 
     def reader(rows: IntegerArray | None) -> NDArray[Any]:
         with _reporting_damage(label), open_stream() as stream:
@@ -115,7 +129,7 @@ def _stream_rows(
         count = min(lines_per_block, line_count - first)
         wanted = slice(*np.searchsorted(rows, [first, first + count]))
         if may_skip and wanted.start == wanted.stop:
-            stream.seek(count * line_length * dtype.itemsize, 1)
+            stream.seek(count * line_length * dtype.itemsize, os.SEEK_CUR)
             continue
         block = _next_values(stream, dtype, count * line_length).reshape(count, line_length)
         if is_fortran:

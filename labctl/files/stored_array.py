@@ -23,6 +23,8 @@ class StoredArray:
     is_complex: bool
     #: Reads the given increasing rows of a matrix, or with None the whole array.
     reader: Callable[[IntegerArray | None], NDArray[Any]]
+    #: FITS's BUNIT, in lower case.
+    unit: str = ""
 
     def read(self) -> NDArray[Any]:
         self._check_size(math.prod(self.shape))

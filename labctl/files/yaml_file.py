@@ -47,6 +47,8 @@ def read_yaml(path: Path) -> Document:
         cure = "Indent with spaces, not tabs." if has_tab else "Check the indentation, brackets and quotes."
         if "escape" in str(error.problem) or "hex" in str(error.problem):
             cure = "Write a Windows path in single quotes, or with forward slashes."
+        if "depth" in str(error.problem):
+            cure = f"The limit is {MAX_DEPTH} levels."
         raise InputError(f"{path}, line {line + 1}: not valid YAML ({error.problem}). {cure}") from error
     except yaml.YAMLError as error:
         raise InputError(f"{path} holds control characters. Save it as plain text in UTF-8.") from error

@@ -1,0 +1,161 @@
+"""What `labctl compare` does: finds the two fields, compares them, and writes the outcome."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis import stored_fields
+from labctl.analysis.comparison import Comparison, compare
+from labctl.analysis.models import chosen_model
+from labctl.analysis.stored_fields import Measured
+from labctl.arrays import ComplexArray
+from labctl.bench.loading import load_bench
+from labctl.errors import InputError
+from labctl.records.atomic import write_bytes, write_json
+from labctl.records.fits import Image, write_images
+from labctl.sensing.estimate import Estimate
+from labctl.version import __version__
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    measured: Measured
+    reference_name: str
+    #: M: the reference's field at the measured pixels.
+    reference: ComplexArray
+    comparison: Comparison
+    tolerance: float
+    warnings: tuple[str, ...]
+
+    def figures(self) -> dict[str, Any]:
+        values = {
+            field.name: getattr(self.comparison, field.name) for field in dataclasses.fields(Comparison)
+        }
+        scalars = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+        return {
+            **scalars,
+            "pixels_used": int(self.comparison.used.sum()),
+            "pixels": self.comparison.used.size,
+        }
+
+
+def compare_files(
+    measured_path: Path,
+    reference_path: Path | None = None,
+    *,
+    bench: str | None = None,
+    model: Path | None = None,
+    speckles: Path | None = None,
+    tolerance: float = 0.0,
+) -> Outcome:
+    if (reference_path is None) == (bench is None and model is None) or (reference_path and speckles):
+        raise InputError(
+            "give one thing to compare with: a run or a field file, "
+            "or else --bench or --model (and --speckles)."
+        )
+    measured = stored_fields.read_measured(measured_path)
+    warnings = [f"{measured_path}: {text}" for text in measured.estimate.warnings]
+    reference: Estimate | ComplexArray
+    if reference_path is None:
+        reference = _prediction(measured, bench, model)
+        if speckles is not None:
+            reference = reference + stored_fields.read_field(speckles, measured)
+    elif stored_fields.is_result(reference_path):
+        other = stored_fields.read_measured(reference_path)
+        reference = stored_fields.estimate_at_pixels(other, measured)
+        warnings += [f"{reference_path}: {text}" for text in other.estimate.warnings]
+        warnings += _differences(measured, other, reference)
+    else:
+        reference = stored_fields.read_field(reference_path, measured)
+    comparison = compare(measured.estimate, reference, tolerance=tolerance)
+    if left_out := int((~comparison.used).sum()):
+        warnings.append(
+            f"{left_out} of {comparison.used.size} pixels are flagged or missing, and were left out."
+        )
+    name = " + ".join(str(part) for part in (reference_path or model or bench, speckles) if part)
+    field = reference.cross if isinstance(reference, Estimate) else reference
+    return Outcome(measured, name, field, comparison, tolerance, tuple(warnings))
+
+
+def _prediction(measured: Measured, bench: str | None, model_file: Path | None) -> ComplexArray:
+    if measured.command_rad is None:
+        raise InputError(
+            f"{measured.path} does not record the mirror's command, so a model cannot predict its field. "
+            "Compare it with a file that holds the predicted field."
+        )
+    settings = load_bench(bench) if bench else measured.bench
+    model, actuator_count = chosen_model(model_file, settings)
+    name = str(model_file or bench)
+    if actuator_count != measured.command_rad.size:
+        raise InputError(
+            f"{name} has {actuator_count} actuators, and {measured.path} has {measured.command_rad.size}."
+        )
+    command_rad = measured.command_rad
+    if settings and measured.bench:
+        command_rad = command_rad * measured.bench.optics.wavelength_m / settings.optics.wavelength_m
+    return stored_fields.at_pixels(model.fields(command_rad)[1], model.pixels, measured, name)
+
+
+def _differences(measured: Measured, other: Measured, reference: Estimate) -> list[str]:
+    notes = []
+    if np.array_equal(measured.estimate.cross, reference.cross, equal_nan=True):
+        notes.append("Both sides hold the same numbers, so their agreement tests nothing.")
+    first, second = measured.command_rad, other.command_rad
+    if first is not None and second is not None and not np.array_equal(first, second):
+        size = f", by {np.std(first - second):.2g} rad rms" if first.shape == second.shape else ""
+        notes.append(
+            f"The mirror's commands differ{size}. The cross field depends on them, and may truly differ."
+        )
+    return notes
+
+
+def write_outcome(folder: Path, outcome: Outcome) -> Path:
+    """comparison.json, residual.fits, and the page, whose path is returned."""
+    from labctl.analysis.comparison_page import comparison_page
+
+    measured, comparison = outcome.measured, outcome.comparison
+    images = [
+        Image(
+            "",
+            None,
+            {"FORMATV": (FORMAT_VERSION, "labctl format version"), "VERDICT": (comparison.verdict, "")},
+        )
+    ]
+    for name, unit, values in (
+        ("RESIDUAL", "sqrt(contrast)", comparison.residual),
+        ("OVER_SIGMA", "sigma", comparison.residual_over_sigma),
+    ):
+        if measured.pixels is not None and measured.detector_shape is not None:
+            image = np.full(measured.detector_shape, complex(np.nan, np.nan))
+            image[measured.pixels[:, 0], measured.pixels[:, 1]] = values
+            values = image
+        images += [
+            Image(f"{name}_{part}", data, {"BUNIT": (unit, "")})
+            for part, data in (("RE", values.real), ("IM", values.imag))
+        ]
+    write_images(folder / "residual.fits", images)
+    write_json(
+        folder / "comparison.json",
+        {
+            "format_version": FORMAT_VERSION,
+            "labctl": __version__,
+            "measured": measured.path,
+            "reference": outcome.reference_name,
+            "tolerance": outcome.tolerance,
+            **outcome.figures(),
+            "warnings": outcome.warnings,
+        },
+    )
+    page = folder / "comparison.html"
+    write_bytes(
+        page,
+        comparison_page(
+            outcome.measured, outcome.reference_name, outcome.reference, comparison, outcome.warnings
+        ).encode(),
+    )
+    return page

@@ -1,0 +1,148 @@
+"""A comparison for people: a table of its figures, and a self-contained page with its maps."""
+
+import base64
+import html
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.comparison import Comparison
+from labctl.analysis.stored_fields import Measured
+from labctl.arrays import ComplexArray, RealArray
+
+_COLOURS = {"agrees": "#1a7f37", "disagrees": "#c62828", "inconclusive": "#9a6700"}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.4rem; overflow-wrap: anywhere } img { max-width: 100% }
+p.note { border-left: 0.4rem solid; padding: 0.6rem 1rem; background: #f6f8fa }
+th { text-align: left; font-weight: normal; color: #59636e; padding-right: 2rem }
+"""
+
+
+def figure_rows(comparison: Comparison) -> list[tuple[str, str]]:
+    each = comparison
+    return [
+        ("pixels used", f"{each.used.sum()} of {each.used.size}"),
+        ("complex correlation", f"{each.correlation:.6f}"),
+        ("scale of the field", f"{each.scale:.5g} ± {each.scale_sigma:.2g}"),
+        ("common phase", f"{each.phase_deg:.2f}°"),
+        ("residual, rms", f"{100 * each.relative_residual:.3g} % of the measured field"),
+        ("χ²", f"{each.chi_square:.5g} for {each.degrees_of_freedom} degrees of freedom"),
+        (
+            "reduced χ²",
+            f"{each.reduced_chi_square:.3g} (limit {each.reduced_chi_square_limit:.3g}); "
+            f"{each.scaled_reduced_chi_square:.3g} with the scale fitted",
+        ),
+        (
+            "intensity, mean",
+            f"{each.measured_intensity_mean:.4g} measured, {each.reference_intensity_mean:.4g} reference",
+        ),
+        (
+            "intensity, variance",
+            f"{each.measured_intensity_variance:.4g} measured, "
+            f"{each.reference_intensity_variance:.4g} reference",
+        ),
+    ]
+
+
+def comparison_page(
+    measured: Measured,
+    reference_name: str,
+    reference: ComplexArray,
+    comparison: Comparison,
+    warnings: Sequence[str],
+) -> str:
+    title = html.escape(f"{measured.path} against {reference_name}")
+    notes = [(comparison.verdict, comparison.explanation), *(("inconclusive", text) for text in warnings)]
+    paragraphs = "".join(
+        f'<p class="note" style="border-color: {_COLOURS[kind]}">{html.escape(text)}</p>'
+        for kind, text in notes
+    )
+    rows = "".join(
+        f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in figure_rows(comparison)
+    )
+    picture = base64.b64encode(_picture(measured, reference, comparison)).decode()
+    return (
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
+        f"<h1>{title}</h1>{paragraphs}<table>{rows}</table>"
+        "<p>Fields are in √contrast. The reference is turned by the common phase, and not scaled.</p>"
+        f'<img alt="The two cross fields and their residual" src="data:image/png;base64,{picture}"></html>'
+    )
+
+
+def _picture(measured: Measured, reference: ComplexArray, comparison: Comparison) -> bytes:
+    from matplotlib.colors import LogNorm, Normalize
+    from matplotlib.figure import Figure
+
+    used = comparison.used
+    own = np.where(used, measured.estimate.cross, np.nan)
+    other = np.where(used, reference, np.nan) * np.exp(1j * np.radians(comparison.phase_deg))
+    figure = Figure(figsize=(13, 7.4), layout="constrained")
+    top, bottom = figure.subplots(2, 3)
+
+    brightest = max(np.nanmax(np.abs(own) ** 2), np.nanmax(np.abs(other) ** 2))
+    for axes, title, field in zip(
+        top, ("Measured", "Reference", "Residual"), (own, other, comparison.residual), strict=True
+    ):
+        intensity = np.abs(field) ** 2
+        # A side that is far fainter than the other gets a scale of its own, or it would be black.
+        peak = np.nanmax(intensity) if 0 < np.nanmax(intensity) < brightest / 30 else brightest
+        _map(
+            axes, measured, intensity, f"{title} intensity", "contrast", LogNorm(peak / 1e3, peak), "inferno"
+        )
+    pulls = comparison.residual_over_sigma
+    size = np.abs(pulls) / np.sqrt(2)
+    _map(
+        bottom[2],
+        measured,
+        size,
+        "Residual over its error bar",
+        "σ",
+        Normalize(0, max(3, np.nanmax(size))),
+        "viridis",
+    )
+
+    for part, name in ((np.real, "real"), (np.imag, "imaginary")):
+        bottom[0].plot(part(other[used]), part(own[used]), ".", markersize=4, label=name)
+    bottom[0].axline((0, 0), slope=1, color="black", linewidth=0.8, label="equal")
+    bottom[0].set(title="Field in each pixel", xlabel="reference (√contrast)", ylabel="measured (√contrast)")
+    bottom[0].legend()
+
+    parts = np.concatenate([pulls[used].real, pulls[used].imag])
+    reach = max(4.0, np.abs(parts).max())
+    bottom[1].hist(parts, bins=41, range=(-reach, reach), density=True, label="real and imaginary parts")
+    line = np.linspace(-4, 4, 200)
+    height = bottom[1].get_ylim()[1]
+    bottom[1].plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color="black", label="error bars alone")
+    bottom[1].set(title="Residuals", xlabel="residual (σ)", ylabel="density (1/σ)", ylim=(0, 1.3 * height))
+    bottom[1].legend(loc="upper right")
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def _map(
+    axes: Any, measured: Measured, values: RealArray, title: str, unit: str, norm: Any, colours: str
+) -> None:
+    if measured.pixels is None:
+        axes.plot(values, ".", markersize=4)
+        is_logarithmic = unit == "contrast" and np.nanmax(values) > 0
+        axes.set(
+            title=title, xlabel="pixel number", ylabel=unit, yscale="log" if is_logarithmic else "linear"
+        )
+        return
+    first, last = measured.pixels.min(axis=0), measured.pixels.max(axis=0)
+    image = np.full(last - first + 1, np.nan)
+    image[*(measured.pixels - first).T] = np.maximum(values, norm.vmin)
+    edges = np.array([first - 0.5, last + 0.5])
+    labels = "column (pixels)", "row (pixels)"
+    if measured.bench is not None:
+        camera = measured.bench.camera
+        edges, labels = (edges - camera.star) / camera.pixels_per_lambda_over_d, ("x (λ/D)", "y (λ/D)")
+    shown = axes.imshow(image, origin="lower", extent=(*edges[:, 1], *edges[:, 0]), norm=norm, cmap=colours)
+    axes.set(title=title, xlabel=labels[0], ylabel=labels[1], facecolor="#dddddd")
+    axes.figure.colorbar(shown, ax=axes, label=unit)

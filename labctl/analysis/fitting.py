@@ -1,0 +1,30 @@
+"""The regression, for data from outside: the same fit as a run's, behind checks of its inputs."""
+
+from pathlib import Path
+
+from pydantic import Field
+
+from labctl.analysis.measurement_file import checked_measurement
+from labctl.bench.section import Section
+from labctl.files.checked import Origin, Origins, validate
+from labctl.sensing import regression
+from labctl.sensing.estimate import Estimate
+from labctl.sensing.measurement import Measurement
+
+
+class FitSettings(Section):
+    starts: int = Field(default=24, ge=1, le=1000)
+    fit_dominant: bool = False
+    fit_angle: bool = False
+
+
+def regress(
+    measurement: Measurement, *, starts: int = 24, fit_dominant: bool = False, fit_angle: bool = False
+) -> Estimate:
+    """The cross field in each pixel, by Poisson maximum likelihood from `starts` starting points.
+
+    `fit_dominant` fits the dominant field as well, and `fit_angle` the error of the analyzer's angle.
+    """
+    given = {"starts": starts, "fit_dominant": fit_dominant, "fit_angle": fit_angle}
+    settings, _ = validate(FitSettings, given, Origins(Origin("regress", Path())))
+    return regression.regress(checked_measurement(measurement), **settings.model_dump())

@@ -1,0 +1,186 @@
+"""The list, in YAML or CSV, that says how each of another program's frames was taken."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from labctl.bench.loading import builtin_benches, load_bench
+from labctl.bench.section import Section
+from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
+from labctl.files.access import nearest
+from labctl.files.checked import Origin, Origins, absolute_path, validate
+from labctl.files.table import read_table
+from labctl.files.yaml_file import read_yaml
+
+_YAML_SUFFIXES = (".yaml", ".yml", ".json")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_REQUIRED_COLUMNS = ("file", "command", "analyzer_deg", "power_w")
+_NUMERIC_COLUMNS = ("analyzer_deg", "polarizer_deg", "exposure_s", "power_w")
+
+_AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+
+class ListedFrame(Section):
+    file: Path
+    extension: int | str | None = Field(default=None, union_mode="left_to_right")
+    plane: Annotated[Annotated[int, Field(ge=0)] | Literal["all"] | None, _AnyCase] = None
+    kind: Annotated[Literal["light", "dark"], _AnyCase] = "light"
+    command: Path | None = None
+    command_plane: int | None = Field(default=None, ge=0)
+    analyzer_deg: float | None = Field(default=None, ge=-720.0, le=720.0)
+    polarizer_deg: float | None = Field(default=None, ge=-720.0, le=720.0)
+    exposure_s: float | None = Field(default=None, gt=0.0, le=1e5)
+    power_w: float | None = Field(default=None, le=1e3)
+
+    @model_validator(mode="after")
+    def _light_is_described(self) -> Self:
+        if self.kind == "light":
+            for name in ("command", "analyzer_deg", "power_w"):
+                if getattr(self, name) is None:
+                    raise ValueError(f"{name}: missing. Give it a value, or mark the frame as kind: dark")
+            if self.power_w is not None and self.power_w <= 0:
+                raise ValueError(f"power_w: {self.power_w:g} is out of range. It must be above 0 (in watts)")
+        return self
+
+
+class ListSettings(Section):
+    """What holds for every frame. docs/own-data.md describes the keys."""
+
+    format_version: Literal[1] = 1
+    model: Path | None = None
+    wavelength_m: float = Field(ge=1e-7, le=2e-5)
+    hole_command: Path
+    hole_command_plane: int | None = Field(default=None, ge=0)
+    command_unit: Literal["m", "um", "nm", "rad"] = "m"
+    dominant: Path | None = None
+    leakage: float = Field(ge=0.0, le=0.02)
+    crossed_deg: float = Field(ge=-360.0, le=360.0)
+    aligned_deg: float = Field(default=0.0, ge=-360.0, le=360.0)
+    analyzer_turns: Literal["x-to-y", "y-to-x"] = "x-to-y"
+    peak_electrons_per_joule: float = Field(gt=0.0)
+    electrons_per_count: float = Field(gt=0.0, le=1e4)
+    saturation_counts: float = Field(gt=0.0)
+    bias_counts: float | None = None
+    read_noise_e: float | None = Field(default=None, ge=0.0)
+    background_e_per_s: float = Field(default=0.0, ge=0.0)
+    power_error: float = Field(default=0.0, ge=0.0, le=0.5)
+    first_pixel: tuple[Annotated[int, Field(ge=0)], Annotated[int, Field(ge=0)]] | None = None
+
+
+@dataclass(frozen=True)
+class FrameList:
+    path: Path
+    settings: ListSettings
+    bench: BenchSettings | None
+    frames: list[ListedFrame]
+    #: How a message names each frame's entry.
+    labels: list[str]
+    ignored_columns: list[str]
+
+
+def is_frame_list(path: Path) -> bool:
+    return path.suffix.lower() in (*_YAML_SUFFIXES, *_TABLE_SUFFIXES)
+
+
+def find_frame_list(folder: Path) -> Path:
+    """The folder's only list, or else the one named `frames`; a YAML list comes before the table it names."""
+    lists = sorted(path for path in folder.iterdir() if is_frame_list(path) and not path.name.startswith("."))
+    named = [path for path in lists if path.stem.lower() == "frames"]
+    for candidates in (lists, named, [path for path in named if path.suffix.lower() in _YAML_SUFFIXES]):
+        if len(candidates) == 1:
+            return candidates[0]
+    if not lists:
+        raise InputError(
+            f"{folder} is not a run, and holds no list of frames. Add frames.yaml or frames.csv."
+        )
+    raise InputError(
+        f"{folder} holds {', '.join(path.name for path in lists[:6])}. Give the path of the list."
+    )
+
+
+def read_frame_list(
+    path: Path, bench: str | None = None, overrides: Mapping[str, Any] | None = None
+) -> FrameList:
+    """A setting comes from `overrides`, or else from the list, or else from the bench."""
+    folder = path.absolute().parent
+    origins = Origins(Origin(str(path), folder))
+    written: dict[str, Any] = {"frames": path.name}
+    if path.suffix.lower() in _YAML_SUFFIXES:
+        document = read_yaml(path)
+        is_bare = isinstance(document.data, list)
+        if not is_bare and not isinstance(document.data, dict):
+            raise InputError(f"{path} is not a list of frames. It needs `frames:`, with an entry for each.")
+        written = {"frames": document.data} if is_bare else dict(document.data)
+        origins.add_file(
+            path, {("frames", *at) if is_bare else at: line for at, line in document.lines.items()}
+        )
+    listed, named_bench = written.pop("frames", None), written.pop("bench", None)
+    if bench is None and named_bench is not None:
+        bench = named_bench if named_bench in builtin_benches() else str(absolute_path(named_bench, folder))
+    bench_settings = None if bench is None else load_bench(bench)
+    origins.of_key |= {(key,): Origin("--set", Path.cwd()) for key in overrides or {}}
+    try:
+        settings, _ = validate(
+            ListSettings, _bench_defaults(bench_settings) | written | dict(overrides or {}), origins
+        )
+    except InputError as error:
+        if "missing." not in str(error):
+            raise
+        raise InputError(
+            f"{error}\nSettings come from a YAML list, from --set name=value, or from --bench."
+        ) from error
+    if settings.model is None and bench_settings is None:
+        raise InputError(f"{path}: model: missing. The probes' fields need a model: give --model or --bench.")
+
+    ignored: list[str] = []
+    if isinstance(listed, str):
+        table_path = path if listed == path.name else absolute_path(listed, folder)
+        entries, ignored = _table_entries(table_path)
+    elif isinstance(listed, list):
+        entries = [(entry, origins.find(("frames", index))) for index, entry in enumerate(listed)]
+    else:
+        raise origins.error(("frames",), "missing. Give an entry for each frame, or the path of a CSV table.")
+    frames = [validate(ListedFrame, entry, Origins(origin))[0] for entry, origin in entries]
+    if not any(frame.kind == "light" for frame in frames):
+        raise InputError(f"{path} lists no frame with light.")
+    return FrameList(path, settings, bench_settings, frames, [origin.label for _, origin in entries], ignored)
+
+
+def _bench_defaults(bench: BenchSettings | None) -> dict[str, Any]:
+    if bench is None:
+        return {}
+    return {
+        "wavelength_m": bench.optics.wavelength_m,
+        "leakage": bench.polarizer.leakage + bench.analyzer.leakage,
+        "crossed_deg": bench.analyzer.crossed_deg,
+        "aligned_deg": bench.polarizer.aligned_deg,
+        "peak_electrons_per_joule": bench.camera.peak_electrons_per_joule,
+        "electrons_per_count": bench.camera.electrons_per_count,
+        "saturation_counts": bench.camera.saturation_counts,
+    }
+
+
+def _table_entries(path: Path) -> tuple[list[tuple[Any, Origin]], list[str]]:
+    """A lab's log has columns of its own. They are passed over, unless one looks like a misspelling."""
+    table = read_table(path, required=_REQUIRED_COLUMNS, numeric=_NUMERIC_COLUMNS)
+    known = list(ListedFrame.model_fields)
+    ignored = [name for name in table.columns if name not in known]
+    absent = [name for name in known if name not in table.columns]
+    for name in ignored:
+        same_stem = [
+            other for other in absent if other.partition("_")[0] == name.partition("_")[0] != "command"
+        ]
+        if near := next(iter(same_stem), None) or nearest(name, absent, cutoff=0.75):
+            raise InputError(
+                f"{path}: {name}: unknown column. Did you mean {near}? If not, give it another name."
+            )
+    folder = path.absolute().parent
+    entries = [
+        ({name: cell for name, cell in row.items() if name in known}, Origin(f"{path}, line {line}", folder))
+        for row, line in zip(table.rows, table.lines, strict=True)
+    ]
+    return entries, ignored

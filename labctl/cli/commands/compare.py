@@ -1,0 +1,45 @@
+"""`labctl compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(compare)
+
+
+def compare(
+    measured: Annotated[
+        Path, typer.Argument(help="A run folder, a folder from `regress`, or a result.fits.")
+    ],
+    reference: Annotated[
+        Path | None, typer.Argument(help="Another result, or a file of a predicted cross field.")
+    ] = None,
+    bench: Annotated[str | None, typer.Option(help="Predict the field with this bench's model.")] = None,
+    model: Annotated[Path | None, typer.Option(help="Predict it with the Dx and Dy in this file.")] = None,
+    speckles: Annotated[Path | None, typer.Option(help="A cross field to add to the prediction.")] = None,
+    tolerance: Annotated[
+        float, typer.Option(help="The reference's allowed error, as a share of the field.")
+    ] = 0.0,
+    out: Annotated[
+        Path | None, typer.Option(help="A new folder for the figures, residual map and page.")
+    ] = None,
+) -> None:
+    """Say whether a measured cross field agrees with a model's, or with another run's."""
+    from labctl.analysis.compare_files import compare_files, write_outcome
+    from labctl.analysis.comparison_page import figure_rows
+    from labctl.analysis.output import require_new_folder
+    from labctl.cli.listing import print_rows
+
+    if out is not None:
+        require_new_folder(out)
+    outcome = compare_files(
+        measured, reference, bench=bench, model=model, speckles=speckles, tolerance=tolerance
+    )
+    page = write_outcome(out, outcome) if out else None
+    print_rows(figure_rows(outcome.comparison), outcome.warnings)
+    print(outcome.comparison.explanation)
+    if page:
+        print(f"Report: {page}")

@@ -1,0 +1,153 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from labctl.analysis import Estimate, Measurement, compare, regress
+from labctl.errors import InputError, MeasurementError
+from tests.analysis.witness import PIXELS, SHAPE, crossed_plan, measurement_arrays, offset_plan, witness
+from tests.files.commands import labctl
+
+
+def speckles(seed, count=400):
+    return 1e-6 * np.random.default_rng(seed).normal(size=(count, 2)) @ [1, 1j]
+
+
+def measured(field, sigma_re=1e-8, sigma_im=3e-8, seed=0):
+    noise = np.random.default_rng(seed + 100).normal(size=(len(field), 2)) @ [sigma_re, 1j * sigma_im]
+    sigmas = [np.full(len(field), sigma) for sigma in (sigma_re, sigma_im)]
+    flags = np.zeros(len(field), int)
+    return Estimate(field + noise, *sigmas, *sigmas, flags, 0 * field, 1.0, 1, 0.0, np.zeros(0), ())
+
+
+TRUTH = speckles(1)
+
+
+def test_the_true_model_is_accepted_whatever_its_phase():
+    outcomes = [compare(measured(TRUTH, seed=seed), TRUTH * np.exp(-2j)) for seed in range(60)]
+    assert {each.verdict for each in outcomes} == {"agrees"}
+    assert np.mean([each.reduced_chi_square for each in outcomes]) == pytest.approx(1, abs=0.02)
+    assert np.std([(each.scale - 1) / each.scale_sigma for each in outcomes]) == pytest.approx(1, abs=0.25)
+    assert outcomes[0].phase_deg == pytest.approx(np.degrees(2), abs=0.1)
+    assert outcomes[0].degrees_of_freedom == 799
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (speckles(2), "disagree"),
+        (TRUTH + 0.02 * speckles(2), "disagree"),
+        (0 * TRUTH, "disagree"),
+        (TRUTH / 1.25, "pattern is right, but the measured field is 1.2"),
+        (TRUTH * 1e-4, "pattern is right"),
+        (TRUTH.conj(), "conjugate does agree"),
+    ],
+)
+def test_a_wrong_model_is_rejected_with_its_likely_cause(model, words):
+    outcome = compare(measured(TRUTH), model)
+    assert outcome.verdict == "disagrees"
+    assert words in outcome.explanation
+
+
+def test_the_correlation_is_that_of_the_closed_form():
+    outcome = compare(measured(speckles(1, 20_000)), speckles(1, 20_000) + 0.75 * speckles(2, 20_000))
+    assert outcome.correlation == pytest.approx(1 / np.hypot(1, 0.75), abs=0.01)
+
+
+def test_a_tolerance_admits_a_model_that_good_and_no_worse():
+    verdicts = [
+        compare(measured(TRUTH), TRUTH + error * speckles(2), tolerance=0.1).verdict for error in (0.09, 0.15)
+    ]
+    assert verdicts == ["agrees", "disagrees"]
+
+
+def test_noise_is_taken_out_of_the_intensity_moments_and_the_scale():
+    field = speckles(3, 100_000)
+    outcome = compare(measured(field, 5e-7, 9e-7), measured(field, 8e-7, 3e-7, seed=1))
+    intensity = np.abs(field) ** 2
+    for side in ("measured", "reference"):
+        assert getattr(outcome, f"{side}_intensity_mean") == pytest.approx(intensity.mean(), rel=0.01, abs=0)
+        assert getattr(outcome, f"{side}_intensity_variance") == pytest.approx(
+            intensity.var(), rel=0.04, abs=0
+        )
+    assert outcome.scale == pytest.approx(1, abs=0.01)
+
+
+def test_two_runs_are_judged_by_both_error_bars_turned_into_one_frame():
+    outcome = compare(measured(TRUTH), measured(1j * TRUTH, 1e-9, 9e-8, seed=1))
+    assert outcome.verdict == "agrees"
+    assert outcome.reduced_chi_square == pytest.approx(1, abs=0.15)
+
+
+def test_data_that_test_nothing_give_no_verdict():
+    assert compare(measured(TRUTH, 1e-5, 1e-5), TRUTH).verdict == "inconclusive"
+    assert compare(measured(TRUTH), measured(speckles(2), 1e-4, 1e-4, seed=1)).verdict == "inconclusive"
+    assert compare(replace(measured(TRUTH), flags=np.arange(400) % 4), TRUTH).verdict == "inconclusive"
+    with pytest.raises(MeasurementError, match="only 0 of 400"):
+        compare(measured(TRUTH), TRUTH * np.nan)
+
+
+def test_a_few_wild_pixels_neither_reject_nor_accept_unless_they_are_flagged():
+    is_wild = np.arange(400) < 2
+    estimate = measured(TRUTH + 4e-7 * is_wild)
+    assert "2 of the pixels" in compare(estimate, TRUTH).explanation
+    assert compare(estimate, TRUTH).verdict == "inconclusive"
+    assert compare(replace(estimate, flags=is_wild.astype(int)), TRUTH).verdict == "agrees"
+
+
+def test_both_methods_agree_with_hcipy_and_each_other():
+    crossed, offset = (
+        regress(Measurement(**measurement_arrays(plan, seed)))
+        for seed, plan in enumerate((crossed_plan(6), offset_plan(2)))
+    )
+    for first, second in ((crossed, witness().cross), (offset, witness().cross), (crossed, offset)):
+        assert compare(first, second).verdict == "agrees"
+    assert compare(offset, witness().cross_matrix.sum(axis=1)).verdict == "disagrees"
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    for seed, kept in enumerate((slice(None), slice(None, 9, -1))):
+        arrays = measurement_arrays(offset_plan(2), seed)
+        for name in ("counts", "dominant", "probe_dominant", "probe_cross"):
+            arrays[name] = arrays[name][..., kept]
+        np.savez(folder / f"{seed}.npz", **arrays | {"pixels": PIXELS[kept]})
+        labctl("regress", folder / f"{seed}.npz", "--out", folder / str(seed), "--no-report")
+    return folder
+
+
+def test_the_command_writes_figures_a_residual_map_and_a_page(results, tmp_path):
+    image = np.zeros(SHAPE, complex)
+    image[*PIXELS.T] = witness().cross
+    fits.writeto(tmp_path / "predicted.fits", np.array([image.real, image.imag]))
+    assert "fields agree" in labctl(
+        "compare", results / "0", tmp_path / "predicted.fits", "--out", tmp_path / "out"
+    )
+    figures = json.loads((tmp_path / "out/comparison.json").read_text())
+    assert (figures["verdict"], figures["pixels_used"], figures["format_version"]) == ("agrees", 60, 1)
+    pulls = [
+        fits.getdata(tmp_path / "out/residual.fits", f"OVER_SIGMA_{part}")[*PIXELS.T] for part in ("RE", "IM")
+    ]
+    assert np.sum(np.square(pulls)) == pytest.approx(figures["chi_square"])
+    assert "data:image/png" in (tmp_path / "out/comparison.html").read_text(encoding="utf-8")
+
+
+def test_two_results_are_matched_by_pixel(results):
+    printed = labctl("compare", results / "0/result.fits", results / "1")
+    assert "50 of 60" in printed
+    assert "fields agree" in printed
+    assert "tests nothing" in labctl("compare", results / "0", results / "0")
+
+
+def test_the_command_says_what_it_lacks(results, tmp_path):
+    np.save(tmp_path / "short.npy", witness().cross[:-1])
+    for arguments, message in [
+        ((), "one thing to compare with"),
+        (("--bench", "paper"), "does not record the mirror's command"),
+        ((tmp_path / "short.npy",), "vector of 60 pixels"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            labctl("compare", results / "0", *arguments)

@@ -1,0 +1,306 @@
+import gzip
+import shutil
+
+import numpy as np
+import pytest
+import yaml
+from astropy.io import fits
+
+from labctl.analysis import Flag, read_estimate
+from labctl.analysis.frame_list import read_frame_list
+from labctl.analysis.frame_measurement import measure_listed_frames
+from labctl.errors import InputError
+from tests.analysis.witness import ACROSS, PIXELS, SHAPE, WAVELENGTH_M, crossed_plan, offset_plan, witness
+from tests.files.commands import labctl
+
+SETTINGS = {
+    "model": "model.npz",
+    "wavelength_m": WAVELENGTH_M,
+    "hole_command": "hole.fits",
+    "leakage": 5e-6,
+    "crossed_deg": 178.0,
+    "peak_electrons_per_joule": 1e16,
+    "electrons_per_count": 2.0,
+    "saturation_counts": 65535,
+    "bias_counts": 300,
+    "read_noise_e": 4.0,
+}
+COLUMNS = ["file", "command", "analyzer_deg", "exposure_s", "power_w"]
+
+
+def surface_m(command_rad):
+    return command_rad.reshape(ACROSS, ACROSS) * WAVELENGTH_M / (4 * np.pi)
+
+
+def raw_counts(electrons, generator):
+    return (
+        np.round((generator.poisson(electrons) + generator.normal(0, 4, SHAPE)) / 2 + 300)
+        .clip(0, 65535)
+        .astype(np.uint16)
+    )
+
+
+def acquire(folder, plan, exposure_s=1.25):
+    """As another program would leave it: 16-bit frames with a bias, mirror maps, and the rows of a log."""
+    optics, generator = witness(), np.random.default_rng(0)
+    np.savez(folder / "model.npz", dominant=optics.dominant_matrix, cross=optics.cross_matrix, pixels=PIXELS)
+    fits.writeto(folder / "hole.fits", surface_m(optics.hole_rad))
+    rows = []
+    for index, (probe_rad, angle_deg) in enumerate(plan):
+        power_w = round(1e-3 + 2e-5 * index, 6)
+        contrast = optics.intensity(optics.hole_rad + probe_rad, 90 - angle_deg)
+        time_s = exposure_s if abs(angle_deg) < 45 else exposure_s / 50
+        frame = fits.PrimaryHDU(raw_counts(1e16 * power_w * time_s * contrast, generator))
+        frame.header["EXPTIME"] = time_s
+        frame.writeto(folder / f"frame{index}.fits")
+        fits.writeto(folder / f"dm{index}.fits", surface_m(optics.hole_rad + probe_rad))
+        values = [f"frame{index}.fits", f"dm{index}.fits", (178 - angle_deg) % 180, time_s, power_w]
+        rows.append(dict(zip(COLUMNS, values, strict=True)))
+    write_list(folder, rows)
+    return rows
+
+
+def write_list(folder, frames, **changes):
+    settings = {name: value for name, value in (SETTINGS | changes).items() if value is not None}
+    (folder / "frames.yaml").write_text(yaml.safe_dump({**settings, "frames": frames}))
+
+
+def measure(folder):
+    return measure_listed_frames(read_frame_list(folder / "frames.yaml")).measurement
+
+
+def assert_same(first, second):
+    for name, value in vars(first).items():
+        if value is not None:
+            np.testing.assert_allclose(value, getattr(second, name), rtol=1e-7, err_msg=name)
+
+
+def fitted(folder, *options):
+    """The estimate, and the rms of its error over σ."""
+    labctl("regress", folder, "--out", folder / "out", "--no-report", *options)
+    estimate, _ = read_estimate(folder / "out")
+    error = estimate.cross - witness().cross
+    return estimate, np.sqrt(
+        np.nanmean(np.square([error.real / estimate.sigma_re, error.imag / estimate.sigma_im]))
+    )
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("night")
+    return folder, acquire(folder, offset_plan(3)), measure(folder)
+
+
+@pytest.fixture
+def folder(tmp_path, original):
+    return shutil.copytree(original[0], tmp_path / "night")
+
+
+@pytest.fixture
+def rows(original):
+    return [dict(row) for row in original[1]]
+
+
+@pytest.fixture
+def clean(original):
+    return original[2]
+
+
+def table(rows, separator=",", columns=COLUMNS):
+    return "".join(
+        separator.join(map(str, cells)) + "\n" for cells in [columns, *(row.values() for row in rows)]
+    )
+
+
+def test_offset_frames_give_the_true_field_with_no_bench_and_no_dominant_field(folder):
+    estimate, over_sigma = fitted(folder)
+    assert over_sigma == pytest.approx(1, abs=0.2)
+    assert np.median(estimate.sigma_re) < 0.02 * np.abs(witness().cross).mean()
+    assert estimate.warnings == ()
+
+
+@pytest.mark.parametrize("dominant", ["file", "frames", "unknown"])
+def test_crossed_frames_need_the_dominant_field_or_say_so(tmp_path, dominant):
+    parallel = [(probe, 90.0) for probe, angle in offset_plan(3) if angle > 0] * (dominant == "frames")
+    rows = acquire(tmp_path, crossed_plan(8) + parallel)
+    np.save(tmp_path / "ex.npy", witness().dominant)
+    write_list(tmp_path, rows, dominant="ex.npy" if dominant == "file" else None)
+    estimate, over_sigma = fitted(tmp_path)
+    assert any("dominant field" in text for text in estimate.warnings) == (dominant == "unknown")
+    if dominant != "unknown":
+        assert over_sigma == pytest.approx(1, abs=0.25)
+
+
+def with_decimal_commas(rows):
+    return [
+        {
+            name: str(value).replace(".", ",") if name not in ("file", "command") else value
+            for name, value in row.items()
+        }
+        for row in rows
+    ]
+
+
+TABLES = {
+    "plain": lambda rows: table(rows).encode(),
+    "bom, crlf": lambda rows: table(rows).replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16, tabs": lambda rows: table(rows, "\t").encode("utf-16"),
+    "cp1252, title": lambda rows: ("Nuit d'été; file, notes\n,,,,\n" + table(rows)).encode("cp1252"),
+    "blank rows": lambda rows: table(rows).replace("\n", "\n\n , ,,,\n").encode(),
+    "semicolons, commas": lambda rows: ("sep=;\n" + table(with_decimal_commas(rows), ";")).encode(),
+    "quoted commas": lambda rows: table(
+        [{name: f'"{value}"' for name, value in row.items()} for row in with_decimal_commas(rows)]
+    ).encode(),
+    "headings": lambda rows: table(
+        rows, ", ", ["File", "Command", "Analyzer (°)", "Exposure [s]", "POWER W"]
+    ).encode(),
+    "pandas": lambda rows: table(
+        [{"": n, **row} for n, row in enumerate(rows)], ",", ["", *COLUMNS]
+    ).encode(),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_a_table_reads_the_same_however_it_was_saved(folder, rows, clean, form):
+    (folder / "LOG.CSV").write_bytes(TABLES[form](rows))
+    write_list(folder, "LOG.CSV")
+    assert_same(measure(folder), clean)
+
+
+def test_a_table_alone_takes_its_settings_from_the_command_line(folder, rows, monkeypatch):
+    (folder / "frames.yaml").unlink()
+    (folder / "log.csv").write_text(table([row | {"note": "fine"} for row in rows], ",", [*COLUMNS, "note"]))
+    monkeypatch.chdir(folder)
+    with pytest.raises(InputError, match=r"(?s)wavelength_m: missing.*--set"):
+        fitted(folder)
+    estimate, over_sigma = fitted(folder, *(f"--set={name}={value}" for name, value in SETTINGS.items()))
+    assert over_sigma == pytest.approx(1, abs=0.2)
+    assert estimate.warnings == ("These columns of the list were not used: note.",)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1.25", '"1,250"', "line 2: exposure_s: 1,250 may have a decimal mark or a thousands"),
+        ("1.25", "1,25", "line 2: 6 cells under 5 headings"),
+        ("1.25", "-1", "line 2: exposure_s: .*out of range"),
+        ("1.25", "NaN", "line 2: exposure_s: .*not a finite number"),
+        ("0.00102", "-0.001", "line 3: power_w: .*above 0"),
+        ("0.00102", "", "line 3: power_w: missing"),
+        ("power_w", "power_mw", "power_w is missing. If it is power_mw"),
+        ("exposure_s", "exposure_ms", "exposure_ms: unknown column. Did you mean exposure_s"),
+        ("exposure_s", "power_w", "duplicate column power_w"),
+        ("frame1.", "frame0.", "line 3: frame0.fits is listed twice"),
+        ("frame1.", "Frame1.", "line 3: .*does not exist. Did you mean frame1.fits"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_line_and_column(folder, rows, old, new, message):
+    (folder / "log.csv").write_text(table(rows).replace(old, new))
+    write_list(folder, "log.csv")
+    with pytest.raises(InputError, match=rf"log\.csv.*{message}"):
+        measure(folder)
+
+
+FRAMES = {
+    "float": lambda data: [fits.PrimaryHDU(data.astype(">f4"))],
+    "scaled": lambda data: [scaled(data)],
+    "one plane": lambda data: [fits.PrimaryHDU(data[None, None])],
+    "extension": lambda data: [fits.PrimaryHDU(), fits.BinTableHDU(), fits.ImageHDU(data, name="SCI")],
+    "tile-compressed": lambda data: [fits.PrimaryHDU(), fits.CompImageHDU(data)],
+}
+
+
+def scaled(data):
+    unit = fits.PrimaryHDU(2 * (data.astype(np.int32) - 1000))
+    unit.header.update(BSCALE=0.5, BZERO=1000)
+    return unit
+
+
+@pytest.mark.parametrize("form", FRAMES)
+@pytest.mark.parametrize("is_gzipped", [False, True])
+def test_a_frame_reads_the_same_however_it_was_saved(folder, rows, clean, form, is_gzipped):
+    path = folder / ("other.FIT.GZ" if is_gzipped else "other.FTS")
+    fits.HDUList(FRAMES[form](fits.getdata(folder / "frame2.fits"))).writeto(folder / "plain.fits")
+    content = (folder / "plain.fits").read_bytes()
+    path.write_bytes(gzip.compress(content) if is_gzipped else content)
+    rows[2]["file"] = path.name
+    write_list(folder, rows)
+    assert_same(measure(folder), clean)
+    path.write_bytes(path.read_bytes()[: -20 if is_gzipped else -2880])
+    with pytest.raises(InputError, match=rf"{path.name}.*truncated"):
+        measure(folder)
+
+
+def test_cubes_of_frames_and_commands_in_nanometres_on_a_region(folder, rows, clean):
+    frames = np.array([fits.getdata(folder / row["file"]) for row in rows])[:, 10:20, 19:]
+    header = fits.Header({"EXPTIME": 1.25})
+    fits.HDUList(
+        [fits.PrimaryHDU(header=header), fits.ImageHDU(frames), fits.ImageHDU(0 * frames, name="DQ")]
+    ).writeto(folder / "cube.fits")
+    np.save(
+        folder / "dm.npy",
+        [1e9 * fits.getdata(folder / name) for name in [*(row["command"] for row in rows), "hole.fits"]],
+    )
+    for index, row in enumerate(rows):
+        row.update(file="cube.fits", command="dm.npy", command_plane=index, exposure_s=None)
+    settings = {"hole_command": "dm.npy", "hole_command_plane": len(rows)}
+    for message, cure in [
+        ("2 images could be the frame. Set `extension`", lambda: [row.update(extension=1) for row in rows]),
+        ("do not cover the hole", lambda: settings.update(first_pixel=[10, 19])),
+        ("a cube of 12 planes", lambda: [row.update(plane=index) for index, row in enumerate(rows)]),
+        ("Set command_unit", lambda: settings.update(command_unit="nm")),
+    ]:
+        write_list(folder, rows, **settings)
+        with pytest.raises(InputError, match=message):
+            measure(folder)
+        cure()
+    write_list(folder, rows, **settings)
+    assert_same(measure(folder), clean)
+
+
+def test_dark_frames_take_out_bias_and_hot_pixels(folder, rows):
+    generator = np.random.default_rng(1)
+    dark_e = np.zeros(SHAPE)
+    dark_e[*PIXELS[7]] = 20_000
+    for row in rows:
+        data = fits.getdata(folder / row["file"]) + generator.poisson(dark_e) / 2
+        fits.writeto(folder / row["file"], data, overwrite=True)
+    fits.writeto(folder / "darks.fits", np.array([raw_counts(dark_e, generator) for _ in range(9)]))
+    dark = {"file": "darks.fits", "kind": "Dark", "plane": "all", "exposure_s": 1.25}
+    for frames, message in [
+        (rows, "bias_counts, read_noise_e"),
+        ([*rows, dark | {"exposure_s": 2}], "0 dark frames"),
+    ]:
+        write_list(folder, frames, bias_counts=None, read_noise_e=None)
+        with pytest.raises(InputError, match=message):
+            measure(folder)
+    write_list(folder, [*rows, dark], bias_counts=None, read_noise_e=None)
+    noise = measure(folder).read_noise
+    assert np.median(noise) == pytest.approx(4 * np.sqrt(10 / 9), rel=0.1)
+    assert noise[0, 7] == pytest.approx(np.sqrt(20_000 * 10 / 9), rel=0.02)
+    assert fitted(folder)[1] == pytest.approx(1, abs=0.2)
+
+
+def test_saturated_and_blank_pixels_are_flagged_and_left_out(folder):
+    data = fits.getdata(folder / "frame1.fits").astype(float)
+    data[*PIXELS[[3, 9]].T] = 65535, np.nan
+    fits.writeto(folder / "frame1.fits", data, overwrite=True)
+    estimate, over_sigma = fitted(folder)
+    assert np.flatnonzero(estimate.flags & Flag.SATURATED).tolist() == [3, 9]
+    assert over_sigma == pytest.approx(1, abs=0.2)
+
+
+def test_what_would_give_a_quiet_wrong_answer_is_refused(folder, rows):
+    write_list(folder, rows[:6])
+    with pytest.raises(InputError, match="dominant: missing"):
+        fitted(folder)
+    write_list(folder, [rows[0] | {"polarizer_deg": 5}, *rows[1:]])
+    with pytest.raises(InputError, match="polarizer_deg: 5 is not aligned_deg"):
+        measure(folder)
+    write_list(folder, rows)
+    fits.setval(folder / "dm3.fits", "BUNIT", value="V")
+    with pytest.raises(InputError, match=r"dm3\.fits: its BUNIT is v"):
+        measure(folder)
+    fits.writeto(folder / "frame1.fits", fits.getdata(folder / "frame1.fits").T, overwrite=True)
+    with pytest.raises(InputError, match=r"frame1\.fits.*transposed"):
+        measure(folder)
