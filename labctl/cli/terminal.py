@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import shlex
+import signal
 import subprocess
 import sys
 import threading
@@ -106,6 +107,9 @@ class RunDisplay:
             self._control.answer(line.decode(errors="replace").strip())
 
 
+Start = Callable[[Control, RunDisplay], "RunOutcome"]
+
+
 def _contrast_line(iteration: int, contrast: float | None, encoding: str) -> str:
     if contrast is None:
         return f"  iteration {iteration:>3}   contrast unknown"
@@ -122,20 +126,37 @@ def shown(path: str | Path) -> str:
     return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
 
 
-def drive(start: Callable[[Control, RunDisplay], "RunOutcome"]) -> None:
+def drive(start: Start) -> None:
     """Show a run to its end, print how it ended, and set the exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     control = Control()
     display = RunDisplay(control)
+
+    def on_interrupt(number: int, frame: object) -> None:
+        # During the run the engine has Ctrl-C. After it, none may cut off the advice on how to go on.
+        if control.state != "finished":
+            raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, on_interrupt)
     try:
-        outcome = start(control, display)
+        _conclude(_show_run(start, control, display))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _show_run(start: Start, control: Control, display: RunDisplay) -> "RunOutcome":
+    try:
+        return start(control, display)
     except Aborted as stop:
         print(f"aborted before the run began: {stop}", file=sys.stderr)
         raise typer.Exit(ABORTED_STATUS) from None
     finally:
         display.close()
+
+
+def _conclude(outcome: "RunOutcome") -> None:
     if outcome.status == "completed":
         _print_summary(outcome)
         return

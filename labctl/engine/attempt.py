@@ -36,6 +36,8 @@ class RunOutcome:
     summary: dict[str, Any]
     #: Why the run did not complete.
     error: str | None
+    #: The exception behind `error`.
+    failure: BaseException | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass
@@ -145,6 +147,8 @@ class Attempt:
         )
         fingerprint = self.description["bench_fingerprint"]
         lab = Lab(sequencer, seed=plan.seed, attempt=attempt, bench_fingerprint=fingerprint)
+        for name in plan.script.near_misses(plan.settings):
+            lab.warn(f"The bench file's procedures.{name} was not used. Did you mean {plan.script.name}?")
         sequencer.run_procedure(functools.partial(plan.script.function, lab, **dict(plan.parameters)))
 
     def _conclude(
@@ -163,12 +167,13 @@ class Attempt:
             )
             recorder.folder.write_summary(summary)
         except RecordError as error:
-            summary = self._summary(sequencer, failure or error, score)
+            failure = failure or error
+            summary = self._summary(sequencer, failure, score)
             with contextlib.suppress(RecordError):
                 recorder.folder.write_summary(summary)
         if report:
             try_report(recorder.folder, summary)
-        outcome = RunOutcome(recorder.folder.path, summary["status"], summary, summary["error"])
+        outcome = RunOutcome(recorder.folder.path, summary["status"], summary, summary["error"], failure)
         recorder.emit(
             "finished",
             folder=str(outcome.folder),
@@ -185,6 +190,8 @@ class Attempt:
         message = None
         if isinstance(failure, Aborted | KeyboardInterrupt):
             status, message = "aborted", str(failure) or "interrupted"
+            if self.control.aborted_by is not None and " by " not in message:
+                message += f" by {self.control.aborted_by}"
         elif failure is not None:
             status = "failed"
             message = describe_fault(failure, self.plan.script.path) if _is_fault(failure) else str(failure)

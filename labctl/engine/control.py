@@ -39,27 +39,31 @@ class Control:
     def prompt(self) -> str | None:
         return self._prompt
 
+    @property
+    def aborted_by(self) -> str | None:
+        return self._aborted_by
+
     def pause(self, who: str = "local") -> None:
         with self._condition:
             self._wants_pause = True
-            self._changed("pause", who)
+        self._changed("pause", who)
 
     def resume(self, who: str = "local") -> None:
         with self._condition:
             self._wants_pause = False
-            self._changed("resume", who)
+        self._changed("resume", who)
 
     def abort(self, who: str = "local") -> None:
         with self._condition:
             self._aborted_by = self._aborted_by or who
-            self._changed("abort", who)
+        self._changed("abort", who)
 
     def answer(self, text: str, who: str = "local") -> None:
         with self._condition:
             if self._prompt is None:
                 raise InputError("the run is not waiting for an answer.")
             self._prompt, self._answer = None, text
-            self._changed("answer", who)
+        self._changed("answer", who)
 
     def raise_if_aborted(self) -> None:
         if self._aborted_by is not None:
@@ -67,12 +71,11 @@ class Control:
 
     def between_steps(self) -> None:
         """For the engine: waits out a pause, and raises Aborted after an abort."""
-        with self._condition:
-            if self._wants_pause and self._aborted_by is None:
-                self._is_paused = True
-                self._changed("paused", "engine")
-                self._wait_until(lambda: not self._wants_pause)
-                self._is_paused = False
+        if self._wants_pause and self._aborted_by is None:
+            self._is_paused = True
+            self._changed("paused", "engine")
+            self._wait_until(lambda: not self._wants_pause)
+            self._is_paused = False
         self.raise_if_aborted()
 
     def ask(self, text: str, announce: Callable[[], None] = lambda: None) -> str:
@@ -80,11 +83,10 @@ class Control:
         self.raise_if_aborted()
         with self._condition:
             self._prompt, self._answer = text, None
-            self._changed("prompt", "engine")
+        self._changed("prompt", "engine")
         try:
             announce()
-            with self._condition:
-                self._wait_until(lambda: self._answer is not None)
+            self._wait_until(lambda: self._answer is not None)
         finally:
             self._prompt = None
         self.raise_if_aborted()
@@ -97,10 +99,14 @@ class Control:
             self.observer = lambda action, who: None
 
     def _changed(self, action: str, who: str) -> None:
-        self._condition.notify_all()
+        # Before the run is woken, so that the journal has the request ahead of its effect; and outside
+        # the lock, since the observer may take locks of its own.
         self.observer(action, who)
+        with self._condition:
+            self._condition.notify_all()
 
     def _wait_until(self, is_done: Callable[[], bool]) -> None:
         # In short waits, since Windows delivers no Ctrl-C during one.
-        while not is_done() and self._aborted_by is None:
-            self._condition.wait(0.2)
+        with self._condition:
+            while not is_done() and self._aborted_by is None:
+                self._condition.wait(0.2)

@@ -9,8 +9,11 @@ from labctl.engine.lab import KeptResult
 from labctl.engine.recorder import Recorder
 from labctl.errors import RecordError
 from labctl.records.folder import RunFolder
+from labctl.records.frames import axis_cards
 from labctl.records.journal import Entry
 from labctl.records.result import StoredTruth, write_truth
+
+_NO_REPORT = "The report could not be written"
 
 
 def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, Any]:
@@ -27,7 +30,9 @@ def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, A
     kept = recorder.folder.load("result", KeptResult)
     dominant, cross = simulation.true_fields(kept.surface_m, True, kept.pixels)
     truth = StoredTruth(dominant, cross, kept.pixels)
-    write_truth(recorder.folder.truth_path, truth, settings.camera.shape, recorder.cards)
+    write_truth(
+        recorder.folder.truth_path, truth, settings.camera.shape, recorder.cards, axis_cards(settings)
+    )
     return dict(score(kept.estimate, cross))
 
 
@@ -43,11 +48,15 @@ def gather_summary(entries: list[Entry], score: dict[str, Any]) -> dict[str, Any
 
 def try_report(folder: RunFolder, summary: dict[str, Any]) -> None:
     """A report that fails becomes a warning: the data are safe, and a resume writes it again."""
+    warnings = summary.get("warnings", [])
+    summary["warnings"] = [text for text in warnings if not text.startswith(_NO_REPORT)]
     try:
         from labctl.report import write_report
 
+        if summary["warnings"] != warnings:
+            folder.write_summary(summary)
         write_report(folder.path)
     except Exception as error:
-        summary["warnings"].append(f"The report could not be written ({type(error).__name__}: {error}).")
+        summary["warnings"].append(f"{_NO_REPORT} ({type(error).__name__}: {error}).")
         with contextlib.suppress(RecordError):
             folder.write_summary(summary)

@@ -21,7 +21,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.engine.sequencer import Sequencer
 from labctl.errors import InputError
 from labctl.records.atomic import plain
-from labctl.records.frames import StoredFrame
+from labctl.records.frames import StoredFrame, axis_cards
 from labctl.records.result import write_result
 from labctl.sensing.estimate import Estimate
 
@@ -185,7 +185,8 @@ class Lab:
             return
         pixels = np.asarray(pixels)
         folder = self._recorder.folder
-        write_result(folder.result_path, estimate, pixels, self.settings.camera.shape, self._recorder.cards)
+        shape, axes = self.settings.camera.shape, axis_cards(self.settings)
+        write_result(folder.result_path, estimate, pixels, shape, self._recorder.cards, axes)
         folder.keep("result", KeptResult(estimate, pixels, np.asarray(surface_m)))
         self._sequencer.note("result")
 

@@ -169,9 +169,9 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _file_hashes(plan: Plan) -> dict[str, str]:
-    """Of the script's own modules, and of the files that parameters and devices name, such as a flat map."""
+    """Of the script's own modules, and of the files that parameters, devices and a simulator name."""
     named: dict[str, Any] = {role: getattr(plan.settings, role).device.model_dump() for role in ROLES}
-    named["parameters"] = plan.parameters.model_dump()
+    named |= {"parameters": plan.parameters.model_dump(), "simulation": plan.settings.simulation}
     paths = [Path(value) for _, value in _leaves(named) if isinstance(value, str | Path)]
     files = [path for path in (*plan.script.helpers, *paths) if path.is_absolute() and path.is_file()]
     return {str(path): _file_hash(path) for path in files}

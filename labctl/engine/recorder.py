@@ -17,7 +17,14 @@ from labctl.errors import RecordError
 from labctl.records.atomic import plain
 from labctl.records.fits import Cards
 from labctl.records.folder import RunFolder
-from labctl.records.frames import StoredFrame, origin_cards, surface_id, write_frame, write_surface
+from labctl.records.frames import (
+    StoredFrame,
+    axis_cards,
+    origin_cards,
+    surface_id,
+    write_frame,
+    write_surface,
+)
 from labctl.records.journal import Entry, Journal
 
 OnEvent = Callable[[str, dict[str, Any]], None]
@@ -139,7 +146,8 @@ class Recorder:
             started_s=float(frame.started_s),
             purpose=purpose,
         )
-        write_frame(self.folder.frames_path / stored.name, stored, frame.counts, self._frame_cards(state))
+        cards = {**self._frame_cards(state), **axis_cards(self.bench.settings, *frame.region[:2])}
+        write_frame(self.folder.frames_path / stored.name, stored, frame.counts, cards)
         facts = plain({key: getattr(stored, key) for key in ("name", "purpose", "exposure_s", "power_w")})
         self.write("frame", **facts)
         if self.on_event is not None:

@@ -17,7 +17,7 @@ from pydantic import BaseModel, ConfigDict, PydanticUserError, create_model
 
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError, LabctlError
-from labctl.files.access import suggestion
+from labctl.files.access import nearest, suggestion
 from labctl.files.checked import Origin, Origins, validate
 from labctl.locations import shipped_folder
 
@@ -46,6 +46,12 @@ class Script:
     def describe(self) -> dict[str, Any]:
         schema = self.parameters.model_json_schema()
         return {"name": self.name, "description": self.description, "parameters": schema}
+
+    def near_misses(self, settings: BenchSettings) -> list[str]:
+        """Sections of `procedures` that name no known script, and nearly name this one."""
+        near = [name for name in settings.procedures if nearest(_name(name), [self.name], cutoff=0.85)]
+        known = script_paths([self.path.parent]).keys() | {self.name}
+        return [name for name in near if _name(name) not in known]
 
     def validate(
         self, settings: BenchSettings | None = None, given: Mapping[str, Any] | None = None

@@ -4,7 +4,6 @@ import contextlib
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from labctl import errors
@@ -15,6 +14,8 @@ from labctl.records import codec
 from labctl.records.journal import Entry
 
 _BEFORE_ANY_STEP = -1
+#: An attribute given to each exception: the last checkpoint before it was raised.
+_CHECKPOINT_MARK = "_labctl_checkpoint"
 
 
 class Sequencer:
@@ -33,6 +34,8 @@ class Sequencer:
         self._open_steps: list[str] = []
         #: Device calls since a step last began or ended. A resume needs them only if another step follows.
         self._calls: list[tuple[str, Any]] = []
+        self._call_error: LabctlError | None = None
+        self._last_replayed = _BEFORE_ANY_STEP
         self._is_checking = False
         self._fatal: BaseException | None = None
 
@@ -58,7 +61,8 @@ class Sequencer:
             if self._cues:
                 cue = self._take_cue(name, "finished", "entered")
                 if cue.kind == "finished":
-                    return self._stored_result(cue, hint)
+                    self._last_replayed = cue.entry["n"]
+                    return self._decode(cue.entry["result"], cue, hint)
                 started = cue.entry["n"]
             else:
                 self.recorder.control.between_steps()
@@ -84,6 +88,7 @@ class Sequencer:
                 self.recorder.check()
             except LabctlError as error:
                 self._calls.append((name, error))
+                self._call_error = error
                 raise
             self._calls.append((name, value))
             return value
@@ -111,12 +116,14 @@ class Sequencer:
         Steps that cleaned up after it must not stand, or their replay would raise it again. Nor may the
         last frames, if they were judged unusable.
         """
-        points = []
-        cause: BaseException | None = error
-        while cause is not None:
-            points.append(getattr(cause, "_labctl_checkpoint", self._checkpoint))
-            cause = cause.__context__
-        is_verdict = isinstance(error, MeasurementError) and not self._is_checking
+        points = [getattr(error, _CHECKPOINT_MARK, self._checkpoint)]
+        # A stop or a device's fault while the script handles an earlier error is news, not a consequence.
+        if error is not self._fatal and error is not self._call_error:
+            cause = error.__context__
+            while cause is not None:
+                points.append(getattr(cause, _CHECKPOINT_MARK, self._checkpoint))
+                cause = cause.__context__
+        is_verdict = isinstance(error, MeasurementError) and error is not self._fatal
         if is_verdict and self._checkpoint_before_frame is not None:
             points.append(self._checkpoint_before_frame)
         return min(points) if min(points) < self._checkpoint else None
@@ -135,7 +142,7 @@ class Sequencer:
             self._raise_if_broken()
             yield
         except BaseException as error:
-            vars(error).setdefault("_labctl_checkpoint", self._checkpoint)
+            vars(error).setdefault(_CHECKPOINT_MARK, self._checkpoint)
             if isinstance(error, Aborted | KeyboardInterrupt):
                 self._fatal = self._fatal or error
             raise
@@ -231,16 +238,15 @@ class Sequencer:
     def _decode(self, tree: Any, cue: Cue, hint: Any) -> Any:
         with self._essential():
             name = cue.entry.get("arrays")
-            arrays = codec.read_tree(Path(self.recorder.folder.path, name))[1] if name else {}
+            arrays = codec.read_tree(self.recorder.folder.path / name)[1] if name else {}
             return codec.decode(tree, arrays, hint)
-
-    def _stored_result(self, cue: Cue, hint: Any) -> Any:
-        return self._decode(cue.entry["result"], cue, hint)
 
     def _stored_call(self, cue: Cue, hint: Any) -> Any:
         call = cue.entry["calls"][cue.position]
         if "error" in call:
-            raise getattr(errors, call["error"])(call["message"])
+            error = getattr(errors, call["error"])(call["message"])
+            setattr(error, _CHECKPOINT_MARK, self._last_replayed)
+            raise error
         return self._decode(call["value"], cue, hint)
 
     def _take_cue(self, name: str, *kinds: str) -> Cue:

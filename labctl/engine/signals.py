@@ -38,7 +38,8 @@ class Interrupts:
                 for number in (getattr(signal, name) for name in _HANDLED if hasattr(signal, name)):
                     # nohup asks for a lost terminal to be ignored.
                     if number.name != "SIGHUP" or signal.getsignal(number) is not signal.SIG_IGN:
-                        undo.callback(signal.signal, number, signal.signal(number, self._on_signal))
+                        previous = signal.signal(number, self._on_signal)
+                        undo.callback(signal.signal, number, previous or signal.SIG_DFL)
             thread = threading.Thread(target=self._serve, name="labctl-interrupts", daemon=True)
             thread.start()
             undo.callback(thread.join)

@@ -44,6 +44,18 @@ def origin_cards(settings: BenchSettings, run_id: str, is_simulated: bool) -> Ca
     }
 
 
+def axis_cards(settings: BenchSettings, row: int = 0, column: int = 0) -> Cards:
+    """Linear coordinates in λ/D from the bench file's star, for an image that starts at (row, column)."""
+    camera = settings.camera
+    cards: dict[str, tuple[object, str]] = {}
+    for axis, name, star in ((1, "X", camera.star[1] - column), (2, "Y", camera.star[0] - row)):
+        cards[f"CTYPE{axis}"] = (name, "in lambda/D, as the bench file has it")
+        cards[f"CRPIX{axis}"] = (star + 1.0, "the optical axis, counted from 1")
+        cards[f"CRVAL{axis}"] = (0.0, "")
+        cards[f"CDELT{axis}"] = (1.0 / camera.pixels_per_lambda_over_d, "[lambda/D] for each pixel")
+    return cards
+
+
 def write_frame(path: Path, frame: StoredFrame, raw_counts: RealArray, cards: Cards) -> None:
     if path.exists():
         raise RecordError(f"{path} exists, and a frame is never rewritten. Is another process writing here?")

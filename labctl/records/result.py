@@ -44,8 +44,11 @@ def _spread(values: RealArray, pixels: IntegerArray | None, shape: Shape | None)
     return image
 
 
-def _images(planes: dict[str, RealArray], pixels: IntegerArray | None, shape: Shape | None) -> list[Image]:
-    return [Image(name, _spread(values, pixels, shape), _FIELD_UNIT) for name, values in planes.items()]
+def _images(
+    planes: dict[str, RealArray], pixels: IntegerArray | None, shape: Shape | None, axes: Cards | None
+) -> list[Image]:
+    cards = {**_FIELD_UNIT, **(axes or {})}
+    return [Image(name, _spread(values, pixels, shape), cards) for name, values in planes.items()]
 
 
 def _parts(name: str, field: ComplexArray) -> dict[str, RealArray]:
@@ -60,6 +63,7 @@ def write_result(
     pixels: IntegerArray | None,
     detector_shape: Shape | None,
     cards: Cards | None = None,
+    axes: Cards | None = None,
 ) -> None:
     fit: Cards = {
         "REDCHISQ": (float(estimate.reduced_chi_square), "deviance for each degree of freedom"),
@@ -76,9 +80,13 @@ def write_result(
     notes = {"warnings": estimate.warnings, "angle_errors_deg": np.ravel(estimate.angle_errors_deg).tolist()}
     images = [
         Image("", None, {**_FORMAT, **fit, **(cards or {})}),
-        *_images(main, pixels, detector_shape),
-        Image("FLAGS", _spread(estimate.flags, pixels, detector_shape).astype(np.float32), meanings),
-        *_images(further, pixels, detector_shape),
+        *_images(main, pixels, detector_shape, axes),
+        Image(
+            "FLAGS",
+            _spread(estimate.flags, pixels, detector_shape).astype(np.float32),
+            {**meanings, **(axes or {})},
+        ),
+        *_images(further, pixels, detector_shape, axes),
         Image("NOTES", np.frombuffer(json.dumps(notes).encode(), np.uint8), {"CONTENT": ("JSON text", "")}),
     ]
     if pixels is not None:
@@ -86,13 +94,19 @@ def write_result(
     write_images(path, images)
 
 
-def write_truth(path: Path, truth: StoredTruth, detector_shape: Shape, cards: Cards | None = None) -> None:
+def write_truth(
+    path: Path,
+    truth: StoredTruth,
+    detector_shape: Shape,
+    cards: Cards | None = None,
+    axes: Cards | None = None,
+) -> None:
     planes = {**_parts("CROSS", truth.cross), **_parts("DOMINANT", truth.dominant)}
     write_images(
         path,
         [
             Image("", None, {**_FORMAT, **(cards or {})}),
-            *_images(planes, truth.pixels, detector_shape),
+            *_images(planes, truth.pixels, detector_shape, axes),
             Image("PIXELS", truth.pixels.astype(np.int32), {"CONTENT": ("row, column; from 0", "")}),
         ],
     )

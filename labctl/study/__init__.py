@@ -1,0 +1,1 @@
+"""A procedure over seeds and a grid of settings, on simulated benches."""
