@@ -1,12 +1,15 @@
 """Going on after an abort, a failure, a power cut or a full disk."""
 
 import errno
+import json
 import os
 import shutil
 import stat
 
 import pytest
 
+from labctl.bench.settings import BenchSettings
+from labctl.engine.provenance import plan_resume
 from labctl.engine.runner import resume_run, run_procedure
 from labctl.errors import DeviceError, InputError, RecordError
 from labctl.records.folder import RunFolder
@@ -132,6 +135,19 @@ def test_a_changed_bench_is_refused_with_its_key(stopped):
     moved = stopped.parent / "moved.yaml"
     moved.write_text(original + "# a comment changes nothing\n")
     assert_survey_is_right(resume(stopped, settings=moved))
+
+
+def test_a_moved_connection_can_be_accepted_by_name(stopped):
+    run = RunFolder(stopped)
+    description = run.description()
+    description["bench"]["laser"]["device"] = {"backend": "real", "port": "COM3"}
+    run.description_path.write_text(json.dumps(description))
+    description["bench"]["laser"]["device"]["port"] = "COM4"
+    moved = BenchSettings.model_validate(description["bench"])
+    with pytest.raises(RecordError, match=r"add --accept laser\.device\.port"):
+        plan_resume(run, moved, [])
+    plan, accepted = plan_resume(run, moved, ["laser.device.port"])
+    assert (plan.settings, accepted) == (moved, ["laser.device.port was COM3 and is now COM4"])
 
 
 def test_a_changed_model_is_refused(stopped, monkeypatch):
