@@ -3,7 +3,11 @@
 import enum
 from dataclasses import dataclass
 
+import numpy as np
+
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
+
+CONTRADICTION = "The data contradict the model"
 
 
 class Flag(enum.IntFlag):
@@ -17,6 +21,8 @@ class Flag(enum.IntFlag):
     ILL_CONDITIONED = 4
     #: Its counts disagree with the best fit.
     POOR_FIT = 8
+    #: It has a high dark current, which was measured and allowed for.
+    HOT_PIXEL = 16
 
 
 @dataclass(frozen=True)
@@ -42,3 +48,18 @@ class Estimate:
     angle_errors_deg: RealArray
     #: Plain sentences on where the data contradict the model.
     warnings: tuple[str, ...]
+
+    def summary(self) -> dict[str, float | int | bool]:
+        """The figures that a run's summary gives."""
+        known = np.isfinite(self.cross)
+        power = float(np.sum(np.abs(self.cross[known]) ** 2))
+        variance = float(np.sum(self.sigma_re[known] ** 2 + self.sigma_im[known] ** 2))
+        return {
+            "cross_contrast": power / known.sum() if known.any() else float("nan"),
+            "relative_sigma": (variance / power) ** 0.5 if power else float("nan"),
+            "reduced_chi_square": self.reduced_chi_square,
+            "degrees_of_freedom": self.degrees_of_freedom,
+            "model_error": self.model_error,
+            "model_contradicted": any(text.startswith(CONTRADICTION) for text in self.warnings),
+            "flagged_pixels": int(np.count_nonzero(self.flags)),
+        }

@@ -28,6 +28,8 @@ class FittedOptics:
     screens: RealArray
     #: Relative rms error of the field on frames kept out of the fit, beyond their noise.
     field_error: float
+    #: Whether it has also been held against the frames of a dark hole.
+    is_refined: bool = False
 
     @classmethod
     def nominal(cls, model: PropagatedModel, peak_counts_per_joule: float) -> "FittedOptics":

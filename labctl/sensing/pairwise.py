@@ -24,10 +24,13 @@ class FieldBelief:
     def around(cls, field: ComplexArray, mean_square_error: float) -> "FieldBelief":
         return cls(field, np.tile(np.eye(2) * mean_square_error / 2, (field.size, 1, 1)))
 
-    def moved(self, change: ComplexArray, relative_error: float) -> "FieldBelief":
+    def moved(self, change: ComplexArray) -> "FieldBelief":
         """After a mirror move that the model says changes the field by `change`."""
-        spread = (intensity(change) + intensity(change).mean()) * relative_error**2 / 4
-        return FieldBelief(self.field + change, self.covariance + spread[:, None, None] * np.eye(2))
+        return FieldBelief(self.field + change, self.covariance)
+
+    def widened(self, mean_square_error: float) -> "FieldBelief":
+        """With the process noise that the moves since the last probes turn out to have added."""
+        return FieldBelief(self.field, self.covariance + np.eye(2) * mean_square_error / 2)
 
     def updated(self, probes: ComplexArray, images: RealArray, variances: RealArray) -> "FieldBelief":
         """After one pair. Each argument is 2 × M; an infinite variance marks a pixel that says nothing."""

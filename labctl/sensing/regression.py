@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.sensing.estimate import Estimate, Flag
+from labctl.sensing.estimate import CONTRADICTION, Estimate, Flag
 from labctl.sensing.joint_fit import JointFit
 from labctl.sensing.likelihood import Exposures, chi_square_tail, intensity
 from labctl.sensing.measurement import Measurement
@@ -149,7 +149,7 @@ def _warnings(exact: _Fit, fit: _Fit, widening: float, flags: RealArray) -> tupl
     warnings = []
     if exact.is_misfit and (widening > CONTRADICTION_WIDENING or fit.probe_error > CONTRADICTION_PROBE_ERROR):
         warnings.append(
-            f"The data contradict the model: reduced χ² is {exact.reduced_chi_square:.3g}, and the probe fields "
+            f"{CONTRADICTION}: reduced χ² is {exact.reduced_chi_square:.3g}, and the probe fields "
             f"are off by about {100 * fit.probe_error:.2g} %. The error bars are {widening:.2g} times those of "
             "noise alone to allow for it, and may still be too small."
         )

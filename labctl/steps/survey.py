@@ -1,0 +1,40 @@
+"""Images of the whole detector, for the report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.arrays import RealArray
+from labctl.engine import Lab, step
+from labctl.steps.exposure import FILL, Request, expose
+from labctl.steps.instrument import Instrument
+from labctl.steps.photometry import light_in
+
+#: The contrast that fills the camera's range in each of the exposures that make up an image.
+_FULL_SCALES = (1e-2, 1e-5, 1e-8)
+
+
+@dataclass(frozen=True)
+class Survey:
+    #: Over the whole detector; NaN where no exposure could measure it.
+    contrast: RealArray
+    star_pixel: tuple[float, float]
+    pixels_per_lambda_over_d: float
+
+
+@step
+def keep_image(
+    lab: Lab, instrument: Instrument, name: str, surface_m: RealArray, photons: float = 1e13
+) -> None:
+    """Keep a `Survey`, each pixel from the longest exposure that does not saturate it."""
+    full_well = FILL * lab.settings.camera.saturation_counts * instrument.camera.electrons_per_count
+    contrast = np.full(lab.settings.camera.shape, np.nan, np.float32)
+    for wanted in sorted({min(full_well / scale, photons) for scale in _FULL_SCALES} | {photons}):
+        request = Request(wanted, 0.0, name.replace("_", " "), instrument.whole_detector, may_saturate=1.0)
+        exposure = expose(lab, instrument, surface_m, request)
+        light = light_in(exposure, instrument.camera)
+        np.copyto(
+            contrast, light.signal / (exposure.energy_j * instrument.photons_per_joule), where=~light.unusable
+        )
+    detector = instrument.detector
+    lab.keep(name, Survey(contrast, detector.star_pixel, detector.pixels_per_lambda_over_d))
