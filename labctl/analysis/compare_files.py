@@ -9,7 +9,7 @@ import numpy as np
 
 from labctl.analysis import stored_fields
 from labctl.analysis.comparison import Comparison, compare
-from labctl.analysis.models import chosen_model
+from labctl.analysis.models import chosen_model, require_same_hardware
 from labctl.analysis.stored_fields import Measured
 from labctl.arrays import ComplexArray
 from labctl.bench.loading import load_bench
@@ -89,16 +89,15 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
             "Compare it with a file that holds the predicted field."
         )
     settings = load_bench(bench) if bench else measured.bench
-    model, actuator_count = chosen_model(model_file, settings)
-    name = str(model_file or bench)
+    if settings and measured.bench:
+        require_same_hardware(settings, measured.bench, str(bench))
+    model, actuator_count = chosen_model(model_file, settings, measured.pixels)
     if actuator_count != measured.command_rad.size:
         raise InputError(
-            f"{name} has {actuator_count} actuators, and {measured.path} has {measured.command_rad.size}."
+            f"{model_file or bench} has {actuator_count} actuators, "
+            f"and {measured.path} has {measured.command_rad.size}."
         )
-    command_rad = measured.command_rad
-    if settings and measured.bench:
-        command_rad = command_rad * measured.bench.optics.wavelength_m / settings.optics.wavelength_m
-    return stored_fields.at_pixels(model.fields(command_rad)[1], model.pixels, measured, name)
+    return model.fields(measured.command_rad)[1]
 
 
 def _differences(measured: Measured, other: Measured, reference: Estimate) -> list[str]:

@@ -84,7 +84,7 @@ def compare(measured: Estimate, reference: Estimate | ComplexArray, *, tolerance
     if used.sum() < _MIN_PIXELS:
         raise MeasurementError(
             f"only {used.sum()} of {len(used)} pixels have an unflagged value on both sides, "
-            f"and a comparison needs {_MIN_PIXELS}."
+            f"and a comparison needs {_MIN_PIXELS}. See the warnings of the fit."
         )
     own, other = (
         _Side(side.field[used], side.variance[:, used], side.noise_variance[:, used]) for side in (own, other)

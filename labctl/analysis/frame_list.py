@@ -60,7 +60,7 @@ class ListSettings(Section):
     leakage: float = Field(ge=0.0, le=0.02)
     crossed_deg: float = Field(ge=-360.0, le=360.0)
     aligned_deg: float = Field(default=0.0, ge=-360.0, le=360.0)
-    analyzer_turns: Literal["x-to-y", "y-to-x"] = "x-to-y"
+    analyzer_sense: Literal["y-to-x", "x-to-y"] = "y-to-x"
     peak_electrons_per_joule: float = Field(gt=0.0)
     electrons_per_count: float = Field(gt=0.0, le=1e4)
     saturation_counts: float = Field(gt=0.0)
@@ -157,6 +157,7 @@ def _bench_defaults(bench: BenchSettings | None) -> dict[str, Any]:
         "wavelength_m": bench.optics.wavelength_m,
         "leakage": bench.polarizer.leakage + bench.analyzer.leakage,
         "crossed_deg": bench.analyzer.crossed_deg,
+        "analyzer_sense": bench.analyzer.sense,
         "aligned_deg": bench.polarizer.aligned_deg,
         "peak_electrons_per_joule": bench.camera.peak_electrons_per_joule,
         "electrons_per_count": bench.camera.electrons_per_count,

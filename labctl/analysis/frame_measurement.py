@@ -154,7 +154,7 @@ def _angle_from_crossed_deg(exposure: _Exposure, settings: ListSettings) -> floa
             "The polarizer must pass x in every frame: set aligned_deg, or leave the frame out."
         )
     # θ is positive from y towards x, which is against a stage that turns from x towards y.
-    sign = -1 if settings.analyzer_turns == "x-to-y" else 1
+    sign = -1 if settings.analyzer_sense == "x-to-y" else 1
     return _wrapped_deg(sign * (frame.analyzer_deg - settings.crossed_deg))
 
 

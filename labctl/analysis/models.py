@@ -1,25 +1,47 @@
 """The optical model for an analysis: a model file, or a bench's nominal model."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from labctl.bench.nominal import check_hole, hole_pixels, nominal_model
+import numpy as np
+
+from labctl.arrays import IntegerArray
+from labctl.bench.nominal import check_hole, hole_pixels, nominal_model, propagated_model
 from labctl.bench.optics_settings import ModelFilesSettings
 from labctl.bench.outside_model import load_matrices, model_file_layout
 from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
 from labctl.optics.models import MatrixModel, Model
 
 
-def chosen_model(file: Path | None, bench: BenchSettings | None) -> tuple[Model, int]:
-    """The model and its number of actuators. Given both, the file has the matrices, the bench the hole."""
-    if bench is not None:
-        count = bench.mirror.actuators_across**2
-        if file is None:
-            check_hole(bench)
-            return nominal_model(bench), count
-        pixels, shape = hole_pixels(bench), bench.camera.shape
-    else:
-        assert file is not None
-        (pixels, count), shape = model_file_layout(file), (0, 0)
-    return MatrixModel(
-        *load_matrices(ModelFilesSettings(dominant=file, cross=file), pixels, shape, count), pixels
-    ), count
+def chosen_model(
+    file: Path | None, bench: BenchSettings | None, pixels: IntegerArray | None = None
+) -> tuple[Model, int]:
+    """The model and its number of actuators, at `pixels`, or else the bench's hole, or else the file's."""
+    files = None if file is None else ModelFilesSettings(dominant=file, cross=file)
+    if bench is None:
+        assert files is not None
+        listed, count = model_file_layout(files.dominant)
+        pixels = listed if pixels is None else pixels
+        return MatrixModel(*load_matrices(files, pixels, (0, 0), count), pixels), count
+    count, hole = bench.mirror.actuators_across**2, hole_pixels(bench)
+    pixels = hole if pixels is None else pixels
+    if files := files or bench.model:
+        return MatrixModel(*load_matrices(files, pixels, bench.camera.shape, count), pixels), count
+    check_hole(bench)
+    if np.array_equal(pixels, hole):
+        return nominal_model(bench), count
+    return replace(propagated_model(bench), pixels=pixels), count
+
+
+def require_same_hardware(other: BenchSettings, own: BenchSettings, name: str) -> None:
+    """Another bench's model must take the same commands and light the same detector."""
+    for key, theirs, ours in (
+        ("mirror.actuators_across", other.mirror.actuators_across, own.mirror.actuators_across),
+        ("camera.shape", other.camera.shape, own.camera.shape),
+        ("optics.wavelength_m", other.optics.wavelength_m, own.optics.wavelength_m),
+    ):
+        if theirs != ours:
+            raise InputError(
+                f"{name}: {key}: {theirs}, where the data have {ours}. Give a bench that matches them."
+            )

@@ -15,7 +15,7 @@ from labctl.errors import RecordError
 from labctl.records.atomic import plain, write_json
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.result import write_result, write_truth
-from labctl.sensing.estimate import Estimate, Flag
+from labctl.sensing.estimate import Estimate
 from labctl.sensing.scoring import score
 from labctl.version import __version__
 
@@ -78,25 +78,13 @@ def write_regression(
 
 
 def _figures(source: Source, estimate: Estimate) -> dict[str, Any]:
-    has_value = np.isfinite(estimate.cross)
-    noise = estimate.statistical_sigma_re**2 + estimate.statistical_sigma_im**2
-    is_plain = has_value & (estimate.flags & (Flag.AMBIGUOUS | Flag.ILL_CONDITIONED) == 0)
-
-    def mean(values: Any) -> float | None:
-        return float(np.mean(values[is_plain])) if is_plain.any() else None
-
     exposures, pixel_count = source.measurement.counts.shape
-    sigma = np.sqrt((estimate.sigma_re**2 + estimate.sigma_im**2) / 2)
     return {
-        "contrast": mean(np.abs(estimate.dominant) ** 2) if estimate.dominant.any() else None,
+        "contrast": float(np.nanmean(np.abs(estimate.dominant) ** 2)) if estimate.dominant.any() else None,
+        **({"method": source.settings["method"]} if source.kind == "run" else {}),
         "exposures": exposures,
         "pixels": pixel_count,
-        "cross_intensity": mean(np.abs(estimate.cross) ** 2 - noise),
-        "median_sigma": float(np.median(sigma[has_value])),
-        "reduced_chi_square": estimate.reduced_chi_square,
-        "degrees_of_freedom": estimate.degrees_of_freedom,
-        "model_error": estimate.model_error,
-        "flagged_pixels": int(np.count_nonzero(estimate.flags)),
+        **estimate.summary(),
     }
 
 

@@ -49,9 +49,10 @@ def regress_files(
     if not np.isfinite(estimate.cross).any():
         raise MeasurementError(
             f"{path}: these exposures determine the cross field in no pixel. Each pixel needs two or more "
-            "unsaturated counts near crossed, with different probes."
+            "unsaturated counts near crossed, with different probes, and a model that is not far off."
         )
-    estimate = replace(estimate, warnings=(*warnings, *estimate.warnings))
+    flags = (estimate.flags | source.flags).astype(estimate.flags.dtype)
+    estimate = replace(estimate, flags=flags, warnings=(*warnings, *estimate.warnings))
     return write_regression(out, source, estimate, fit.model_dump(), time.perf_counter() - started_s, report)
 
 
@@ -62,6 +63,14 @@ def _checked_fit(values: dict[str, Any]) -> FitSettings:
 def _read_source(
     path: Path, out: Path, bench: str | None, model: Path | None, given: dict[str, Any]
 ) -> Source:
+    if (path / "run.json").is_file():
+        if out.resolve().is_relative_to(path.resolve()):
+            raise InputError(f"{out} is inside the run, which is left as it is. Choose a folder outside it.")
+        # The steps take a while to import, and only a run needs them.
+        from labctl.analysis.run_measurement import RunSettings, measure_run
+
+        _require_known(given, list(RunSettings.model_fields))
+        return measure_run(path, bench, model, given)
     if path.is_dir() or is_frame_list(path):
         _require_known(given, list(ListSettings.model_fields))
         listed = find_frame_list(path) if path.is_dir() else path

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from labctl.arrays import RealArray
+from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.settings import BenchSettings
 from labctl.records.result import StoredTruth
 from labctl.sensing.measurement import Measurement
@@ -25,6 +25,8 @@ class Source:
     settings: dict[str, Any] = field(default_factory=dict)
     #: The settings of the fit that these data call for.
     fit: dict[str, Any] = field(default_factory=dict)
+    #: M: what is known against a pixel before the fit.
+    flags: IntegerArray | int = 0
     warnings: tuple[str, ...] = ()
     is_simulated: bool = False
     #: A simulated run's truth.fits, which is passed on and scored against after the fit.

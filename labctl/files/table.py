@@ -16,6 +16,8 @@ MAX_ROWS = 20_000
 MAX_TITLE_ROWS = 50
 
 _SEPARATORS = ",;\t|"
+#: A spreadsheet's errors, such as #REF! and #N/A, are not comments.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
 _COMMA_DECIMAL = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _POINT_DECIMAL = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?")
 #: As in 1,500 or 1.500, which is one and a half in some countries and fifteen hundred in others.
@@ -45,7 +47,7 @@ def read_table(path: Path, *, required: Collection[str], numeric: Collection[str
     rows: list[dict[str, str]] = []
     lines = []
     for line, cells in _records(path, text, separator, header_line + MAX_ROWS + 1):
-        if line <= header_line or cells[0].startswith("#") or list(map(_column_name, cells)) == columns:
+        if line <= header_line or _COMMENT.match(cells[0]) or list(map(_column_name, cells)) == columns:
             continue
         unnamed = [cell for index, cell in enumerate(cells) if index >= len(columns) or not columns[index]]
         if len(cells) > len(columns) and (any(cells[len(columns) :]) or not may_trail):

@@ -19,6 +19,7 @@ SETTINGS = {
     "hole_command": "hole.fits",
     "leakage": 5e-6,
     "crossed_deg": 178.0,
+    "analyzer_sense": "x-to-y",
     "peak_electrons_per_joule": 1e16,
     "electrons_per_count": 2.0,
     "saturation_counts": 65535,

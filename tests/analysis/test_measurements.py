@@ -61,7 +61,7 @@ def test_the_command_writes_result_summary_and_report(tmp_path, saved):
     assert np.isfinite(image).sum() == len(PIXELS)
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["status"], summary["warnings"]) == ("completed", [])
-    assert summary["cross_intensity"] == pytest.approx(np.mean(np.abs(truth) ** 2), rel=0.01, abs=0)
+    assert summary["cross_contrast"] == pytest.approx(np.mean(np.abs(truth) ** 2), rel=0.01, abs=0)
     assert "<" in (out / "report.html").read_text(encoding="utf-8")
     assert RunFolder(out).load("measurement", Measurement).counts.shape == (8, len(PIXELS))
     with pytest.raises(RecordError, match="nothing is overwritten"):

@@ -12,6 +12,12 @@ def register(app: typer.Typer) -> None:
     app.command()(regress)
 
 
+def _text(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
 def regress(
     source: Annotated[
         Path,
@@ -41,7 +47,7 @@ def regress(
     settings = parse_assignments(assignments or [])
     summary = regress_files(source, out, bench=bench, model=model, settings=settings, report=report)
     rows = [
-        (key.replace("_", " "), f"{value:.3g}" if isinstance(value, float) else str(value))
+        (key.replace("_", " "), _text(value))
         for key, value in summary.items()
         if key not in _NOT_LISTED and isinstance(value, str | int | float)
     ]

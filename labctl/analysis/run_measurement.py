@@ -1,0 +1,84 @@
+"""A measurement made again from the raw frames of a run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from labctl.analysis.models import chosen_model, require_same_hardware
+from labctl.analysis.source import Source
+from labctl.bench.loading import load_bench
+from labctl.bench.nominal import model_hash
+from labctl.bench.section import Section
+from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
+from labctl.files.checked import Origin, Origins, validate
+from labctl.optics.mirror import radians_per_metre
+from labctl.records.folder import RunFolder
+from labctl.sensing.estimate import Flag
+from labctl.steps.reduction import Probing, rebuild
+
+
+class RunSettings(Section):
+    """Each is the run's own unless it is set."""
+
+    method: Literal["crossed", "offset"] | None = None
+    leakage: float | None = Field(default=None, ge=0.0, le=0.02)
+    saturation_counts: float | None = Field(default=None, gt=0.0)
+    analyzer_sense: Literal["y-to-x", "x-to-y"] | None = None
+
+
+def measure_run(path: Path, bench: str | None, model_file: Path | None, given: Mapping[str, Any]) -> Source:
+    settings, _ = validate(RunSettings, dict(given), Origins(Origin("--set", Path())))
+    folder = RunFolder(path)
+    description = folder.description()
+    taken = [name for name in ("offset", "crossed") if folder.has(f"probing_{name}")]
+    if not taken:
+        raise InputError(
+            f"{path} holds no finished probing of the cross field. Give a run of cross-polarization."
+        )
+    own = BenchSettings.model_validate(description["bench"])
+    camera = own.camera.model_copy(
+        update={"saturation_counts": settings.saturation_counts or own.camera.saturation_counts}
+    )
+    analyzer = own.analyzer.model_copy(update={"sense": settings.analyzer_sense or own.analyzer.sense})
+    own = own.model_copy(update={"camera": camera, "analyzer": analyzer})
+
+    model, warnings = None, []
+    if bench or model_file:
+        stored = folder.load(f"probing_{taken[0]}", Probing)
+        other = load_bench(bench) if bench else own
+        require_same_hardware(other, own, str(bench))
+        model, _ = chosen_model(model_file, other, stored.pixels)
+        if stored.response.optics is not None:
+            warnings.append("The other model is used as it is, without the run's calibration of the optics.")
+    elif model_hash(own) != description["model_hash"]:
+        warnings.append(
+            "The optical model is no longer the one that the run used: its files, or labctl, changed."
+        )
+    probing, measurement = rebuild(path, own, settings.method, model)
+    if settings.leakage is not None:
+        measurement = replace(measurement, leakage=settings.leakage)
+    return Source(
+        kind="run",
+        path=path,
+        measurement=measurement,
+        detector_shape=own.camera.shape,
+        bench=own,
+        command_rad=np.ravel(probing.surface_m) * radians_per_metre(own.optics.wavelength_m),
+        settings={
+            **settings.model_dump(),
+            "method": probing.method,
+            "bench": bench,
+            "model": model_file,
+            "run_id": description["run_id"],
+        },
+        fit={"fit_dominant": probing.fit_dominant, "fit_angle": probing.fit_angle},
+        flags=Flag.HOT_PIXEL * probing.camera.hot[*probing.pixels.T],
+        warnings=tuple(warnings),
+        is_simulated=description["simulated"],
+        truth=folder.truth(),
+    )
