@@ -8,7 +8,9 @@ from labctl.errors import InputError
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5750"
 
-_PATTERN = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9][\w.-]*|\*):(?P<port>\d{1,5}|\*)", re.ASCII)
+_PATTERN = re.compile(
+    r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9][\w.-]*|\*):(?P<port>\d{1,5}|\*)", re.ASCII
+)
 
 
 class Address(NamedTuple):

@@ -16,7 +16,14 @@ from pydantic_core import from_json
 from labctl.errors import InputError
 from labctl.remote import wire
 from labctl.remote.addresses import parse_address, require_encryption
-from labctl.remote.errors import NoAnswerError, RemoteError, RestartedError, TooLargeError, error_of
+from labctl.remote.errors import (
+    DeniedError,
+    NoAnswerError,
+    RemoteError,
+    RestartedError,
+    TooLargeError,
+    error_of,
+)
 from labctl.remote.keys import read_client_key
 
 _SLICE_S = 0.25
@@ -113,7 +120,7 @@ class Connection:
             socket = self._idle.pop()
         except IndexError:
             slice_ms = max(1, round(1000 * min(_SLICE_S, self.timeout_s / 2)))
-            socket = self.open_socket(zmq.DEALER, self.address.port, rcvtimeo=slice_ms, sndhwm=0)
+            socket = self.open_socket(zmq.DEALER, self.address.port, rcvtimeo=slice_ms, sndtimeo=0, sndhwm=0)
         try:
             _send(socket, text, arrays)
             sent_s = heard_s = time.monotonic()
@@ -135,6 +142,11 @@ class Connection:
                     retry_s, was_resent = now_s + min(now_s - sent_s, _LAST_RETRY_S), True
                 # An answer to this tells a slow device from a dead server.
                 socket.send(_PING)
+        except zmq.Again:
+            # ZeroMQ takes no more messages for a peer that refused the handshake.
+            socket.close()
+            cure = "does not accept this key; ask for a new one" if self._key else "needs a key; give one"
+            raise DeniedError(f"{self.address} {cure}, from `labctl key add`") from None
         except BaseException:
             socket.close()
             raise
@@ -182,7 +194,7 @@ def receive_message(socket: zmq.Socket[bytes]) -> dict[str, Any]:
         message = None
     if type(message) is not dict:
         raise RemoteError("the answer is not JSON-RPC; check that the address is that of `labctl serve`")
-    return wire.attach_arrays(message, arrays) if arrays else message  # type: ignore[no-any-return]
+    return wire.attach_arrays(message, arrays) if arrays else message
 
 
 def _receive(socket: zmq.Socket[bytes]) -> dict[str, Any] | None:

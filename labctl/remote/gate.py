@@ -7,6 +7,8 @@ from labctl.errors import InputError, LabctlError
 from labctl.remote.addresses import Address, parse_address, require_encryption
 from labctl.remote.keys import KeyFolder, Member
 
+_DOMAIN = "labctl"
+
 
 class Gate:
     """Every socket that listens is bound here, so none can skip the rule on keys."""
@@ -15,14 +17,14 @@ class Gate:
         self.keys = keys
         self._authenticator = ThreadAuthenticator(context)
         self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", self)
+        self._authenticator.configure_curve_callback(_DOMAIN, self)
 
     def bind(self, socket: zmq.Socket[bytes], address: Address) -> Address:
         """Listen, and return the address with the port that was really taken."""
         require_keys(address, self.keys)
         # With a domain set, ZeroMQ turns away its oldest protocol, which has no handshake and
         # which the HTTP request of a hostile web page could pass for.
-        socket.zap_domain = b"labctl"
+        socket.zap_domain = _DOMAIN.encode()
         socket.tcp_keepalive = 1
         socket.ipv6 = address.is_ipv6
         if self.keys is not None:
@@ -32,7 +34,7 @@ class Gate:
             socket.bind(str(address))
         except zmq.ZMQError as error:
             raise InputError(
-                f"cannot listen on {address}: {zmq.strerror(error.errno)}; choose another address or port"
+                f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}; choose another port"
             ) from None
         return address._replace(port=parse_address(socket.getsockopt_string(zmq.LAST_ENDPOINT)).port)
 

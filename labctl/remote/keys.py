@@ -103,7 +103,9 @@ class KeyFolder:
             raise InputError(f"{self._clients_path} is damaged; {cure}") from None
         for member in members.values():
             if member.role not in ("observer", "operator"):
-                raise InputError(f"{self._clients_path}: the role of {member.name} is not observer or operator")
+                raise InputError(
+                    f"{self._clients_path}: the role of {member.name} is not observer or operator"
+                )
         return members
 
     def _write_members(self, members: dict[str, Member]) -> None:

@@ -103,6 +103,10 @@ class RemoteStage(RemoteDevice):
     def angle_deg(self) -> float:
         return float(self._call("angle_deg"))
 
+    def needs_homing(self) -> bool:
+        """If so, its angle means nothing yet, and its next turn homes it first."""
+        return bool(self._call("needs_homing"))
+
     def home(self) -> None:
         self._call("home")
 

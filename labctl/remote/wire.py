@@ -20,7 +20,9 @@ MAX_FRAME_BYTES = 16 << 20
 MAX_CHUNK_BYTES = 1 << 20
 
 #: Nothing else is accepted, so that no array can hold an object.
-DTYPES = frozenset({"|b1", "|i1", "|u1", "<i2", "<u2", "<i4", "<u4", "<i8", "<u8", "<f4", "<f8", "<c8", "<c16"})
+DTYPES = frozenset(
+    {"|b1", "|i1", "|u1", "<i2", "<u2", "<i4", "<u4", "<i8", "<u8", "<f4", "<f8", "<c8", "<c16"}
+)
 
 #: bytes, a memoryview or a zmq.Frame.
 Buffer: TypeAlias = Any
@@ -159,6 +161,10 @@ class Answer(NamedTuple):
     @property
     def is_error(self) -> bool:
         return self.member.startswith(b'"error"')
+
+    def content(self) -> Any:
+        """The result, or the error's code and message."""
+        return from_json(self.member.partition(b":")[2])
 
     def text(self, id_text: bytes) -> bytes:
         return b'{"jsonrpc":"2.0","id":%b,%b}' % (id_text, self.member)

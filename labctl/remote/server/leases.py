@@ -59,6 +59,9 @@ class Leases:
     def end_all(self) -> None:
         self._leases.clear()
 
+    def all(self) -> list[Lease]:
+        return list(self._leases.values())
+
     def lapsed(self) -> list[Lease]:
         now_s = time.monotonic()
         return [lease for lease in self._leases.values() if lease.deadline_s < now_s]

@@ -1,5 +1,6 @@
 """The request socket and the one loop that serves it. All of the server's state belongs to this loop."""
 
+import contextlib
 import logging
 import threading
 import time
@@ -65,8 +66,8 @@ class Listener:
     def call_soon(self, call: Callable[[], None]) -> None:
         """From any thread: have the loop make this call."""
         self._calls.append(call)
-        with self._doorbell_lock:
-            if not self._doorbell.closed and self._doorbell.getsockopt(zmq.EVENTS) & zmq.POLLOUT:  # type: ignore[operator]
+        with self._doorbell_lock, contextlib.suppress(zmq.Again):  # Full means that it has been rung.
+            if not self._doorbell.closed:
                 self._doorbell.send(b"", zmq.DONTWAIT)
 
     def call_from_signal(self, call: Callable[[], None]) -> None:
@@ -80,11 +81,14 @@ class Listener:
             if (now_s := time.monotonic()) >= next_tick_s:
                 next_tick_s = now_s + TICK_S / 2
                 self._calls.append(tick)
-            while self._calls:
-                try:
-                    self._calls.popleft()()
-                except Exception:
-                    logging.getLogger(__name__).exception("The server met a fault, and carries on")
+            if self._calls:
+                self._make_calls()
+
+    def run_calls_until(self, is_done: Callable[[], bool]) -> None:
+        """Without answering any request."""
+        while not is_done():
+            time.sleep(0.005)
+            self._make_calls()
 
     def reply(self, caller: Caller, answer: wire.Answer) -> None:
         send = self._socket.send
@@ -104,6 +108,13 @@ class Listener:
         self._socket.close()
         self._gate.close()
         self._context.term()
+
+    def _make_calls(self) -> None:
+        while self._calls:
+            try:
+                self._calls.popleft()()
+            except Exception:
+                logging.getLogger(__name__).exception("The server met a fault, and carries on")
 
     def _serve_one(self, handle: Handler) -> None:
         receive = self._socket.recv
@@ -137,7 +148,7 @@ class Listener:
             id_text = found_id or id_text
             request = wire.parse_request(message, found_id)
             id_text = found_id
-            member = LOCAL if self._gate.keys is None else self._gate.member(str(frame.get("User-Id")))  # type: ignore[arg-type]
+            member = LOCAL if self._gate.keys is None else self._gate.member(str(frame.get("User-Id")))
             if member is None:
                 raise DeniedError("this key has been revoked; ask for a new one")
             answer = handle(request, frames[1:], member, Caller(route, id_text))

@@ -8,7 +8,7 @@ from labctl.remote.errors import RemoteError
 from labctl.remote.server.listener import Caller
 from labctl.remote.wire import Answer
 
-MAX_KEYS = 20_000
+MAX_KEYS = 10_000
 MAX_ARRAY_BYTES = 32 << 20
 
 _DISCARDED = Answer.of_error(RemoteError("this command was carried out, but its arrays are no longer kept"))
@@ -44,7 +44,8 @@ class ReplyMemory:
     def begin(self, key: str, fingerprint: bytes) -> Entry:
         entry = self._entries[key] = Entry(fingerprint)
         if len(self._entries) > MAX_KEYS:
-            self._entries.popitem(last=False)
+            ended = (old for old, each in self._entries.items() if each.answer is not None)
+            self.forget(next(ended, ""))
         return entry
 
     def forget(self, key: str) -> None:

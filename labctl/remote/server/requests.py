@@ -120,6 +120,7 @@ _STAGE = {
     "home": Method(DeviceCommand, True),
     "is_inserted": _READING,
     "angle_deg": _READING,
+    "needs_homing": _READING,
 }
 _DEVICES = {
     "laser": {

@@ -27,7 +27,9 @@ BACKLOG_BYTES = 128 << 20
 
 
 class EventStream:
-    def __init__(self, address: Address, is_port_fixed: bool, keys: KeyFolder | None, frame_bytes: int) -> None:
+    def __init__(
+        self, address: Address, is_port_fixed: bool, keys: KeyFolder | None, frame_bytes: int
+    ) -> None:
         self._context = zmq.Context()
         self._gate = Gate(self._context, keys)
         self._socket = self._context.socket(zmq.PUB)
@@ -76,7 +78,9 @@ class EventStream:
             if after is not None and stream not in (None, self._stream):
                 after = 0
             first = latest + 1 if after is None else min(max(after + 1, oldest), latest + 1)
-            texts = list(itertools.islice(self._history, first - oldest, first - oldest + MAX_EVENTS_IN_REPLY))
+            texts = list(
+                itertools.islice(self._history, first - oldest, first - oldest + MAX_EVENTS_IN_REPLY)
+            )
             kept = dict(self._arrays) if arrays and texts else {}
         frames: list[wire.Buffer] = []
         events = []

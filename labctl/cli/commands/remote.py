@@ -1,0 +1,221 @@
+"""`labctl remote`: the client's methods as commands."""
+
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labctl.cli import remote_text as text
+from labctl.cli.remote_options import Key, Server, Timeout
+from labctl.errors import InputError, LabctlError
+
+if TYPE_CHECKING:
+    from labctl.remote import Client
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the server's answer as JSON.")]
+Wait = Annotated[bool, typer.Option("--wait", help="Wait for the job to end, and fail unless it completes.")]
+
+commands = typer.Typer(no_args_is_help=True, help="Watch and control a bench that `labctl serve` runs.")
+
+
+def register(app: typer.Typer) -> None:
+    app.add_typer(commands, name="remote")
+
+
+@commands.callback()
+def _connect(context: typer.Context, server: Server = None, key: Key = None, timeout: Timeout = 5.0) -> None:
+    from labctl.remote import Client
+
+    context.obj = context.with_resource(Client(server, key=key, timeout_s=timeout))
+
+
+def _client(context: typer.Context) -> "Client":
+    client: Client = context.obj
+    return client
+
+
+def _show(answer: Any, as_json: bool, describe: Callable[[Any], str]) -> None:
+    typer.echo(json.dumps(answer, indent=2) if as_json else text.printable(describe(answer)))
+
+
+@commands.command()
+def status(context: typer.Context, as_json: AsJson = False) -> None:
+    """Show what the server is doing."""
+    _show(_client(context).status(), as_json, text.status)
+
+
+@commands.command()
+def procedures(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the server's procedures and their parameters."""
+    _show(_client(context).procedures(), as_json, text.procedures)
+
+
+@commands.command()
+def submit(
+    context: typer.Context,
+    procedure: str,
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A parameter. Repeatable.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Draws a simulated bench's aberrations and noise.")] = None,
+    request_key: Annotated[str | None, typer.Option(help="Repeating a key gives the same job.")] = None,
+    wait: Wait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Queue a run."""
+    from labctl.cli.assignments import parse_assignments
+
+    client = _client(context)
+    job = client.submit(procedure, parse_assignments(assignments or []), seed=seed, request_key=request_key)
+    _follow(client, job, wait, as_json)
+
+
+@commands.command()
+def resume_run(context: typer.Context, run: str, wait: Wait = False, as_json: AsJson = False) -> None:
+    """Queue the rest of a run that was aborted or failed."""
+    client = _client(context)
+    _follow(client, client.resume_run(run), wait, as_json)
+
+
+def _follow(client: "Client", job: dict[str, Any], wait: bool, as_json: bool) -> None:
+    if not (wait and as_json):
+        _show(job, as_json, text.job)
+    if job["state"] == "waiting" and (obstacle := text.obstacle(client.status())):
+        typer.echo(text.printable(obstacle), err=True)
+    if wait:
+        job = client.wait(job)
+        _show(job, as_json, text.job)
+        if job["state"] != "completed":
+            raise LabctlError(f"job {job['id']} did not complete")
+
+
+@commands.command()
+def queue(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the jobs."""
+    _show(_client(context).queue(), as_json, lambda jobs: "\n".join(map(text.job, jobs)) or "No jobs.")
+
+
+@commands.command()
+def cancel(context: typer.Context, job: int) -> None:
+    """Withdraw a waiting job."""
+    _client(context).cancel(job)
+    typer.echo(f"Cancelled job {job}.")
+
+
+@commands.command()
+def pause(context: typer.Context) -> None:
+    """Pause the run before its next step, and hold the queue."""
+    _client(context).pause()
+    status(context)
+
+
+@commands.command()
+def resume(context: typer.Context) -> None:
+    """Let a paused run and a held queue go on."""
+    _client(context).resume()
+    status(context)
+
+
+@commands.command()
+def abort(
+    context: typer.Context,
+    job: Annotated[int | None, typer.Argument(help="Only if this is the job that runs.")] = None,
+) -> None:
+    """End the run before its next step, in safe state."""
+    _client(context).abort(job)
+    status(context)
+
+
+@commands.command()
+def answer(context: typer.Context, reply: Annotated[str, typer.Argument(metavar="[TEXT]")] = "") -> None:
+    """Answer the open prompt."""
+    _client(context).answer(reply)
+    typer.echo("Answered.")
+
+
+@commands.command()
+def stop(context: typer.Context) -> None:
+    """EMERGENCY STOP: make every device safe now, and refuse all work until `reset`."""
+    _client(context).emergency_stop()
+    typer.echo("Stopped. The bench is in its safe state.")
+
+
+@commands.command()
+def reset(context: typer.Context) -> None:
+    """Reconnect the devices and lift an emergency stop."""
+    _client(context).reset()
+    status(context)
+
+
+@commands.command()
+def runs(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the server's runs."""
+    _show(_client(context).runs(), as_json, lambda found: "\n".join(map(text.run, found)) or "No runs.")
+
+
+@commands.command()
+def files(context: typer.Context, run: str, as_json: AsJson = False) -> None:
+    """List a run's files."""
+    _show(_client(context).files(run), as_json, text.files)
+
+
+@commands.command()
+def fetch(
+    context: typer.Context,
+    run: str,
+    path: Annotated[str | None, typer.Argument(help="One file. By default, the whole run.")] = None,
+    out: Annotated[Path | None, typer.Option(help="By default, the same name, here.")] = None,
+) -> None:
+    """Copy a run, or one of its files, to this computer."""
+    out = out or Path(Path(path or run).name)
+    if path is None:
+        _client(context).download(run, out)
+    else:
+        _unused(out).write_bytes(_client(context).fetch(run, path))
+    typer.echo(f"Wrote {out}")
+
+
+@commands.command()
+def watch(
+    context: typer.Context,
+    after: Annotated[int | None, typer.Option(min=0, help="Start after this event; 0 for all.")] = None,
+    every: Annotated[bool, typer.Option("--all", help="Frames, steps and device traffic too.")] = False,
+) -> None:
+    """Print events as they come, until Ctrl-C."""
+    with _client(context).events(after) as events:
+        for event in events:
+            if every or event.kind not in ("frame", "mirror", "device", "step"):
+                typer.echo(text.printable(text.event(event)))
+
+
+@commands.command(context_settings={"ignore_unknown_options": True})
+def device(
+    context: typer.Context,
+    role: Annotated[str | None, typer.Argument(help="Without one, the last known state of each.")] = None,
+    action: Annotated[str, typer.Argument(help="Such as rotate, angle_deg or expose.")] = "describe",
+    values: Annotated[list[str] | None, typer.Argument(help="For `mirror apply`, a .npy file.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A .npy file for a frame or a mirror map.")] = None,
+) -> None:
+    """Read or command one device, as in: device analyzer rotate 90."""
+    from labctl.cli.remote_device import call_device
+
+    client = _client(context)
+    if role is None:
+        typer.echo(text.printable(text.devices(client.snapshot()["devices"])))
+        return
+    action = action.replace("-", "_")
+    typer.echo(text.printable(call_device(client, role, action, values or [], out and _unused(out))))
+    if (role, action, values) == ("laser", "set_emission", ["true"]):
+        typer.echo("The laser is on until you press Ctrl-C.")
+        while client.laser.is_emitting():
+            time.sleep(1.0)
+        raise LabctlError("the laser has gone off; check its interlock")
+
+
+def _unused(path: Path) -> Path:
+    if path.exists():
+        raise InputError(f"{path} exists, and is never overwritten; choose another --out")
+    return path

@@ -1,0 +1,93 @@
+"""`labctl serve` and `labctl view`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.cli.remote_options import Key, KeyFolderPath, Server, Timeout
+from labctl.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(serve)
+    app.command()(view)
+
+
+def serve(
+    bench: Annotated[str, typer.Option(help="A built-in name, such as paper, or a YAML file.")],
+    bind: Annotated[
+        str, typer.Option(help="Any address but loopback needs --curve.")
+    ] = "tcp://127.0.0.1:5750",
+    runs: Annotated[Path, typer.Option(help="The folder for runs and the queue.")] = Path("runs"),
+    procedures: Annotated[
+        list[Path] | None, typer.Option(help="A folder of scripts to offer too. Repeatable.")
+    ] = None,
+    curve: Annotated[
+        bool, typer.Option("--curve", help="Encrypt, and admit only clients with keys.")
+    ] = False,
+    keys: KeyFolderPath = None,
+    events_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="By default, the next port if it is free.")
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ROLE", help="Serve just this device, and no runs. Repeatable."),
+    ] = None,
+    continue_queue: Annotated[
+        bool, typer.Option("--continue-queue", help="Start waiting jobs without waiting for an operator.")
+    ] = False,
+) -> None:
+    """Serve a bench over ZeroMQ. Ctrl-C stops after the step, twice at once; queued jobs are kept."""
+    from labctl.bench.assembly import is_simulated
+    from labctl.bench.loading import load_bench
+    from labctl.remote.addresses import parse_address
+    from labctl.remote.gate import require_keys
+    from labctl.remote.keys import KeyFolder
+    from labctl.remote.server.main import serve as run_server
+    from labctl.remote.server_setup import DEVICES, Setup
+
+    address = parse_address(bind)
+    key_folder = KeyFolder(keys) if curve or keys else None
+    require_keys(address, key_folder)
+    for role in only or ():
+        if role not in DEVICES:
+            raise InputError(f"--only {role}: choose from {', '.join(DEVICES)}")
+    for folder in procedures or ():
+        if not folder.is_dir():
+            raise InputError(f"--procedures {folder} is not a folder; name the one that holds the scripts")
+    served = tuple(role for role in DEVICES if not only or role in only)
+    # The guard needs every role. No client can reach these stand-ins.
+    stand_ins = {f"{role}.device": {"backend": "simulated"} for role in DEVICES if role not in served}
+    settings = load_bench(bench, stand_ins)
+    setup = Setup(
+        bench=settings.model_dump(mode="json"),
+        is_simulated=is_simulated(settings),
+        address=address,
+        events_port=events_port,
+        runs_folder=runs.resolve(),
+        procedure_folders=[folder.resolve() for folder in procedures or ()],
+        key_folder=key_folder and key_folder.folder.resolve(),
+        devices=served,
+        continues_queue=continue_queue,
+    )
+    run_server(setup, typer.echo)
+
+
+def view(
+    server: Server = None,
+    key: Key = None,
+    timeout: Timeout = 3.0,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The page's port; 0 takes any free one.")
+    ] = 8750,
+) -> None:
+    """Serve a live, read-only page of a server's bench, on this computer only."""
+    from labctl.remote import Client
+    from labctl.remote.view.page_server import PageServer
+
+    with Client(server, key=key, timeout_s=timeout) as client, PageServer(client, port) as pages:
+        typer.echo(f"Open {pages.url}")
+        with contextlib.suppress(KeyboardInterrupt):
+            pages.serve_forever()

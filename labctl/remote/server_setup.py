@@ -1,0 +1,34 @@
+"""What a server is started with. Its worker is handed the same."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from labctl.remote.addresses import Address
+from labctl.remote.keys import KeyFolder
+
+#: The laser comes first, wherever devices are made safe in turn.
+DEVICES = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
+
+
+class Setup(BaseModel):
+    #: The bench's settings, as JSON.
+    bench: dict[str, Any]
+    is_simulated: bool
+    address: Address
+    events_port: int | None = None
+    runs_folder: Path
+    procedure_folders: list[Path]
+    key_folder: Path | None = None
+    #: With fewer than all of them, the server runs no procedures.
+    devices: tuple[str, ...] = DEVICES
+    continues_queue: bool = False
+
+    @property
+    def state_folder(self) -> Path:
+        """By the bench's name, so that a job queued for one bench never runs on another."""
+        return self.runs_folder / ".server" / str(self.bench["name"])
+
+    def keys(self) -> KeyFolder | None:
+        return None if self.key_folder is None else KeyFolder(self.key_folder)

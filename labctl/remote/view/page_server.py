@@ -1,0 +1,103 @@
+"""Serves the page and the state that it polls. It sends the server questions only, never a command."""
+
+import contextlib
+import threading
+import time
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from labctl.errors import InputError, LabctlError
+from labctl.remote import wire
+from labctl.remote.client import Client
+from labctl.remote.view.pictures import log_picture, outline, signed_picture
+
+_FILES = {
+    "/": ("page.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+}
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'"
+)
+#: However many tabs are open, the server is asked no more often than this.
+_FRESH_S = 0.4
+
+
+def page_state(client: Client) -> dict[str, Any]:
+    status, jobs, snapshot = client.status(), client.queue(), client.snapshot()
+    frame = snapshot["frame"]
+    if frame is not None:
+        frame = {**frame, "counts": log_picture(frame["counts"])}
+    hole = np.zeros(snapshot["detector_shape"], dtype=bool)
+    hole[tuple(snapshot["hole_pixels"].T)] = True
+    surface_m = snapshot["surface_m"]
+    return {
+        "status": status,
+        "queue": jobs,
+        "frame": frame,
+        "hole": outline(hole),
+        "surface_nm": None if surface_m is None else signed_picture(surface_m * 1e9),
+        **{key: snapshot[key] for key in ("devices", "contrasts", "log")},
+    }
+
+
+class PageServer(ThreadingHTTPServer):
+    def __init__(self, client: Client, port: int) -> None:
+        try:
+            super().__init__(("127.0.0.1", port), _Handler)
+        except OSError as error:
+            raise InputError(
+                f"cannot serve on port {port}: {error.strerror}; choose another --port"
+            ) from None
+        self.url = f"http://127.0.0.1:{self.server_port}/"
+        self._client = client
+        self._lock = threading.Lock()
+        self._state = b""
+        self._stale_s = 0.0
+
+    def state(self) -> bytes:
+        with self._lock:
+            if time.monotonic() >= self._stale_s:
+                try:
+                    self._state = wire.dumps(page_state(self._client))
+                except LabctlError as error:
+                    self._state = wire.dumps({"error": str(error)})
+                self._stale_s = time.monotonic() + _FRESH_S
+            return self._state
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    timeout = 10
+
+    def do_GET(self) -> None:
+        # A web site can point its own name at 127.0.0.1, and would then be allowed to read the page.
+        if self.headers.get("Host", "").partition(":")[0] not in ("127.0.0.1", "localhost"):
+            self.send_error(HTTPStatus.FORBIDDEN, f"Open {self.server.url}")
+        elif self.path == "/state.json":
+            self._send(self.server.state(), "application/json")
+        elif self.path in _FILES:
+            name, kind = _FILES[self.path]
+            self._send(files(__package__).joinpath(name).read_bytes(), kind)
+        elif self.path == "/favicon.ico":
+            self._send(b"", "image/x-icon")
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """The page polls all night."""
+
+    def _send(self, content: bytes, kind: str) -> None:
+        with contextlib.suppress(ConnectionError):
+            self.send_response(HTTPStatus.OK)
+            self.send_header("Content-Type", f"{kind}; charset=utf-8")
+            self.send_header("Content-Length", str(len(content)))
+            self.send_header("Content-Security-Policy", _POLICY)
+            self.send_header("X-Content-Type-Options", "nosniff")
+            self.send_header("Cache-Control", "no-store")
+            self.end_headers()
+            self.wfile.write(content)

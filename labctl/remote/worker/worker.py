@@ -1,0 +1,136 @@
+"""Takes the server's calls, and gives each to the thread that should carry it out."""
+
+import contextlib
+import functools
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from labctl.bench.settings import BenchSettings
+from labctl.engine.ownership import own_bench
+from labctl.errors import Aborted, DeviceError, LabctlError
+from labctl.remote import link, wire
+from labctl.remote.server_setup import Setup
+from labctl.remote.worker.catalogue import Catalogue
+from labctl.remote.worker.custodian import Custodian
+from labctl.remote.worker.events import EventStream
+from labctl.remote.worker.herald import Herald
+
+#: How long the bench thread gets to finish its records once the bench is safe.
+PARTING_S = 20.0
+
+
+class Worker:
+    def __init__(self, setup: Setup, sender: link.Sender, held: contextlib.ExitStack) -> None:
+        self._setup = setup
+        self._sender = sender
+        settings = BenchSettings.model_validate(setup.bench)
+        try:
+            # The worker of a server that was just killed may still be making the bench safe.
+            held.enter_context(FileLock(setup.state_folder / "worker.lock", timeout=PARTING_S + 10.0))
+        except Timeout:
+            raise DeviceError("the last server's worker still holds the bench; end that process") from None
+        held.enter_context(own_bench(settings, f"serving at {setup.address}", serving=True))
+
+        port = setup.address.port and (setup.address.port + 1) % 65536
+        rows, columns = settings.camera.shape
+        self._events = EventStream(
+            setup.address._replace(port=setup.events_port or port),
+            setup.events_port is not None,
+            setup.keys(),
+            4 * rows * columns,
+        )
+        held.callback(self._events.close)
+        self._herald = Herald(settings, self._events, self._report)
+        self._catalogue = Catalogue(setup, settings)
+        self._custodian = Custodian(setup, settings, self._catalogue, self._herald)
+        # One thread for all device traffic, since some camera libraries allow no other.
+        self._bench_thread = ThreadPoolExecutor(1, "bench")
+        self._steering_thread = ThreadPoolExecutor(1, "steering")
+        self._script_thread = ThreadPoolExecutor(1, "scripts")
+        self._report(events_port=self._events.port)
+
+    def receive(self, message: dict[str, Any], frames: list[bytes]) -> None:
+        """Never waits, so that a stop is always heard."""
+        try:
+            start, work = self._route(message["method"], message["params"], frames)
+        except Exception as error:
+            reply(self._sender, message["call"], wire.Answer.of_error(error))
+        else:
+            start(functools.partial(self._carry_out, message["call"], work))
+
+    def leave(self) -> bool:
+        """Make the bench safe and close it. Returns whether the safe state is confirmed."""
+        try:
+            self._custodian.prepare_stop("the server's end")()
+            with contextlib.suppress(TimeoutError):  # A script that only computes touches no device.
+                self._bench_thread.submit(self._custodian.close).result(PARTING_S)
+        except DeviceError as error:
+            logging.getLogger(__name__).error("The safe state is NOT confirmed. Check the bench: %s", error)
+            return False
+        return True
+
+    def _route(
+        self, method: str, params: dict[str, Any], frames: list[bytes]
+    ) -> tuple[Callable[[Callable[[], None]], object], Callable[[], Any]]:
+        custodian = self._custodian
+        match method:
+            case "stop":
+                return self._overtake, custodian.prepare_stop(**params)
+            case "make_safe":
+                return self._overtake, custodian.prepare_make_safe(**params)
+            case "start" | "reopen":
+                return self._bench_thread.submit, custodian.reopen
+            case "run":
+                return self._bench_thread.submit, custodian.prepare_run(**params)
+            case "device":
+                return self._bench_thread.submit, custodian.prepare_command(
+                    **wire.attach_arrays(params, frames)
+                )
+            case "steer":
+                return self._steering_thread.submit, custodian.prepare_steering(**params)
+            case "answer":
+                return self._steering_thread.submit, lambda: custodian.answer(**params)
+            case "check":
+                return self._script_thread.submit, lambda: self._catalogue.check(**params)
+            case "procedures":
+                return self._script_thread.submit, self._catalogue.describe
+            case "events":
+                return _at_once, lambda: self._events.since(**params)
+            case "snapshot":
+                return _at_once, lambda: self._herald.snapshot(custodian.state(), self._setup.devices)
+            case "publish":
+                return _at_once, lambda: self._herald.announce(**params)
+            case "ping":
+                return _at_once, lambda: None
+        raise NotImplementedError(method)
+
+    def _overtake(self, work: Callable[[], None]) -> None:
+        """Run beside the bench thread, which starts nothing new until this is done."""
+        thread = threading.Thread(target=work, name="safe state", daemon=True)
+        thread.start()
+        self._bench_thread.submit(thread.join)
+
+    def _carry_out(self, number: int, work: Callable[[], Any]) -> None:
+        try:
+            answer = wire.Answer.of_result(work())
+        except BaseException as error:
+            if not isinstance(error, LabctlError | Aborted):
+                logging.getLogger(__name__).exception("The worker met a fault, and carries on")
+            answer = wire.Answer.of_error(error)
+        reply(self._sender, number, answer)
+
+    def _report(self, **changes: Any) -> None:
+        self._sender.send({"report": changes})
+
+
+def reply(sender: link.Sender, number: int, answer: wire.Answer) -> None:
+    sender.send({"reply": number}, [answer.member, *answer.frames])
+
+
+def _at_once(work: Callable[[], None]) -> None:
+    work()
