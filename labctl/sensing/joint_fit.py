@@ -217,7 +217,7 @@ class JointFit:
             for kind in present:
                 chosen = self.unknowns.kinds == kind
                 variance = np.sum(self.local[:, chosen] ** 2) / max(determined[:, chosen].sum(), 1e-12)
-                self.widths[kind] = np.clip(np.sqrt(variance), 1e-5, 1.0)
+                self.widths[kind] = np.clip(np.sqrt(variance), 1e-5, 10.0)
             # Intensities show a probe's phase poorly, and little spoils an amplitude but spares the phase.
             if self.unknowns.amplitudes_measured:
                 self.widths[Kind.PHASE] = self.widths[[Kind.PHASE, Kind.AMPLITUDE]].max()

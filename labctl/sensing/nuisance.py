@@ -11,7 +11,8 @@ from labctl.sensing.measurement import Measurement
 
 #: Beyond this, errors of single probes are not fitted: the solves would grow as its cube.
 MAX_PROBES = 16
-_NEARLY_CROSSED_RAD = np.radians(1.0)
+#: Errors of py are measured against at least this share of px, for models that have no py at all.
+_LEAST_CROSS_SHARE = 1e-3
 _SAME_PROBE_CORRELATION = 0.98
 
 
@@ -101,8 +102,8 @@ def list_unknowns(
         add_complex((Kind.AMPLITUDE, Kind.PHASE), signs, direction)
         if (signs < 0).any():
             add_complex((Kind.EVEN, Kind.EVEN), np.abs(signs), direction)
-        if (members & (np.abs(angle_rad) < _NEARLY_CROSSED_RAD)).any():
-            add_complex((Kind.CROSS_PROBE, Kind.CROSS_PROBE), signs, _rms(measurement.probe_cross[first]))
+        cross_scale = max(_rms(measurement.probe_cross[first]), _LEAST_CROSS_SHARE * _rms(field))
+        add_complex((Kind.CROSS_PROBE, Kind.CROSS_PROBE), signs, cross_scale)
     return Unknowns(
         np.array([kind for kind, _, _ in columns]),
         np.array([pattern for _, pattern, _ in columns]).T,

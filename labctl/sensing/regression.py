@@ -10,7 +10,7 @@ from labctl.sensing.joint_fit import JointFit
 from labctl.sensing.likelihood import Exposures, chi_square_tail, intensity
 from labctl.sensing.measurement import Measurement
 from labctl.sensing.multistart import Solutions, solve_cross
-from labctl.sensing.nuisance import PROBE_ERRORS, Kind
+from labctl.sensing.nuisance import Kind
 
 #: A rival whose deviance is within this of the best has odds better than 1 in 400.
 AMBIGUOUS_GAP = 12.0
@@ -23,6 +23,8 @@ POOR_PIXEL_SIGMAS = 4.5
 CONTRADICTION_WIDENING = 1.5
 #: So does a probe error of more than this, whatever it does to the error bars.
 CONTRADICTION_PROBE_ERROR = 0.03
+#: And an error of py of more than this, where py is not the probe that counts.
+CONTRADICTION_CROSS_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class _Fit:
     noise_covariance: RealArray
     deviance: RealArray
     spare_degrees: RealArray
-    probe_error: float = 0.0
+    #: Relative rms errors of px and of py.
+    dominant_error: float = 0.0
+    cross_error: float = 0.0
 
     @property
     def reduced_chi_square(self) -> float:
@@ -87,16 +91,16 @@ def _plain_fit(measurement: Measurement, exposures: Exposures, solutions: Soluti
 
 
 def _joint_result(joint: JointFit, with_probe_errors: bool = False) -> _Fit:
-    kinds = [kind for kind in PROBE_ERRORS if with_probe_errors and kind in joint.unknowns.kinds]
-    # Where the analyzer is crossed, px hardly reaches the camera: py is the probe that counts.
-    kinds = [Kind.CROSS_PROBE] if Kind.CROSS_PROBE in kinds else kinds
+    present = np.isin(np.arange(len(Kind)), joint.unknowns.kinds) & with_probe_errors
+    widths = np.where(present, joint.widths, 0.0)
     return _Fit(
         joint.cross,
         joint.dominant,
         *joint.covariances(),
         joint.deviances(),
         np.maximum(joint.spare_degrees(), 0),
-        float(np.sqrt(2) * joint.widths[kinds].max(initial=0.0)),
+        float(np.linalg.norm(widths[[Kind.AMPLITUDE, Kind.PHASE, Kind.EVEN, Kind.EVEN]])),
+        float(np.sqrt(2) * widths[Kind.CROSS_PROBE]),
     )
 
 
@@ -127,6 +131,11 @@ def _estimate(
         + Flag.POOR_FIT * poor
     )
     widening = float(np.sqrt(np.median(fitted_variance.sum(axis=0) / (noise_variance.sum(axis=0) + 1e-300))))
+    # The probe that counts is the one that reaches the camera.
+    tangents = np.abs(np.tan(exposures.angle_rad))[:, None]
+    let_through = np.where(tangents < 1, tangents, 0) * measurement.probe_dominant
+    is_offset = np.linalg.norm(let_through) > np.linalg.norm(measurement.probe_cross)
+    probe_error = fit.dominant_error if is_offset else fit.cross_error
     blank = np.where(unanswered, np.nan, 1.0)
     sigma, noise_sigma = np.sqrt(np.abs(variance)) * blank, np.sqrt(np.abs(noise_variance)) * blank
     return Estimate(
@@ -139,19 +148,26 @@ def _estimate(
         dominant=fit.dominant,
         reduced_chi_square=exact.reduced_chi_square,
         degrees_of_freedom=round(float(exact.spare_degrees.sum())),
-        model_error=fit.probe_error,
+        model_error=probe_error,
         angle_errors_deg=np.degrees(angle_errors_rad),
-        warnings=_warnings(exact, fit, widening, flags),
+        warnings=_warnings(exact, fit, probe_error, widening, flags),
     )
 
 
-def _warnings(exact: _Fit, fit: _Fit, widening: float, flags: RealArray) -> tuple[str, ...]:
+def _warnings(
+    exact: _Fit, fit: _Fit, probe_error: float, widening: float, flags: RealArray
+) -> tuple[str, ...]:
     warnings = []
-    if exact.is_misfit and (widening > CONTRADICTION_WIDENING or fit.probe_error > CONTRADICTION_PROBE_ERROR):
+    if exact.is_misfit and (widening > CONTRADICTION_WIDENING or probe_error > CONTRADICTION_PROBE_ERROR):
         warnings.append(
             f"{CONTRADICTION}: reduced χ² is {exact.reduced_chi_square:.3g}, and the probe fields "
-            f"are off by about {100 * fit.probe_error:.2g} %. The error bars are {widening:.2g} times those of "
+            f"are off by about {100 * probe_error:.2g} %. The error bars are {widening:.2g} times those of "
             "noise alone to allow for it, and may still be too small."
+        )
+    elif exact.is_misfit and fit.cross_error > CONTRADICTION_CROSS_ERROR:
+        warnings.append(
+            f"{CONTRADICTION}'s cross matrix, by about {100 * fit.cross_error:.0f} %. This result hardly depends "
+            "on it. Near 200 % its sign is wrong: check analyzer.sense and the signs of the parabolas' angles."
         )
     if np.isnan(exact.reduced_chi_square):
         warnings.append("No exposure is left over to test the model, so the error bars cover noise only.")

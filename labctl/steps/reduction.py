@@ -27,7 +27,7 @@ _SHARED_ERROR = 0.25
 @dataclass(frozen=True)
 class Shot:
     exposure: Exposure
-    #: From crossed.
+    #: The stage angle, from crossed.
     analyzer_angle_deg: float
     #: -1 for none.
     probe: int
@@ -61,6 +61,7 @@ def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
     # A frame's energy is the mean of two readings, so its error is half their difference.
     frame_error = np.sqrt(np.mean([exposure.monitor_scatter**2 for exposure in exposures])) / 2
     optics = instrument.response.optics
+    sense = 1 if instrument.settings.analyzer.sense == "y-to-x" else -1
     return Measurement(
         counts=np.array([light.electrons for light in lights]),
         photons=np.array([exposure.energy_j for exposure in exposures]) * instrument.photons_per_joule,
@@ -68,7 +69,7 @@ def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
         probe_dominant=dominant,
         probe_cross=cross,
         leakage=instrument.settings.polarizer.leakage + instrument.settings.analyzer.leakage,
-        analyzer_angle_deg=np.array([shot.analyzer_angle_deg for shot in probing.shots]),
+        analyzer_angle_deg=sense * np.array([shot.analyzer_angle_deg for shot in probing.shots]),
         background=np.array([light.background for light in lights]),
         read_noise=np.sqrt([light.variance for light in lights]),
         pixels=probing.pixels,

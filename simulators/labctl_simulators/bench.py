@@ -44,6 +44,7 @@ class SimulatedBench:
             clock,
             truth.faults.analyzer_jams_after_moves,
             truth.faults.analyzer_slips,
+            sense=1 if settings.analyzer.sense == "x-to-y" else -1,
         )
         self.monitor = SimulatedMonitor(
             truth.monitor, lambda: float(np.trace(self._beam_w(clock.now_s(), 0.0))), noise("monitor")

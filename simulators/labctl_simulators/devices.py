@@ -61,16 +61,17 @@ class SimulatedStage(SimulatedDevice):
         clock: Clock,
         jams_after_moves: int | None = None,
         slips: bool = False,
+        sense: int = 1,
     ) -> None:
         self._truth, self._noise, self._clock = truth, noise, clock
         self._built_zero_deg = passes_x_deg + truth.max_zero_error_deg * faults.uniform(-1, 1)
         self._zero_deg = self._built_zero_deg
         self._moves_left = np.inf if jams_after_moves is None else jams_after_moves
-        self._slips = slips
+        self._slips, self._sense = slips, sense
         self._inserted = False
         self._reported_deg = 0.0
         #: The pass axis, from x towards y.
-        self.true_axis_deg = -self._zero_deg
+        self.true_axis_deg = -sense * self._zero_deg
 
     def set_inserted(self, inserted: bool) -> None:
         if inserted != self._inserted:
@@ -89,7 +90,7 @@ class SimulatedStage(SimulatedDevice):
         if self._moves_left >= 0:
             lag_deg = np.sign(travel_deg) * self._truth.backlash_deg / 2
             scatter_deg = self._truth.repeatability_deg * self._noise.standard_normal()
-            self.true_axis_deg = angle_deg - self._zero_deg - lag_deg + scatter_deg
+            self.true_axis_deg = self._sense * (angle_deg - self._zero_deg - lag_deg + scatter_deg)
 
     def angle_deg(self) -> float:
         return self._reported_deg
