@@ -13,7 +13,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.likelihood import Exposures, deviance, intensity
 from labctl.sensing.measurement import Measurement
-from labctl.sensing.nuisance import PROBE_ERRORS, Kind, list_unknowns
+from labctl.sensing.nuisance import PROBE_ERRORS, Kind, is_open, list_unknowns
 
 _FIXED = 1e-9
 _ANGLE_PRIOR_RAD = np.radians(2.0)
@@ -53,17 +53,19 @@ class JointFit:
             self.widths[Kind.AMPLITUDE] = _WIDE_PRIOR
 
         stops = exposures.angle_rad if measurement.analyzer_stop is None else measurement.analyzer_stop
-        self._stops = (stops[:, None] == np.unique(stops)).astype(float)[:, : count * fit_angle]
+        # Near parallel the light does not depend on the angle.
+        fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
         probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
         flux_error = np.broadcast_to(measurement.photons_error, count)
         # (P × G pattern, prior widths) of the angles, ellipticity, leakage, fluxes, probe gains and probe phases.
         groups = [
-            (self._stops, _ANGLE_PRIOR_RAD),
+            ((stops[:, None] == fitted_stops).astype(float), _ANGLE_PRIOR_RAD),
             (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
             (np.ones((count, int(fit_angle))), _WIDE_PRIOR),
             (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
             (probes, _WIDE_PRIOR),
-            (probes, _WIDE_PRIOR),
+            # A phase common to all probes would only turn the answer.
+            (probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1), _WIDE_PRIOR),
         ]
         self._shared_pattern = np.hstack([pattern * width for pattern, width in groups])
         self._shared_group = np.repeat(np.arange(len(groups)), [pattern.shape[1] for pattern, _ in groups])
@@ -103,7 +105,7 @@ class JointFit:
         def added(chosen: RealArray) -> ComplexArray:
             return np.asarray(values[:, chosen] @ unknowns.pattern[:, chosen].T)
 
-        factor = np.exp(gain + 1j * phase)
+        factor = 1 + gain + 1j * phase
         probe = self._measurement.probe_dominant.T
         dominant = given.dominant + probe * (factor - 1) + added(~unknowns.on_cross & ~unknowns.on_incoherent)
         probe_cross = given.probe_cross * factor + 1j * ellipticity * probe
@@ -161,7 +163,7 @@ class JointFit:
         return np.asarray(np.einsum("mij,mji->mi", self._covariance, self._fisher))
 
     def _step(self) -> float:
-        """One step of Fisher scoring, with the local unknowns eliminated first. Returns its size in σ²."""
+        """One step of Fisher scoring, with the local unknowns eliminated first. Returns a pixel's mean gain."""
         fields = self._fields(self.local)
         weight = self._exposures.usable / np.sqrt(fields.mean)
         local, shared = (slopes * weight[..., None] for slopes in self._slopes(fields))
@@ -186,25 +188,36 @@ class JointFit:
             contract(shared, shared) - contract(coupling, response) + np.eye(self.shared.size),
             (contract(shared, residual) - contract(response, pull))[:, 0] - self.shared,
         )
-        shared_step /= max(1.0, np.abs(shared_step[self._shared_group != 3]).max(initial=0.0))
-        local_step = (self._covariance @ pull)[..., 0] - response @ shared_step
-        self.shared += shared_step
-
-        def cost(values: RealArray) -> RealArray:
-            return np.asarray(self.deviances(values) + values**2 @ precision)
-
-        before = cost(self.local)
-        for _ in range(6):
-            worse = cost(self.local + local_step) > before + 0.1
-            if not worse.any():
+        alone = (self._covariance @ pull)[..., 0]
+        local_before, shared_before, before = self.local, self.shared, self._costs(self.local, precision)
+        # A shared step moves every pixel, so it is judged on them all. With none, no pixel can get worse.
+        for share in (1.0, 0.3, 0.0):
+            self.shared = shared_before + share * shared_step
+            costs = self._descend(local_before, alone - share * response @ shared_step, precision)
+            if costs.sum() + self.shared @ self.shared <= before.sum() + shared_before @ shared_before + 1:
                 break
-            local_step[worse] /= 3
-        self.local += local_step
-        return float(np.quantile(np.einsum("mi,mij,mj->m", local_step, curvature, local_step), 0.98))
+        return float(np.mean(before - costs))
+
+    def _costs(self, local: RealArray, precision: RealArray) -> RealArray:
+        return np.asarray(self.deviances(local) + local**2 @ precision)
+
+    def _descend(self, start: RealArray, step: RealArray, precision: RealArray) -> RealArray:
+        """Take, in each pixel, the longest part of `step` that helps. Returns the costs there."""
+        self.local, costs = start.copy(), self._costs(start, precision)
+        waiting = np.ones(len(start), bool)
+        for share in (1.0, 0.3, 0.1, 0.02):
+            trial = start + share * step
+            trial_costs = self._costs(trial, precision)
+            better = waiting & (trial_costs <= costs + 1e-6)
+            self.local[better], costs[better] = trial[better], trial_costs[better]
+            waiting &= ~better
+            if not waiting.any():
+                break
+        return costs
 
     def converge(self) -> None:
         for _ in range(_MAX_ITERATIONS):
-            if self._step() < 1e-3:
+            if abs(self._step()) < 1e-3:
                 return
 
     def estimate_probe_errors(self) -> None:
@@ -212,7 +225,7 @@ class JointFit:
         present = [kind for kind in PROBE_ERRORS if kind in self.unknowns.kinds]
         self.widths[present] = 0.03
         for _ in range(_MAX_ITERATIONS):
-            size = self._step()
+            gain = self._step()
             determined, before = self._determined(), self.widths.copy()
             for kind in present:
                 chosen = self.unknowns.kinds == kind
@@ -221,7 +234,7 @@ class JointFit:
             # Intensities show a probe's phase poorly, and little spoils an amplitude but spares the phase.
             if self.unknowns.amplitudes_measured:
                 self.widths[Kind.PHASE] = self.widths[[Kind.PHASE, Kind.AMPLITUDE]].max()
-            if size < 0.05 and np.allclose(self.widths, before, rtol=0.03, atol=3e-5):
+            if gain < 0.05 and np.allclose(self.widths, before, rtol=0.03, atol=3e-5):
                 break
         self.converge()
 

@@ -57,6 +57,11 @@ class Unknowns:
         return np.asarray(self.kinds == Kind.INCOHERENT)
 
 
+def is_open(angle_rad: RealArray) -> BooleanArray:
+    """Whether the analyzer is so far from crossed that an exposure shows the dominant field alone."""
+    return np.asarray(np.abs(np.sin(angle_rad)) > 0.5)
+
+
 def _rms(field: ComplexArray) -> float:
     return float(np.sqrt(np.mean(intensity(field))))
 
@@ -82,13 +87,13 @@ def list_unknowns(
         columns.extend([(kinds[0], pattern, direction + 0j), (kinds[1], pattern, 1j * direction)])
 
     numbers = probe_numbers(measurement)
-    is_open = np.abs(np.sin(angle_rad)) > 0.5
+    opened = is_open(angle_rad)
     add_complex((Kind.CROSS, Kind.CROSS), everywhere, field_scale)
     if fit_dominant:
         add_complex(
             (Kind.DOMINANT, Kind.DOMINANT), everywhere, _rms(measurement.dominant) or 10 * field_scale
         )
-        if (is_open & (numbers < 0)).any():
+        if (opened & (numbers < 0)).any():
             columns.append((Kind.INCOHERENT, everywhere, field_scale**2))
 
     probes = numbers[:, None] == np.unique(numbers[numbers >= 0])
@@ -109,5 +114,5 @@ def list_unknowns(
         np.array([pattern for _, pattern, _ in columns]).T,
         np.array([np.broadcast_to(direction, pixels) for _, _, direction in columns]).T,
         probes.astype(float),
-        bool(probes.size and (probes & is_open[:, None]).any(axis=0).all()),
+        bool(probes.size and (probes & opened[:, None]).any(axis=0).all()),
     )

@@ -10,7 +10,7 @@ from labctl.sensing.joint_fit import JointFit
 from labctl.sensing.likelihood import Exposures, chi_square_tail, intensity
 from labctl.sensing.measurement import Measurement
 from labctl.sensing.multistart import Solutions, solve_cross
-from labctl.sensing.nuisance import Kind
+from labctl.sensing.nuisance import Kind, is_open
 
 #: A rival whose deviance is within this of the best has odds better than 1 in 400.
 AMBIGUOUS_GAP = 12.0
@@ -20,7 +20,7 @@ ILL_CONDITIONED_RATIO = 10.0
 MISFIT_SIGMAS = 4.0
 POOR_PIXEL_SIGMAS = 4.5
 #: The data contradict the model when its errors widen the error bars by more than this factor.
-CONTRADICTION_WIDENING = 1.5
+CONTRADICTION_WIDENING = 2.0
 #: So does a probe error of more than this, whatever it does to the error bars.
 CONTRADICTION_PROBE_ERROR = 0.03
 #: And an error of py of more than this, where py is not the probe that counts.
@@ -63,7 +63,7 @@ def regress(
     solutions = solve_cross(exposures, starts)
     exact = fit = _plain_fit(measurement, exposures, solutions)
     angle_errors_rad = np.zeros(0)
-    has_open_exposures = bool((np.abs(np.sin(exposures.angle_rad)) > 0.5).any())
+    has_open_exposures = bool(is_open(exposures.angle_rad).any())
     if fit_dominant or fit_angle or has_open_exposures or exact.is_misfit:
         joint = JointFit(measurement, solutions.cross, fit_dominant, fit_angle)
         # Correcting the angles can change which solution is best, and that in turn the angles.
@@ -118,7 +118,7 @@ def _estimate(
     fitted_variance = np.einsum("mii->im", fit.covariance) * unexplained
     variance = fitted_variance + measurement.shared_error**2 * intensity(fit.cross) / 2
 
-    minor, major = np.linalg.eigvalsh(fit.covariance).T
+    minor, major = np.linalg.eigvalsh(fit.noise_covariance).T
     informative = (exposures.usable & (np.abs(np.cos(exposures.angle_rad)) > 0.1)).sum(axis=1)
     unanswered = (informative < 2) | ~np.isfinite(fit.cross) | ~(major < 1e6 * np.abs(minor))
     unanswered |= np.trace(solutions.fisher, axis1=1, axis2=2) == 0
