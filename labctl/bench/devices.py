@@ -60,7 +60,10 @@ class Camera(Device, Protocol):
 
 
 class PolarizerStage(Device, Protocol):
-    """A polarizer that moves in and out of the beam and turns. Safe state: stopped where it is."""
+    """A polarizer that moves in and out of the beam and turns. Safe state: stopped where it is.
+
+    A stage that can tell may add `needs_homing() -> bool`. The guard then homes it before its first turn.
+    """
 
     def set_inserted(self, inserted: bool) -> None: ...
 

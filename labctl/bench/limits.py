@@ -42,7 +42,7 @@ def project_onto_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArr
     reach_m = np.full_like(surface, mirror.max_stroke_m)
     reach_m[dead] = 0.0
     reach_m = _envelope_below(reach_m, step_m, ties)
-    return surface.clip(-reach_m, reach_m)
+    return np.asarray(np.clip(surface, -reach_m, reach_m))
 
 
 def _as_surface(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:

@@ -1,6 +1,7 @@
 """The guards of the laser and its monitor, and the rule that caps the power while the polarizers are open."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from labctl.bench.devices import Laser, PowerMonitor
@@ -44,6 +45,8 @@ class GuardedLaser(Guard[Laser]):
     def __init__(self, device: Laser, supervisor: Supervisor, stages: dict[str, StageState]) -> None:
         super().__init__("laser", device, supervisor)
         self._stages = stages
+        #: Each asks a stage where it is, since someone may have moved it by hand.
+        self.stage_readers: list[Callable[[], None]] = []
         #: As last commanded or read.
         self.known_emitting = False
         self.known_power_fraction: float | None = None
@@ -64,6 +67,8 @@ class GuardedLaser(Guard[Laser]):
                     f"laser power {fraction:g} refused: ask for {limits.min_power_fraction:g} to "
                     f"{limits.max_power_fraction:g} (laser.min_power_fraction, laser.max_power_fraction)"
                 )
+            if fraction > self._open_power_fraction():
+                self._read_stages()
             if fraction > self.allowed_power_fraction():
                 raise LimitError(
                     f"laser power {fraction:g} refused: laser.max_open_power_fraction is "
@@ -78,6 +83,7 @@ class GuardedLaser(Guard[Laser]):
             return
         with self._command():
             self.require_interlock()
+            self._read_stages()
             # The laser remembers its last user's power.
             self._lower_to(self.allowed_power_fraction())
             self._send_emission(True)
@@ -116,6 +122,10 @@ class GuardedLaser(Guard[Laser]):
         super().enter_safe_state()
         self.known_emitting = False
         self._supervisor.note_move()
+
+    def _read_stages(self) -> None:
+        for read in self.stage_readers:
+            read()
 
     def _open_power_fraction(self) -> float:
         limits = self._supervisor.settings.laser

@@ -25,6 +25,9 @@ class GuardedStage(Guard[PolarizerStage]):
         self._laser = laser
         self._stages = stages
         self._tolerance_deg: float = getattr(supervisor.settings, role).tolerance_deg
+        #: How often it was homed since the bench opened. Each homing moves its zero a little.
+        self.homings = 0
+        laser.stage_readers.append(self._read_place)
 
     @property
     def state(self) -> StageState:
@@ -56,6 +59,8 @@ class GuardedStage(Guard[PolarizerStage]):
         if abs(angle_deg) > MAX_ANGLE_DEG:
             raise LimitError(f"{self.role} angle {angle_deg:g}° refused: stay within ±{MAX_ANGLE_DEG:g}°")
         with self._command():
+            if self._needs_homing():
+                self.home()
             if not self._stays_crossed(angle_deg):
                 self._laser.lower_for_opening()
             self._update(commanded_deg=None, reported_deg=None)
@@ -74,10 +79,12 @@ class GuardedStage(Guard[PolarizerStage]):
     def home(self) -> None:
         with self._command():
             self._laser.lower_for_opening()
-            self._update(commanded_deg=None, reported_deg=None)
+            self._update(inserted=None, commanded_deg=None, reported_deg=None)
+            self.homings += 1
             with self._talking():
                 self._device.home()
             self._supervisor.note_move()
+            self._read_inserted()
             self._tell("home", reported_deg=self._read_angle())
 
     def is_inserted(self) -> bool | None:
@@ -102,10 +109,15 @@ class GuardedStage(Guard[PolarizerStage]):
             scatter_deg = min(self._tolerance_deg, 0.01)
             then_deg = state.commanded_deg if state.reported_deg is None else state.reported_deg
             now_deg = self._read_angle()
-            if abs(now_deg - then_deg) <= scatter_deg and self._is_near(now_deg, state.commanded_deg):
+            is_unmoved = self.state.reported_deg is not None and abs(now_deg - then_deg) <= scatter_deg
+            if is_unmoved and self._is_near(now_deg, state.commanded_deg):
                 self._update(commanded_deg=state.commanded_deg)
             else:
                 self.rotate(state.commanded_deg)
+
+    def _read_place(self) -> None:
+        self._read_inserted()
+        self._read_angle()
 
     def _read_inserted(self) -> bool | None:
         with self._talking():
@@ -114,6 +126,7 @@ class GuardedStage(Guard[PolarizerStage]):
         return self.state.inserted
 
     def _read_angle(self) -> float:
+        needs_homing = self._needs_homing()
         with self._talking():
             angle_deg = float(self._device.angle_deg())
             if not math.isfinite(angle_deg):
@@ -121,8 +134,17 @@ class GuardedStage(Guard[PolarizerStage]):
         commanded_deg = self.commanded_deg
         if commanded_deg is not None and not self._is_near(angle_deg, commanded_deg):
             commanded_deg = None
-        self._observe(commanded_deg=commanded_deg, reported_deg=angle_deg)
+        # Before homing, the angle says nothing of how much light passes.
+        self._observe(commanded_deg=commanded_deg, reported_deg=None if needs_homing else angle_deg)
         return angle_deg
+
+    def _needs_homing(self) -> bool:
+        with self._talking():
+            needs_homing = bool(getattr(self._device, "needs_homing", bool)())
+            if needs_homing and self.commanded_deg is not None:
+                self._update(commanded_deg=None, reported_deg=None)
+                raise DeviceError("it lost its home, as after a power cut; check its supply, and resume")
+        return needs_homing
 
     def _observe(self, **changes: Any) -> None:
         """Record a reading, and lower the light if it shows that someone opened the pair by hand."""
