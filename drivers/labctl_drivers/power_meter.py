@@ -1,0 +1,197 @@
+"""Thorlabs PM100 and PM16 power meters, over VISA."""
+
+import contextlib
+import re
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import Field
+
+from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.section import Section
+from labctl.errors import DeviceError
+from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
+
+_NUMBER = re.compile(r"\s*[+-]?((\d+\.?\d*|\.\d+)(E[+-]?\d+)?|INF(INITY)?|NAN)\s*", re.IGNORECASE | re.ASCII)
+_IDENTITY = re.compile(r"\s*Thorlabs[^,]*,\s*(PM(?:10\d|16)[^,]*),([^,]*),", re.IGNORECASE)
+# SCPI spells infinity 9.9E37.
+_OVERRANGE = 1e37
+_SAMPLE_S = 0.003
+_MEASURES_POWER = 0x1
+
+
+def parse_number(line: str) -> float | None:
+    """None for what is not a number. Every spelling of overrange becomes infinity."""
+    if not _NUMBER.fullmatch(line):
+        return None
+    value = float(line)
+    return value if abs(value) < _OVERRANGE else float("inf")
+
+
+class PowerMeterOptions(Section):
+    resource: str = Field(pattern=r"^[^?*]+::[^?*]+$")
+    """The meter's full VISA address, such as USB0::0x1313::0x8078::P0012345::INSTR."""
+    visa_library: str = "@py"
+    """pyvisa-py, or "@ivi" for an installed VISA."""
+    serial: str | None = None
+    """When given, any other meter is refused."""
+    samples: int = Field(default=10, ge=1, le=10000)
+    """How many the meter averages for each of the three values whose median is a reading."""
+    timeout_s: float = Field(default=1.0, gt=0.0, le=60.0)
+    """The wait for one reply, beyond the averaging."""
+
+
+class PowerMeter:
+    def __init__(self, options: PowerMeterOptions, context: BackendContext) -> None:
+        import pyvisa
+
+        self._options = options
+        self._name = f"the power meter at {options.resource}"
+        self._timeout_s = options.timeout_s + options.samples * _SAMPLE_S
+        try:
+            self._resource: Any = pyvisa.ResourceManager(options.visa_library).open_resource(
+                options.resource,
+                open_timeout=round(1e3 * options.timeout_s),
+                timeout=1e3 * self._timeout_s,
+                read_termination="\n",
+                write_termination="\n",
+                encoding="latin-1",
+            )
+        except Exception as error:  # pyvisa-py raises bare Exceptions too.
+            raise DeviceError(
+                f"cannot open {self._name} ({' '.join(str(error).split())}); check `resource` and the cable. "
+                "Over USB, Linux needs libusb and a udev rule, and Windows a VISA driver in place of TLPM"
+            ) from error
+        try:
+            self._model, self._serial = agreed(self._synchronise, self._name)
+            if options.serial not in (None, self._serial):
+                raise DeviceError(f"{self._name} has serial {self._serial}; check `resource` and `serial`")
+            self._configure(round(context.settings.optics.wavelength_m * 1e9))
+        except BaseException:
+            self.close()
+            raise
+
+    def describe(self) -> str:
+        return f"Thorlabs {self._model} {self._serial}, sensor {self._sensor}"
+
+    def read_power_w(self) -> float:
+        self._synchronise()
+        return median_reading(self._measure, self._name)
+
+    def make_safe(self) -> None:
+        """It only reads."""
+
+    def close(self) -> None:
+        # The resource manager stays open: pyvisa shares it with the operator's own instruments.
+        with contextlib.suppress(Exception):
+            self._resource.close()
+
+    def _configure(self, wavelength_nm: int) -> None:
+        sensor = self._ask_text("SYST:SENS:IDN?").split(",")
+        self._sensor = sensor[0].strip('" ')
+        if self._sensor.lower() == "no sensor" or not (
+            sensor[-1].isdigit() and int(sensor[-1]) & _MEASURES_POWER
+        ):
+            raise DeviceError(f"{self._name} has no power sensor ({self._sensor}); plug one in")
+        shortest_nm, longest_nm = (self._ask_agreed(f"SENS:CORR:WAV? {end}") for end in ("MIN", "MAX"))
+        if not shortest_nm <= wavelength_nm <= longest_nm:
+            raise DeviceError(
+                f"the sensor of {self._name} covers {shortest_nm:g} to {longest_nm:g} nm, "
+                f"not {wavelength_nm}; fit another, or correct optics.wavelength_m"
+            )
+        numbers = {
+            "SENS:CORR:WAV": wavelength_nm,
+            "SENS:AVER": self._options.samples,
+            "SENS:POW:RANG:AUTO": 1,
+        }
+        for _ in range(ATTEMPTS):
+            self._write("*CLS")
+            # Its last user may have left it in dBm.
+            for command, value in {**numbers, "SENS:POW:UNIT": "W"}.items():
+                self._write(f"{command} {value}")
+            wrong = [
+                command for command, value in numbers.items() if self._ask_number(f"{command}?") != value
+            ]
+            if self._ask_text("SENS:POW:UNIT?").upper() != "W":
+                wrong.append("SENS:POW:UNIT")
+            if not wrong:
+                return
+        raise DeviceError(
+            f"{self._name} does not keep {', '.join(wrong)} ({self._ask_text('SYST:ERR?')}); restart it"
+        )
+
+    def _measure(self) -> float:
+        # It reads overrange for a moment whenever it changes range.
+        for _ in range(ATTEMPTS):
+            if (power_w := self._ask_number("MEAS:POW?")) < _OVERRANGE:
+                return power_w
+            time.sleep(0.02)
+        raise DeviceError(f"{self._name} is overrange; lower the laser's power, or attenuate the sensor")
+
+    def _ask_agreed(self, query: str) -> float:
+        return agreed(lambda: self._ask_number(query), self._name)
+
+    def _ask_text(self, query: str) -> str:
+        def ask() -> str:
+            for _ in range(ATTEMPTS):
+                if (line := self._ask(query)) is not None:
+                    return line
+                self._synchronise()
+            raise DeviceError(f"no answer to {query} from {self._name}; restart it")
+
+        return agreed(ask, self._name)
+
+    def _ask_number(self, query: str) -> float:
+        for _ in range(ATTEMPTS):
+            if (value := parse_number(self._ask(query) or "")) is not None:
+                return value
+            self._synchronise()
+        raise DeviceError(f"no valid answer to {query} from {self._name}; check the cable, and restart it")
+
+    def _ask(self, query: str) -> str | None:
+        self._write(query)
+        return next((line for line in self._lines() if not _IDENTITY.match(line)), None)
+
+    def _synchronise(self) -> tuple[str, str]:
+        """The model and serial. Replies are bare numbers, so this also marks the end of any late ones."""
+        heard = ""
+        for _ in range(ATTEMPTS):
+            self._write("*IDN?")
+            for line in self._lines():
+                if match := _IDENTITY.match(line):
+                    return match[1].strip(), match[2].strip()
+                heard = line[:60]
+        if heard:
+            raise DeviceError(
+                f"{self._name} is no Thorlabs PM100 or PM16: it says {heard!r}; check `resource`"
+            )
+        raise DeviceError(f"{self._name} is silent; check its cable and power")
+
+    def _lines(self) -> Iterator[str]:
+        import pyvisa
+
+        deadline_s = time.monotonic() + self._timeout_s
+        while time.monotonic() < deadline_s:
+            with self._unplugged():
+                try:
+                    line = self._resource.read()
+                except pyvisa.VisaIOError as error:
+                    if error.error_code == pyvisa.constants.StatusCode.error_timeout:
+                        return
+                    raise
+            yield line.strip()
+
+    def _write(self, command: str) -> None:
+        with self._unplugged():
+            self._resource.write(command)
+
+    @contextlib.contextmanager
+    def _unplugged(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise DeviceError(f"cannot reach {self._name} ({error}); check its cable and power") from error
+
+
+POWER_METER = Backend(PowerMeterOptions, PowerMeter)

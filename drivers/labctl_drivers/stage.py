@@ -1,0 +1,152 @@
+"""A polarizer stage made of any rotator and any inserter."""
+
+import contextlib
+
+from labctl.bench.backend import Backend, BackendContext
+from labctl.errors import DeviceError, InputError, LabctlError
+from labctl_drivers import apt, elliptec, esp301
+from labctl_drivers.link import Link, shared_link
+from labctl_drivers.motion import Inserter, Rotator
+from labctl_drivers.stage_options import (
+    AptOptions,
+    AptRotatorOptions,
+    ElliptecOptions,
+    ElliptecRotatorOptions,
+    ElliptecSliderOptions,
+    EspOptions,
+    EspSlideOptions,
+    FlipMountOptions,
+    StageOptions,
+)
+
+
+class ByHand:
+    """Asks the operator. Its place is unknown until they have first confirmed one."""
+
+    def __init__(self, context: BackendContext) -> None:
+        self._context = context
+        self._inserted: bool | None = None
+
+    def describe(self) -> str:
+        return "moved by hand"
+
+    def set_inserted(self, inserted: bool) -> None:
+        if inserted != self._inserted:
+            self._inserted = None
+            role = self._context.role
+            self._context.ask(
+                f"Put the {role} in the beam." if inserted else f"Take the {role} out of the beam."
+            )
+            self._inserted = inserted
+
+    def is_inserted(self) -> bool | None:
+        return self._inserted
+
+    def home(self) -> None:
+        """There is nothing to home."""
+
+    def stop(self) -> None:
+        """There is nothing to stop."""
+
+
+class PairedStage:
+    def __init__(self, options: StageOptions, context: BackendContext) -> None:
+        failures = []
+        with contextlib.ExitStack() as links:
+            # Both halves are tried, so that one check names both faults.
+            try:
+                self._rotator = _open_rotator(options, context, links)
+            except LabctlError as error:
+                failures.append(str(error))
+            try:
+                self._inserter = _open_inserter(options, context, links)
+            except LabctlError as error:
+                failures.append(str(error))
+            if failures:
+                raise DeviceError("; and ".join(dict.fromkeys(failures)))
+            self._links = links.pop_all()
+
+    def describe(self) -> str:
+        return f"{self._rotator.describe()}; in and out: {self._inserter.describe()}"
+
+    def set_inserted(self, inserted: bool) -> None:
+        self._inserter.set_inserted(inserted)
+
+    def is_inserted(self) -> bool | None:
+        return self._inserter.is_inserted()
+
+    def rotate(self, angle_deg: float) -> None:
+        self._rotator.rotate(angle_deg)
+
+    def angle_deg(self) -> float:
+        return self._rotator.angle_deg()
+
+    def home(self) -> None:
+        self._rotator.home()
+        self._inserter.home()
+
+    def needs_homing(self) -> bool:
+        return self._rotator.needs_homing()
+
+    def make_safe(self) -> None:
+        try:
+            self._rotator.stop()
+        finally:
+            self._inserter.stop()
+
+    def close(self) -> None:
+        self._links.close()
+
+
+def _open_rotator(options: StageOptions, context: BackendContext, links: contextlib.ExitStack) -> Rotator:
+    rotator = options.rotator
+    tolerance_deg = getattr(context.settings, context.role).tolerance_deg
+    link = _claim(rotator, "rotator", context, links)
+    match rotator:
+        case ElliptecRotatorOptions():
+            return elliptec.ElliptecRotator(link, rotator, tolerance_deg, context.clock)
+        case AptRotatorOptions():
+            return apt.AptRotator(link, rotator, tolerance_deg, context.clock)
+    return esp301.EspRotator(link, rotator, tolerance_deg, context.clock)
+
+
+def _open_inserter(options: StageOptions, context: BackendContext, links: contextlib.ExitStack) -> Inserter:
+    match inserter := options.inserter:
+        case ElliptecSliderOptions():
+            return elliptec.ElliptecSlider(
+                _claim(inserter, "inserter", context, links), inserter, context.clock
+            )
+        case FlipMountOptions():
+            return apt.FlipMount(_claim(inserter, "inserter", context, links), inserter, context.clock)
+        case EspSlideOptions():
+            return esp301.EspSlide(_claim(inserter, "inserter", context, links), inserter, context.clock)
+    return ByHand(context)
+
+
+def _claim(
+    options: ElliptecOptions | AptOptions | EspOptions,
+    half: str,
+    context: BackendContext,
+    links: contextlib.ExitStack,
+) -> Link:
+    """The link to a unit that no other part of the bench has named."""
+    match options:
+        case ElliptecOptions():
+            unit, line = options.address, ("Elliptec", elliptec.BAUD_RATE, False)
+        case EspOptions():
+            unit, line = options.axis, ("ESP301", options.baud_rate, options.handshake)
+        case _:
+            unit, line = 0, ("APT", apt.BAUD_RATE, True)
+    link = links.enter_context(shared_link(context.shared, options.port, *line))
+    # One motor under two names would turn the polarizer whenever the analyzer was meant.
+    key = f"unit {unit} of {link.port}"
+    if key in context.shared:
+        raise InputError(
+            f"its {half} is the same unit as {context.shared[key]}; correct the port, address or axis"
+        )
+    context.shared[key] = f"the {context.role}'s {half}"
+    links.callback(context.shared.pop, key)
+    return link
+
+
+PAIRED = Backend(StageOptions, PairedStage)

@@ -1,0 +1,107 @@
+"""The keys of a `paired` stage: one rotator and one inserter, each chosen by its `model`."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from labctl.bench.section import Section
+from labctl_drivers.link import Port
+
+
+class ElliptecOptions(Section):
+    port: Port
+    """A serial device, or socket://HOST:PORT."""
+    address: int = Field(default=0, ge=0, le=15)
+    """The unit's address on its bus. New units are all at 0."""
+    serial: str | None = None
+    """When given, any other unit is refused."""
+    timeout_s: float = Field(default=2.0, gt=0.0, le=60.0)
+    """The wait for one reply."""
+    move_timeout_s: float = Field(default=6.0, gt=0.0, le=600.0)
+    """The wait for one move."""
+
+
+class ElliptecRotatorOptions(ElliptecOptions):
+    model: Literal["ell14"]
+
+
+class ElliptecSliderOptions(ElliptecOptions):
+    model: Literal["ell6", "ell9"]
+    in_slot: int = Field(default=1, ge=0, le=3)
+    """The slot that holds the polarizer, counted from 0."""
+    out_slot: int = Field(default=0, ge=0, le=3)
+    """An empty slot."""
+
+    @model_validator(mode="after")
+    def _has_two_slots(self) -> Self:
+        if self.in_slot == self.out_slot:
+            raise ValueError("in_slot and out_slot must differ")
+        if self.model == "ell6" and max(self.in_slot, self.out_slot) > 1:
+            raise ValueError("an ELL6 has slots 0 and 1 only")
+        return self
+
+
+class AptOptions(Section):
+    port: Port
+    """A serial device, or socket://HOST:PORT."""
+    serial: str | None = None
+    """When given, any other unit is refused."""
+    timeout_s: float = Field(default=1.0, gt=0.0, le=60.0)
+    """The wait for one reply."""
+    move_timeout_s: float = Field(default=10.0, gt=0.0, le=600.0)
+    """The wait for one move, beyond what its length and speed call for."""
+
+
+class AptRotatorOptions(AptOptions):
+    model: Literal["kdc101", "k10cr1"]
+    """A kdc101 must drive a PRM1Z8."""
+
+
+class FlipMountOptions(AptOptions):
+    model: Literal["mff101"]
+    in_position: Literal[1, 2] = 1
+    """The position in which the polarizer is in the beam."""
+
+
+class EspOptions(Section):
+    model: Literal["esp301"]
+    port: Port
+    """A serial device, or socket://HOST:PORT."""
+    axis: int = Field(ge=1, le=3)
+    """Counted from 1."""
+    baud_rate: int = Field(default=19200, gt=0)
+    """19200 over RS-232, and 921600 over USB."""
+    handshake: bool = False
+    """RTS/CTS, which USB needs."""
+    timeout_s: float = Field(default=1.0, gt=0.0, le=60.0)
+    """The wait for one reply."""
+    move_timeout_s: float = Field(default=120.0, gt=0.0, le=3600.0)
+    """The wait for one move."""
+
+
+class EspSlideOptions(EspOptions):
+    in_mm: float = Field(ge=-2000.0, le=2000.0)
+    """The position at which the polarizer is in the beam."""
+    out_mm: float = Field(ge=-2000.0, le=2000.0)
+    """A position at which it is clear of the beam."""
+    tolerance_mm: float = Field(default=0.05, gt=0.0, le=5.0)
+    """How near counts as there."""
+
+    @model_validator(mode="after")
+    def _has_two_places(self) -> Self:
+        if abs(self.in_mm - self.out_mm) <= 2.0 * self.tolerance_mm:
+            raise ValueError("in_mm and out_mm must differ by more than twice tolerance_mm")
+        return self
+
+
+class ByHandOptions(Section):
+    model: Literal["by-hand"]
+
+
+class StageOptions(Section):
+    rotator: ElliptecRotatorOptions | AptRotatorOptions | EspOptions = Field(discriminator="model")
+    """What turns the polarizer."""
+    inserter: ElliptecSliderOptions | FlipMountOptions | EspSlideOptions | ByHandOptions = Field(
+        discriminator="model"
+    )
+    """What moves it in and out of the beam."""

@@ -1,0 +1,40 @@
+"""`labctl check`."""
+
+from typing import Annotated
+
+import typer
+
+from labctl.errors import DeviceError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(check)
+
+
+def check(
+    bench: Annotated[str, typer.Option(help="A built-in name, such as paper, or a YAML file.")],
+    home: Annotated[bool, typer.Option("--home", help="If all is well, then home both stages.")] = False,
+) -> None:
+    """Validate a bench file, connect, and report every device. The laser stays off."""
+    from labctl.bench.assembly import open_bench
+    from labctl.bench.check import check_devices
+    from labctl.bench.loading import load_bench
+    from labctl.bench.nominal import check_hole
+    from labctl.engine.ownership import own_bench
+
+    settings = load_bench(bench)
+    check_hole(settings)
+    with own_bench(settings, "labctl check"):
+        findings = check_devices(settings)
+        for finding in findings:
+            print(f"{'ok' if finding.is_ok else 'FAILED':<6} {finding.role:<9} {finding.text}")
+        if failed := [finding for finding in findings if not finding.is_ok]:
+            names = ", ".join(f"{finding.role} ({finding.backend})" for finding in failed)
+            raise DeviceError(
+                f"{len(failed)} of {len(findings)} devices failed: {names}. Each cure is listed."
+            )
+        if home:
+            with open_bench(settings) as opened:
+                for stage in (opened.polarizer, opened.analyzer):
+                    stage.home()
+                    print(f"homed  {stage.role:<9} at {stage.angle_deg():.3f}°")
