@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/labctl run cross-polarization --bench paper
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --require-witnesses
 
 test-browser: $(VENV)/.browser
 	$(BIN)/pytest -m browser
@@ -29,6 +29,7 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.test: $(VENV)/.base
 	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[test]"
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps pylablib
 	touch $@
 
 $(VENV)/.browser $(VENV)/.lint: $(VENV)/.%: $(VENV)/.test

@@ -1,4 +1,6 @@
+import importlib
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,20 @@ settings.load_profile("seeded")
 
 # Tests run side by side on small matrices, where extra BLAS threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-witnesses", action="store_true", help="On Linux, fail where a missing package would skip."
+    )
+
+
+@pytest.fixture(scope="session")
+def witness(pytestconfig):
+    """Imports a third-party package that the tests check against."""
+    if pytestconfig.getoption("--require-witnesses") and sys.platform == "linux":
+        return importlib.import_module
+    return lambda name: pytest.importorskip(name, reason=f"{name} is missing; `make test` installs it")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,0 +1,100 @@
+"""`labctl emulate`."""
+
+import signal
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from labctl.errors import InputError
+
+_STAGE_HELP = "ROTATOR+INSERTER: ell14, kdc101, k10cr1 or esp301, then ell6, ell9, mff101 or esp301."
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(emulate)
+
+
+def emulate(
+    bench: Annotated[str | None, typer.Option(help="The simulated bench behind the emulators.")] = None,
+    write: Annotated[Path | None, typer.Option(help="The bench file to write, once they are ready.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the bench's aberrations and noise.")] = 0,
+    real_time_factor: Annotated[
+        float | None,
+        typer.Option(
+            min=0.0, max=1.0, help="1 sits out each exposure and move. By default, as the bench says."
+        ),
+    ] = None,
+    mirror: Annotated[str, typer.Option(help="boston or alpao.")] = "boston",
+    camera: Annotated[str, typer.Option(help="micro-manager or basler.")] = "micro-manager",
+    polarizer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "ell14+ell6",
+    analyzer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "kdc101+mff101",
+    laser: Annotated[str, typer.Option(help="extreme, fianium or evo.")] = "extreme",
+    score: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Instead, score a run against its emulator, still up.")
+    ] = None,
+) -> None:
+    """Serve emulated instruments for the real drivers, until Ctrl-C."""
+    if score is not None and bench is None and write is None:
+        _score(score)
+        return
+    if score is not None or bench is None or write is None:
+        raise InputError("give --bench and --write to start the emulators, or --score alone to score a run.")
+    from labctl.bench.loading import load_bench
+
+    settings = load_bench(bench, {} if real_time_factor is None else {"real_time_factor": real_time_factor})
+    models = {
+        "mirror": mirror,
+        "camera": camera,
+        "polarizer": polarizer,
+        "analyzer": analyzer,
+        "laser": laser,
+    }
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        with _simulation("emulate")(settings, write, seed, models):
+            print(
+                f"Emulating {settings.name}. Use --bench {write} in another terminal; Ctrl-C ends.",
+                flush=True,
+            )
+            while True:
+                time.sleep(0.5)
+    except KeyboardInterrupt:
+        return
+
+
+def _score(path: Path) -> None:
+    """Adds what a simulated run gets at its end: truth.fits, the scores, and the report that shows them."""
+    from labctl.engine.ending import try_report
+    from labctl.engine.lab import KeptResult
+    from labctl.engine.ownership import own_folder
+    from labctl.records.folder import RunFolder
+    from labctl.records.result import StoredTruth, write_truth
+    from labctl.sensing.scoring import score
+
+    folder = RunFolder(path)
+    bench = folder.description()["bench"]
+    with own_folder(path, "labctl emulate --score"):
+        kept, summary = folder.load("result", KeptResult), folder.summary()
+        if summary.get("status") != "completed":
+            raise InputError(f"the run {path} has not completed; finish it with `labctl resume`.")
+        truth = _simulation("emulated-truth")(bench["name"], folder.journal_path.stat().st_mtime)
+        dominant, cross = truth.true_fields(kept.surface_m, True, kept.pixels)
+        write_truth(
+            folder.truth_path, StoredTruth(dominant, cross, kept.pixels), tuple(bench["camera"]["shape"])
+        )
+        scores = score(kept.estimate, cross)
+        folder.write_summary(summary := summary | scores)
+        if folder.report_path.exists():
+            try_report(folder, summary)
+    for name, value in scores.items():
+        print(f"{name}: {value:.4g}")
+
+
+def _simulation(name: str) -> Any:
+    """Only the simulators know the truth, so they are reached by name."""
+    from importlib.metadata import entry_points
+
+    return entry_points(group="labctl.simulation")[name].load()

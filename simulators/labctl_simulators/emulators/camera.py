@@ -1,0 +1,71 @@
+"""A camera's sensor, which the stand-ins for the vendors' libraries read."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from labctl.arrays import RealArray
+from labctl.bench.devices import Region
+from labctl_simulators.emulators.calls import Callee, pack, serial_for
+from labctl_simulators.emulators.light_path import LightPath
+
+Make = Literal["micro-manager", "basler"]
+
+
+class Sensor(Callee):
+    def __init__(self, make: Make, path: LightPath) -> None:
+        self._make, self._path = make, path
+        self.bits = 16 if make == "basler" or path.settings.camera.saturation_counts < 2**16 else 32
+        self._last: RealArray | None = None
+        self._next: RealArray | None = None
+        #: Faults: what befalls the next frames; and an adapter that streams, and so is always a frame behind.
+        self.mishaps: list[Literal["failed", "repeated", "early", "hung"]] = []
+        self.is_lagging = False
+
+    def device_section(self) -> dict[str, Any]:
+        serial, standins = serial_for(self.wire.tcp_port), "labctl_simulators.emulators.standins"
+        if self._make == "basler":
+            options = {"serial": serial, "transport": "emulator", "pixel_format": "Mono16"}
+            return {"backend": "basler", **options, "module": f"{standins}.pylon"}
+        return {
+            "backend": "micro-manager",
+            "adapter": "Emulator",
+            "name": serial,
+            "check_duration": self._path.real_time_factor == 1.0,
+            "module": f"{standins}.mmcore",
+        }
+
+    def on_describe(self) -> dict[str, Any]:
+        return {"shape": self._path.settings.camera.shape, "bits": self.bits}
+
+    def on_expose(self, exposure_s: float, window: list[int], is_triggered: bool) -> dict[str, Any] | None:
+        """None for a frame that failed."""
+        mishap = self.mishaps.pop(0) if self.mishaps else None
+        self.takes_s = {"hung": 3600.0, "early": 0.0}.get(
+            mishap or "", exposure_s * self._path.real_time_factor
+        )
+        if mishap == "failed":
+            return None
+        region = Region(*window)
+        shape = (region.rows, region.columns)
+        if mishap == "repeated" and self._last is not None:
+            counts = self._last
+        elif mishap == "early":
+            counts = self._expose(exposure_s / 10.0, region)
+        elif self._next is not None and self._next.shape == shape:
+            counts = self._next
+        else:
+            counts = self._expose(exposure_s, region)
+        self._last = counts
+        # A streaming camera begins its next frame at once, whatever moves before that frame is asked for.
+        self._next = self._expose(exposure_s, region) if self.is_lagging or not is_triggered else None
+        return pack(counts)
+
+    def _expose(self, exposure_s: float, region: Region) -> RealArray:
+        with self._path.lock:
+            asked_s = self._path.clock.now_s()
+            frame = self._path.bench.camera.expose(exposure_s, region)
+            # A trigger discards the frame that the simulated camera had under way.
+            if frame.started_s < asked_s:
+                frame = self._path.bench.camera.expose(exposure_s, region)
+        return np.array(np.minimum(frame.counts.astype(np.int64), 2**self.bits - 1), f"uint{self.bits}")

@@ -1,0 +1,68 @@
+"""A deformable mirror's electronics: from the vendor's command vector to the simulated surface."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from labctl_simulators.emulators.calls import Callee, serial_for, unpack
+from labctl_simulators.emulators.light_path import LightPath
+
+Make = Literal["boston", "alpao"]
+
+_FULL_SCALE_V = 200.0
+# Boston's electronics have more channels than the mirror has actuators.
+_SPARE_CHANNELS = 8
+_BAD_ARGUMENT = 25
+
+
+class MirrorElectronics(Callee):
+    """Each actuator has its own flat and gain, so a driver that mixes them up shows a wrong surface."""
+
+    def __init__(self, make: Make, path: LightPath) -> None:
+        self._make, self._path = make, path
+        mirror = path.settings.mirror
+        shape = (mirror.actuators_across,) * 2
+        flat, gain = np.random.default_rng(0).uniform(-1.0, 1.0, (2, *shape))
+        middle, span = (_FULL_SCALE_V / 2, _FULL_SCALE_V / 2) if make == "boston" else (0.0, 1.0)
+        self._flat = middle + 0.1 * span * flat
+        self._gain_m = (1.5 + 0.2 * gain) * mirror.max_stroke_m / span
+        self._first = _SPARE_CHANNELS if make == "boston" else 0
+        self.channels: int = self._flat.size + 2 * self._first
+        self.surface_m = np.zeros(shape)
+        #: Faults: the codes that the next commands return, and the time that each takes.
+        self.error_codes: list[int] = []
+        self.delay_s = 0.0
+
+    def device_section(self, stem: Path) -> dict[str, Any]:
+        """Writes the maps that would come with the mirror, to files whose names begin with `stem`."""
+        from astropy.io import fits
+
+        section: dict[str, Any] = {"backend": self._make, "serial": serial_for(self.wire.tcp_port)}
+        maps = {"mask": np.ones(self._flat.shape), "flat": self._flat.ravel(), "gain": self._gain_m.ravel()}
+        for name, values in maps.items():
+            path = stem.with_name(f"{stem.name}-{name}.fits").absolute()
+            image = fits.ImageHDU(values, name="MASK" if name == "mask" else "COMMAND")
+            fits.HDUList([fits.PrimaryHDU(), image]).writeto(path, overwrite=True)
+            section[name] = str(path)
+        if self._make == "boston":
+            section |= {"full_scale_v": _FULL_SCALE_V, "first_channel": self._first}
+        module = "bmc" if self._make == "boston" else "asdk"
+        return section | {"module": f"labctl_simulators.emulators.standins.{module}"}
+
+    def on_channels(self) -> int:
+        return self.channels
+
+    def on_send(self, packed: dict[str, Any]) -> int:
+        self.takes_s = self.delay_s
+        values = unpack(packed)
+        lowest, scale = (0.0, _FULL_SCALE_V) if self._make == "boston" else (-1.0, 1.0)
+        if self.error_codes:
+            return self.error_codes.pop(0)
+        if values.shape != (self.channels,) or not np.all((values >= lowest) & (values <= 1.0)):
+            return _BAD_ARGUMENT
+        own = values[self._first :][: self._flat.size].reshape(self._flat.shape)
+        self.surface_m = (own * scale - self._flat) * self._gain_m
+        with self._path.lock:
+            self._path.bench.mirror.apply(self.surface_m)
+        return 0
