@@ -97,7 +97,7 @@ class AnalyzerSettings(StageSettings):
     crossed_deg: float = Field(default=90.0, ge=-360.0, le=360.0)
     """The stage angle at which it blocks x. Calibration refines it."""
     sense: Literal["y-to-x", "x-to-y"] = "y-to-x"
-    """Which way its pass axis turns, from crossed, as the stage angle grows. It fixes the cross field's sign."""
+    """Which way its pass axis turns from crossed as the stage angle grows. It fixes the result's sign."""
     open_beyond_deg: float = Field(default=10.0, gt=0.0, le=45.0)
     """Farther than this from crossed, the analyzer counts as open."""
 

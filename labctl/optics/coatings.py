@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def reflection_coefficients(coating: Coating, cos_incidence: RealArray) -> tuple
     normal_wavenumbers = [np.sqrt(index**2 - 1 + cos_incidence**2) for index in indices]
 
     def reflect(admittances: list[ComplexArray]) -> ComplexArray:
-        interfaces = [(a - b) / (a + b) for a, b in zip(admittances[:-1], admittances[1:], strict=True)]
+        interfaces = [(a - b) / (a + b) for a, b in pairwise(admittances)]
         total = interfaces[-1]
         for layer in reversed(range(len(coating.layers))):
             echo = total * np.exp(4j * np.pi * coating.layers[layer][1] * normal_wavenumbers[layer + 1])

@@ -54,7 +54,7 @@ def in_annulus(frequencies: RealArray, radius: tuple[float, float]) -> BooleanAr
 
 
 def in_half_plane(frequencies: RealArray, direction_deg: float) -> BooleanArray:
-    """The dividing line is left out: it holds pixels opposite one another, which one mirror cannot both null."""
+    """The dividing line is left out: it holds opposite pixels, which one mirror cannot both null."""
     direction_rad = np.radians(direction_deg)
     along = frequencies @ np.array([np.sin(direction_rad), np.cos(direction_rad)])
     return np.asarray(along > _BORDER_LAMBDA_OVER_D)

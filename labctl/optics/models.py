@@ -1,4 +1,4 @@
-"""Models of the fields in a hole. Commands are phases in radians, [..., N]; fields are in √contrast, [..., M]."""
+"""Models of the fields in a hole. Commands are in radians, [..., N]; fields in √contrast, [..., M]."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

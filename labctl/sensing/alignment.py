@@ -68,7 +68,8 @@ def find_orientation(
         (replace(best, gains=best.gains * gain) for gain in _TRIAL_GAINS),
         key=lambda trial: _likeness(nominal, trial, stack),
     )
-    return with_matched_flux(nominal, best, stack), *np.sort(likenesses)[:-3:-1].tolist()
+    runner_up, highest = np.sort(likenesses)[-2:].tolist()
+    return with_matched_flux(nominal, best, stack), highest, runner_up
 
 
 def with_matched_flux(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:

@@ -1,8 +1,8 @@
 """The cross field fitted together with what else the model may have wrong.
 
-Each pixel has its own unknowns (see `nuisance`). The hole shares others: the analyzer's angle at each stop, the
-polarizers' leakage and ellipticity, each exposure's flux, and a complex factor for each probe. All have Gaussian
-priors. The widths of the probe errors' priors are themselves estimated, by maximising the evidence.
+Each pixel has its own unknowns (see `nuisance`). The hole shares others: the analyzer's angle at each stop,
+the polarizers' leakage and ellipticity, each exposure's flux, and a complex factor for each probe. All have
+Gaussian priors. Those of the probe errors have their widths estimated, by maximising the evidence.
 """
 
 from dataclasses import replace
@@ -57,7 +57,7 @@ class JointFit:
         fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
         probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
         flux_error = np.broadcast_to(measurement.photons_error, count)
-        # (P × G pattern, prior widths) of the angles, ellipticity, leakage, fluxes, probe gains and probe phases.
+        # (P × G pattern, prior widths): angles, ellipticity, leakage, fluxes, probe gains, probe phases.
         groups = [
             ((stops[:, None] == fitted_stops).astype(float), _ANGLE_PRIOR_RAD),
             (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
@@ -71,7 +71,7 @@ class JointFit:
         self._shared_group = np.repeat(np.arange(len(groups)), [pattern.shape[1] for pattern, _ in groups])
         #: In units of their prior widths.
         self.shared = np.zeros(self._shared_group.size)
-        self._fisher = self._covariance = np.zeros((*self.local.shape, self.local.shape[1]))
+        self._fisher = self._covariance = np.zeros((*self.local.shape, self.unknowns.kinds.size))
 
     @property
     def cross(self) -> ComplexArray:
@@ -127,7 +127,7 @@ class JointFit:
         return _Fields(exposures, cross, through, starlight)
 
     def _slopes(self, fields: _Fields) -> tuple[RealArray, RealArray]:
-        """Derivatives of the mean counts by the local unknowns (M × P × Q) and the shared ones (M × P × G)."""
+        """Derivatives of the mean by the local unknowns (M × P × Q) and the shared ones (M × P × G)."""
         now, unknowns = fields.exposures, self.unknowns
         cos, sin = np.cos(now.angle_rad), np.sin(now.angle_rad)
         # A change d in a field changes the mean by Re(slope · d).
@@ -163,7 +163,7 @@ class JointFit:
         return np.asarray(np.einsum("mij,mji->mi", self._covariance, self._fisher))
 
     def _step(self) -> float:
-        """One step of Fisher scoring, with the local unknowns eliminated first. Returns a pixel's mean gain."""
+        """One step of Fisher scoring, local unknowns eliminated first. Returns a pixel's mean gain."""
         fields = self._fields(self.local)
         weight = self._exposures.usable / np.sqrt(fields.mean)
         local, shared = (slopes * weight[..., None] for slopes in self._slopes(fields))

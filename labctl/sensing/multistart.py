@@ -51,7 +51,7 @@ def solve_cross(exposures: Exposures, starts: int) -> Solutions:
 
 
 def _starting_points(terms: RealArray, starts: int) -> ComplexArray:
-    """A ring whose radius fits the counts. With an unprobed exposure it is the paper's: √(counts / photons)."""
+    """A ring whose radius fits the counts. An unprobed exposure makes it the paper's, √(counts / photons)."""
     quadratic, linear_re, linear_im, constant, counts, _ = terms
     # Taking |α|² for a third unknown makes the problem linear.
     weight = 1 / np.sqrt(counts + 1)

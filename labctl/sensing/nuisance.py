@@ -36,7 +36,7 @@ PROBE_ERRORS = (Kind.AMPLITUDE, Kind.PHASE, Kind.EVEN, Kind.CROSS_PROBE)
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Unknown q adds its value × `pattern[:, q]` × `direction[:, q]` to a field, or to the incoherent light."""
+    """Unknown q adds its value × `pattern[:, q]` × `direction[:, q]` to a field, or to incoherent light."""
 
     kinds: IntegerArray
     #: P × Q.
@@ -50,7 +50,7 @@ class Unknowns:
 
     @property
     def on_cross(self) -> BooleanArray:
-        return (self.kinds == Kind.CROSS) | (self.kinds == Kind.CROSS_PROBE)
+        return np.isin(self.kinds, (Kind.CROSS, Kind.CROSS_PROBE))
 
     @property
     def on_incoherent(self) -> BooleanArray:

@@ -22,8 +22,8 @@ _CROSS_TOLERANCE = 2e-2
 class ProbeCost:
     """−Σ |py|² + weight · Σ max(|fx + px|² − ceiling, 0), over the hole's pixels.
 
-    With u = exp(jc) − 1, px = basis · dominant_matrix · u, and py has the norm of cross_matrix · u. Bounds on c
-    take the place of the paper's third term.
+    With u = exp(jc) − 1, px = basis · dominant_matrix · u, and py has the norm of cross_matrix · u. Bounds
+    on c take the place of the paper's third term.
     """
 
     #: M × r, orthonormal.
@@ -99,4 +99,4 @@ def design_probes(cost: ProbeCost, starts_rad: RealArray, bounds_rad: RealArray)
     # A few pixels are left just over the ceiling, which a slightly smaller probe cures.
     scales = (1 - np.geomspace(0.003, 0.3, 8)).astype(np.float32)
     best = np.argmin([scaled.value(*scaled.fields(phasor(commands * scale))) for scale in scales], axis=0)
-    return np.clip((commands * scales[best, None]).astype(float), -bounds_rad, bounds_rad)
+    return np.asarray(np.clip((commands * scales[best, None]).astype(float), -bounds_rad, bounds_rad))

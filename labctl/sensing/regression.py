@@ -55,9 +55,9 @@ def regress(
 ) -> Estimate:
     """Fit the cross field in each pixel by Poisson maximum likelihood.
 
-    `fit_dominant` fits the dominant field with it. `fit_angle` fits the analyzer's angle at each stop, and the
-    polarizers' leakage and ellipticity. Errors of the probe fields are fitted, and counted in the error bars,
-    whenever their amplitudes were measured or the counts reject the model.
+    `fit_dominant` fits the dominant field with it. `fit_angle` fits the analyzer's angle at each stop, and
+    the polarizers' leakage and ellipticity. Errors of the probe fields are fitted, and counted in the error
+    bars, whenever their amplitudes were measured or the counts reject the model.
     """
     exposures = Exposures.of(measurement)
     solutions = solve_cross(exposures, starts)
@@ -166,8 +166,8 @@ def _warnings(
         )
     elif exact.is_misfit and fit.cross_error > CONTRADICTION_CROSS_ERROR:
         warnings.append(
-            f"{CONTRADICTION}'s cross matrix, by about {100 * fit.cross_error:.0f} %. This result hardly depends "
-            "on it. Near 200 % its sign is wrong: check analyzer.sense and the signs of the parabolas' angles."
+            f"{CONTRADICTION}'s cross matrix, by about {100 * fit.cross_error:.0f} %. This result hardly "
+            "depends on it. Near 200 % its sign is wrong: check analyzer.sense and the parabolas' angles."
         )
     if np.isnan(exact.reduced_chi_square):
         warnings.append("No exposure is left over to test the model, so the error bars cover noise only.")

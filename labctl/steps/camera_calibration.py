@@ -54,7 +54,9 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
     typical = np.median(rate[measured]) if measured.any() else 0.0
     hot = ~bad & (rate > 3 * abs(typical) + _HOT_SIGMAS * error)
     camera = CameraCalibration(
-        *(values.astype(np.float32) for values in (bias, rate, error)),
+        bias.astype(np.float32),
+        rate.astype(np.float32),
+        error.astype(np.float32),
         hot,
         bad,
         # The bias that is taken off every frame has noise of its own.
@@ -83,8 +85,8 @@ def _gain(lab: Lab, instrument: Instrument, read_noise_counts: float) -> float:
     )
     if lit.sum() < 20:
         raise MeasurementError(
-            "there is no light on the camera, though the monitor sees some. Check for a blocked beam, a mirror "
-            "that does not move, and camera.peak_electrons_per_joule."
+            "there is no light on the camera, though the monitor sees some. Check for a blocked beam, a "
+            "mirror that does not move, and camera.peak_electrons_per_joule."
         )
     signals = signals[:, lit]
     # Each frame's own total stands for its flux, so that the laser's flicker is not taken for photon noise.

@@ -40,7 +40,7 @@ def _scan(lab: Lab, instrument: Instrument, centre_deg: float, offsets_deg: Real
 
 @step
 def find_crossed(lab: Lab, instrument: Instrument) -> float:
-    """Home both stages, and scan. Every homing gives a slightly different zero, so a scan always follows it."""
+    """Home both stages, and scan. Every homing gives a new zero, so a scan always follows it."""
     lab.polarizer.home()
     lab.analyzer.home()
     nominal_deg = centre_deg = lab.settings.analyzer.crossed_deg
@@ -58,8 +58,8 @@ def find_crossed(lab: Lab, instrument: Instrument) -> float:
         centre_deg = crossing.angle_deg
         turn_analyzer(lab, centre_deg + 2 * _SCAN_DEG[0])
     raise MeasurementError(
-        "the light does not follow the analyzer's angle: its stage is stuck or slipping, or a polarizer is not "
-        "in the beam. Check both, and that analyzer.crossed_deg is right to within 60°."
+        "the light does not follow the analyzer's angle: its stage is stuck or slipping, or a polarizer is "
+        "not in the beam. Check both, and that analyzer.crossed_deg is right to within 60°."
     )
 
 

@@ -50,7 +50,7 @@ def design_candidates(lab: Lab, instrument: Instrument, hole: Hole, count: int) 
 
     here = np.array(model.fields(hole_rad))[:, None]
     if mirror.surface == "face-sheet" and lab.settings.model is None:
-        # The design takes the mirror for the paper's. A face sheet differs at second order, which is cancelled.
+        # The design assumes the paper's mirror. This cancels a face sheet's second-order difference.
         designed = cost.fields(phasor(probes_rad))[0] - hole.field
         controller = instrument.controller(hole.surface_m)
         for _ in range(2):

@@ -93,8 +93,9 @@ def conclude(lab: Lab, name: str, hole: Hole) -> None:
     lab.summarize(contrast=hole.contrast, target_reached=hole.is_dark)
     if not hole.is_dark:
         lab.warn(
-            f"The hole{' with the polarizers in' * hole.polarizers_in} missed its target: {hole.contrast:.2e} "
-            f"after {len(hole.history) - 1} iterations, against {hole.digging.target_contrast:.2e}."
+            f"The hole{' with the polarizers in' * hole.polarizers_in} missed its target: "
+            f"{hole.contrast:.2e} after {len(hole.history) - 1} iterations, "
+            f"against {hole.digging.target_contrast:.2e}."
         )
 
 

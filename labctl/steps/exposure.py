@@ -67,9 +67,9 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         if single.saturated[watched].mean() > request.may_saturate:
             if is_dimmest:
                 raise MeasurementError(
-                    f"{'the hole' if request.region is None else 'the image'} is saturated at the lowest laser "
-                    f"power and the shortest exposure ({frame.name}). Attenuate the beam, and check that the "
-                    "star is behind the occulter."
+                    f"{'the hole' if request.region is None else 'the image'} is saturated at the lowest "
+                    f"laser power and the shortest exposure ({frame.name}). Attenuate the beam, and check "
+                    "that the star is behind the occulter."
                 )
             lab.log(f"{frame.name} is saturated: taking it again with less light.")
             counts_per_joule = 8 * headroom / single.energy_j

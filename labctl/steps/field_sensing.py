@@ -43,8 +43,8 @@ def require_probe_light(measured: float, modelled: float) -> None:
     """A blocked beam looks like a perfect hole until a probe fails to light it."""
     if measured < modelled / _PLAUSIBLE_FACTOR:
         raise MeasurementError(
-            f"there is no light in the hole: a probe of contrast {modelled:.2g} shows as {measured:.2g}. Check "
-            "for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, and "
+            f"there is no light in the hole: a probe of contrast {modelled:.2g} shows as {measured:.2g}. "
+            "Check for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, and "
             "camera.peak_electrons_per_joule."
         )
     if measured > modelled * _PLAUSIBLE_FACTOR:

@@ -122,7 +122,7 @@ def _cross_field_error(
         _beam(calibration.with_polarizers, polarized_hole.surface_m),
     )
     changed = 1 - abs(np.vdot(now, then)) ** 2 / (intensity(now).sum() * intensity(then).sum())
-    # The mirrors' share has opposite signs for the two polarizations of the source, and only one was measured.
+    # The mirrors' share has opposite signs for the source's two polarizations, and one was measured.
     mirrors = intensity(instrument.model.fields(instrument.radians(hole.surface_m))[1]).mean()
     mirrors = mirrors if instrument.response.optics else 0.0
     measured = np.nanmean(estimate.sigma_re**2 + estimate.sigma_im**2)
@@ -132,7 +132,7 @@ def _cross_field_error(
 def _find_companion(
     instrument: Instrument, hole: Hole, incoherent: RealArray, speckled: RealArray, noise: RealArray
 ) -> Companion:
-    """`speckled` is the variance of errors that have the grain of the image, and `noise` of those that do not."""
+    """`speckled` is the variance of errors with the grain of the image, and `noise` of the rest."""
     known = np.isfinite(incoherent)
     pixels, incoherent, speckled, noise = hole.pixels[known], incoherent[known], speckled[known], noise[known]
     beam, coordinates = _beam(instrument, hole.surface_m), _pupil_model(instrument).coronagraph.coordinates

@@ -46,7 +46,7 @@ def image_stack(
     other_contrast: RealArray | float = 0.0,
     floor_contrast: float = 0.0,
 ) -> ImageStack:
-    """`other_contrast` is light that the model lacks. `floor_contrast` is the square of its field's least error."""
+    """`other_contrast` is light that the model lacks, and `floor_contrast` its least error in field, squared."""
     pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
     lights = [light_in(exposure, instrument.camera, pixels) for exposure in exposures]
     electrons, background, variance, unusable = (
@@ -70,7 +70,7 @@ def image_stack(
 
 @step
 def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
-    """Image patterns on the mirror and fit the model to them, starting from the instrument's own fit if any."""
+    """Image patterns on the mirror and fit the model to them, starting from any earlier fit."""
     if lab.settings.model is not None:
         return _flux_from_probes(lab, instrument)
     nominal = propagated_model(lab.settings)
@@ -87,7 +87,8 @@ def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
         exposures.append(expose(lab, instrument, pattern_m, request))
     lab.progress("Imaging mirror patterns", len(exposures), len(exposures))
 
-    stack = image_stack(instrument, exposures, *_sampled_lines(instrument, nominal, optics))
+    rows, columns = _sampled_lines(instrument, nominal, optics)
+    stack = image_stack(instrument, exposures, rows, columns)
     numbers = np.arange(len(exposures))
     first_look = stack.select(numbers[:_FIRST_LOOK])
     if start is None:

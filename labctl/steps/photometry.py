@@ -58,7 +58,7 @@ class Exposure:
             tuple(frame.name for frame in frames),
             frames[0].region,
             counts.sum(axis=0),
-            (counts >= saturation_counts).any(axis=0),
+            counts.max(axis=0) >= saturation_counts,
             sum(frame.exposure_s for frame in frames),
             sum(frame.exposure_s * frame.power_w for frame in frames),
             float(np.sqrt(np.mean(np.square(changes)))),

@@ -121,8 +121,8 @@ def regress(lab: Lab, calibration: Calibration, probings: list[Probing]) -> Esti
         lab.summarize(methods_relative_difference=difference, methods_difference_over_sigma=over_sigma)
         if over_sigma > _DISAGREEMENT_SIGMAS:
             lab.warn(
-                f"The two methods disagree by {100 * difference:.2g} %, or {over_sigma:.2g} σ. The result is that "
-                "of offset, which depends less on the model."
+                f"The two methods disagree by {100 * difference:.2g} %, or {over_sigma:.2g} σ. The result "
+                "is that of offset, which depends less on the model."
             )
     return estimates[0]
 
@@ -135,8 +135,8 @@ def fit_cross_field(lab: Lab, instrument: Instrument, probing: Probing, is_resul
     angle_error_deg = float(np.abs(estimate.angle_errors_deg).max(initial=0.0))
     if angle_error_deg > _MAX_ANGLE_ERROR_DEG:
         raise MeasurementError(
-            f"the analyzer is stuck or slipping: the light puts it {angle_error_deg:.2g}° from where it was sent. "
-            "Check its stage, then run crossed-position."
+            f"the analyzer is stuck or slipping: the light puts it {angle_error_deg:.2g}° from where it "
+            "was sent. Check its stage, then run crossed-position."
         )
     for warning in estimate.warnings:
         lab.warn(f"{probing.method}: {warning}")

@@ -92,7 +92,7 @@ def estimate_of(probing: Probing, measurement: Measurement, starts: int = 24) ->
 def rebuild(
     run: Path, settings: BenchSettings, method: SingleMethod | None = None, model: Model | None = None
 ) -> tuple[Probing, Measurement]:
-    """Reduce a run's raw frames again. `model` takes the place of both the bench's model and its calibration."""
+    """Reduce a run's raw frames again. `model` replaces the bench's model and its fitted optics."""
     folder = RunFolder(run)
     taken = [name for name in ("offset", "crossed") if folder.has(f"probing_{name}")]
     if not taken or (method and method not in taken):

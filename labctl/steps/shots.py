@@ -33,7 +33,7 @@ def take_shots(
     """One exposure for each (probe number, surface), with the analyzer `angle_deg` from crossed."""
     turn_analyzer(lab, calibration.crossed_deg + angle_deg)
     label = "parallel" if angle_deg == PARALLEL_DEG else f"at {angle_deg:+.2f}°"
-    shots = []
+    shots: list[Shot] = []
     for number, surface_m in probes:
         lab.progress(f"Probing, analyzer {label}", len(shots), len(probes))
         shots.append(_shot(lab, calibration, hole, angle_deg, number, surface_m, photons, visit))

@@ -15,7 +15,7 @@ from labctl_simulators.settings import SimulationSettings
 
 
 class SimulatedBench:
-    """`seed` draws the bench's faults and its noise. A later `attempt` has the same faults and fresh noise."""
+    """`seed` draws the bench's faults and its noise. A later `attempt` draws fresh noise only."""
 
     def __init__(self, settings: BenchSettings, seed: int, clock: Clock, attempt: int = 0) -> None:
         self._settings, self._clock = settings, clock

@@ -11,7 +11,7 @@ from labctl.bench.devices import Frame, Region
 from labctl_simulators.devices import SimulatedDevice, SimulatedMirror
 from labctl_simulators.settings import CameraTruth
 
-#: (actuator phases, start, length, region) -> mean power in each pixel, relative to the unocculted peak, in W.
+#: (actuator phases, start, length, region) -> watts at the monitor × contrast, in each pixel.
 Light = Callable[[RealArray, float, float, Region], RealArray]
 
 # NumPy cannot draw Poisson numbers with a mean much larger, and no converter counts so far.

@@ -1,5 +1,6 @@
 """The true optics: the Jones matrix from the entrance pupil to each pixel, without the polarizers' own."""
 
+import math
 from dataclasses import replace
 from typing import Protocol
 
@@ -76,7 +77,7 @@ class PropagatedOptics:
             )
 
         def complex_screen(name: str, rms: float) -> ComplexArray:
-            return (screen(f"{name} real", rms) + 1j * screen(f"{name} imaginary", rms)) / np.sqrt(2)
+            return (screen(f"{name} real", rms) + 1j * screen(f"{name} imaginary", rms)) * math.sqrt(0.5)
 
         errors = truth.aberrations
         scalar = (1 + screen("amplitude", errors.amplitude_rms)) * np.exp(
@@ -106,9 +107,8 @@ class PropagatedOptics:
             -np.array([place.y_lambda_over_d, place.x_lambda_over_d]), optics.coordinates
         )
         self._companion_tilt = np.outer(along_y, along_x)
-        self._fourier_matrices = self._detector.fourier_matrices(
-            *(np.arange(count) for count in settings.camera.shape), optics.coordinates
-        )
+        rows, columns = (np.arange(count) for count in settings.camera.shape)
+        self._fourier_matrices = self._detector.fourier_matrices(rows, columns, optics.coordinates)
 
     def star(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
         pupil = self._entrance * self._mirror.field(phases_rad) + self._added
