@@ -1,6 +1,7 @@
 """A client's line to a server: requests, time-outs, and retries that cannot repeat a command."""
 
 import contextlib
+import functools
 import getpass
 import itertools
 import json
@@ -111,11 +112,8 @@ class Connection:
     ) -> tuple[dict[str, Any], bool]:
         """The reply, and whether the request was sent more than once."""
         number = next(self._ids)
-        arrays: list[wire.Buffer] = []
         message = {"jsonrpc": "2.0", "id": number, "method": method}
-        if params:
-            message["params"] = wire.detach_arrays(params, arrays)
-        text = _dump_request(message, arrays) if params else wire.dumps(message)
+        text, arrays = _encode_request({**message, "params": params}) if params else (wire.dumps(message), ())
         try:
             socket = self._idle.pop()
         except IndexError:
@@ -162,16 +160,17 @@ class Connection:
         )
 
 
-def _dump_request(message: dict[str, Any], arrays: Sequence[wire.Buffer]) -> bytes:
+def _encode_request(message: dict[str, Any]) -> wire.Encoded:
+    arrays: list[wire.Buffer] = []
     try:
         # Sent as null, a NaN could pass for "use the default".
-        text = json.dumps(message, allow_nan=False).encode()
+        text = json.dumps(message, allow_nan=False, default=functools.partial(wire.detach, arrays)).encode()
     except (TypeError, ValueError) as error:
         raise InputError(f"the parameters of `{message['method']}` cannot be sent: {error}") from None
     size = len(text) + sum(len(array) for array in arrays)
     if size > wire.MAX_REQUEST_BYTES:
         raise TooLargeError(f"the request has {size} bytes, and the limit is {wire.MAX_REQUEST_BYTES}")
-    return text
+    return wire.Encoded(text, arrays)
 
 
 def _send(socket: zmq.Socket[bytes], text: bytes, arrays: Sequence[wire.Buffer]) -> None:

@@ -1,5 +1,6 @@
 """Messages: JSON in the first frame, and the arrays that it points to in further raw frames."""
 
+import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -49,48 +50,41 @@ def dumps(value: Any) -> bytes:
 
 def encode(value: Any) -> Encoded:
     frames: list[Buffer] = []
-    return Encoded(dumps(detach_arrays(value, frames)), frames)
+    return Encoded(to_json(value, inf_nan_mode="null", fallback=functools.partial(detach, frames)), frames)
 
 
-def detach_arrays(value: Any, frames: list[Buffer]) -> Any:
-    """Move every array and byte string to `frames`, and leave a reference in its place."""
-    if value is None or type(value) in (str, int, float, bool):
-        return value
-    if isinstance(value, dict):
-        return {str(key): detach_arrays(item, frames) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [detach_arrays(item, frames) for item in value]
-    if isinstance(value, bytes):
+def detach(frames: list[Buffer], value: Any) -> Any:
+    """For what JSON cannot hold: move an array or a memoryview to `frames`, and return its reference."""
+    # Whoever holds an array has imported NumPy; the rest are spared its start-up time.
+    numpy = sys.modules.get("numpy")
+    if numpy is not None and isinstance(value, numpy.ndarray):
+        dtype = value.dtype if value.dtype.str in DTYPES else value.dtype.newbyteorder("<")
+        if dtype.str not in DTYPES:
+            raise InputError(f"an array of {value.dtype} cannot be sent; convert it to plain numbers")
+        # Frames are sent later, by another thread, so they must not share memory that can still change.
+        if value.dtype == dtype and value.size and value.flags.c_contiguous and not value.flags.writeable:
+            frames.append(value.data.cast("B"))
+        else:
+            frames.append(value.astype(dtype, copy=False).tobytes())
+        return {"$frame": len(frames), "dtype": dtype.str, "shape": value.shape}
+    if numpy is not None and isinstance(value, numpy.generic):
+        return value.item()
+    if isinstance(value, memoryview):
         frames.append(value)
         return {"$frame": len(frames)}
     if isinstance(value, PurePath):
         return str(value)
-    # Whoever holds an array has imported NumPy; the rest are spared its start-up time.
-    numpy = sys.modules.get("numpy")
-    if numpy is not None and isinstance(value, numpy.generic):
-        return value.item()
-    if numpy is not None and isinstance(value, numpy.ndarray):
-        dtype = value.dtype.newbyteorder("<")
-        if dtype.str not in DTYPES:
-            raise InputError(f"an array of {value.dtype} cannot be sent; convert it to plain numbers")
-        # Frames are sent later, by another thread, so they must not share memory that can still change.
-        can_share = value.dtype == dtype and value.flags.c_contiguous and not value.flags.writeable
-        frames.append(
-            value.data.cast("B") if can_share and value.size else value.astype(dtype, copy=False).tobytes()
-        )
-        return {"$frame": len(frames), "dtype": dtype.str, "shape": list(value.shape)}
-    return value
+    raise InputError(f"a {type(value).__name__} cannot be sent; use numbers, text, lists and arrays")
 
 
 def attach_arrays(value: Any, frames: Sequence[Buffer]) -> Any:
-    """Replace each reference by its array or bytes. `frames` are those after the JSON."""
-    if type(value) is list:
-        return [attach_arrays(item, frames) for item in value]
-    if type(value) is not dict:
-        return value
-    if "$frame" in value:
+    """Replace each reference by its array or bytes, in place. `frames` are those after the JSON."""
+    if type(value) is dict and "$frame" in value:
         return _read_reference(value, frames)
-    return {key: attach_arrays(item, frames) for key, item in value.items()}
+    for key, item in value.items() if type(value) is dict else enumerate(value):
+        if type(item) is dict or type(item) is list:
+            value[key] = attach_arrays(item, frames)
+    return value
 
 
 def _read_reference(reference: dict[str, Any], frames: Sequence[Buffer]) -> Any:

@@ -53,8 +53,9 @@ class RunFiles:
             with (root / path).open("rb") as file:
                 status = os.fstat(file.fileno())
                 file.seek(min(offset, status.st_size))
+                data = memoryview(file.read(length))
                 # Files are added to or replaced, never edited, so pieces of one identity fit together.
-                return {"data": file.read(length), "size": status.st_size, "identity": str(status.st_ino)}
+                return {"data": data, "size": status.st_size, "identity": str(status.st_ino)}
         except OSError as error:
             raise RecordError(f"{path} of the run {run} cannot be read: {error.strerror}") from error
 

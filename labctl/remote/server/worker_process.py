@@ -51,7 +51,7 @@ class WorkerProcess:
             stdout=subprocess.PIPE,
             env=_environment(),
             # Ctrl-C is for the server, which decides what becomes of the run.
-            start_new_session=True,
+            process_group=0 if os.name == "posix" else None,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         assert process.stdin is not None

@@ -8,6 +8,7 @@ import secrets
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import zmq
@@ -24,6 +25,7 @@ MAX_EVENTS_IN_REPLY = 500
 MAX_ARRAY_BYTES_IN_REPLY = 4 << 20
 #: About the most that ZeroMQ may hold for one subscriber that does not read.
 BACKLOG_BYTES = 128 << 20
+_MORE = int(zmq.SNDMORE)
 
 
 class EventStream:
@@ -46,26 +48,26 @@ class EventStream:
         self._stream = secrets.token_hex(6)
         self._latest = 0
         self._history: deque[bytes] = deque(maxlen=KEPT_EVENTS)
-        self._arrays: dict[int, list[wire.Buffer]] = {}
+        self._arrays: dict[int, Sequence[wire.Buffer]] = {}
         self._array_bytes = 0
 
     def publish(self, kind: str, data: dict[str, Any]) -> None:
         """From any thread. Never waits for a subscriber: PUB drops what one has no room for."""
-        frames: list[wire.Buffer] = []
-        data = wire.detach_arrays(data, frames)
         with self._lock:
             if self._socket.closed:
                 return
             number = self._latest + 1
             params = {"stream": self._stream, "number": number, "time_s": time.time(), "data": data}
             # Subscribers filter by prefix, so the order of these keys is part of the protocol.
-            text = wire.dumps({"jsonrpc": "2.0", "method": kind, "params": params})
+            text, frames = wire.encode({"jsonrpc": "2.0", "method": kind, "params": params})
             self._latest = number
             self._history.append(text)
+            parts: list[wire.Buffer] = [text, *frames]
+            for part in parts[:-1]:
+                self._socket.send(part, _MORE, copy=False)
+            self._socket.send(parts[-1], copy=False)
             if not frames:
-                self._socket.send(text)
                 return
-            self._socket.send_multipart([text, *frames], copy=False)
             self._arrays[number] = frames
             self._array_bytes += sum(map(len, frames))
             while self._array_bytes > KEPT_ARRAY_BYTES and len(self._arrays) > 1:
@@ -100,7 +102,7 @@ class EventStream:
         self._context.term()
 
 
-def _repoint(value: Any, own_frames: list[wire.Buffer] | None, frames: list[wire.Buffer]) -> Any:
+def _repoint(value: Any, own_frames: Sequence[wire.Buffer] | None, frames: list[wire.Buffer]) -> Any:
     """Point an event's references at the frames of the reply, or make them null when the arrays are gone."""
     if isinstance(value, list):
         return [_repoint(item, own_frames, frames) for item in value]
