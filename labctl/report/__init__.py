@@ -1,20 +1,18 @@
-"""Plots and pages."""
+"""A run's report: one self-contained page of whatever its folder holds."""
 
-import html
-import json
 from pathlib import Path
 
-from labctl.records.atomic import write_bytes
-from labctl.records.folder import RunFolder
+__all__ = ["write_report"]
 
 
-def write_report(folder: Path) -> Path:
-    """One self-contained page for a run folder."""
-    run = RunFolder(folder)
-    rows = "".join(
-        f"<tr><th>{html.escape(key)}</th><td>{html.escape(json.dumps(value))}</td></tr>"
-        for key, value in run.summary().items()
-    )
-    page = f"<!doctype html><meta charset=utf-8><title>labctl run</title><table>{rows}</table>"
-    write_bytes(run.report_path, page.encode())
-    return run.report_path
+def write_report(folder: str | Path) -> Path:
+    """Write report.html in a run's folder, in place of any that is there, and return its path."""
+    # matplotlib takes half a second to import, which a run without a report is spared.
+    from labctl.records.atomic import write_bytes
+    from labctl.report.contents import Contents
+    from labctl.report.page import page_of
+
+    run = Contents(Path(folder))
+    # A file name that is not UTF-8 can reach the text as lone surrogates.
+    write_bytes(run.folder.report_path, page_of(run).encode(errors="replace"))
+    return run.folder.report_path

@@ -1,0 +1,114 @@
+"""The calibrations that a run used, and the optics that they fitted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from labctl.bench.nominal import propagated_model
+from labctl.report import markup
+from labctl.report.contents import Contents
+from labctl.report.images import draw_detector_map
+from labctl.report.maps import ACTUATORS, Grid, Map, Scale, sheet_of_maps
+from labctl.sensing.fitted_optics import FittedOptics
+
+_OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
+    "Star, row and column (pixels)": lambda fit: "{:.2f}, {:.2f}".format(*fit.star_pixel),
+    "Plate scale (pixels per λ/D)": lambda fit: f"{fit.pixels_per_lambda_over_d:.4f}",
+    "Mirror orientation": lambda fit: fit.orientation,
+    "Mirror shift, y and x (pitches)": lambda fit: ", ".join(map(markup.number, fit.shift_pitches)),
+    "Mirror rotation (°)": lambda fit: markup.number(float(np.degrees(fit.rotation_rad))),
+    "Actuator gain, mean ± rms": lambda fit: f"{fit.gains.mean():.3f} ± {fit.gains.std():.3f}",
+    "Unocculted peak (counts per joule)": lambda fit: markup.number(fit.peak_counts_per_joule, 4),
+    "Field error on frames kept out of the fit": lambda fit: markup.percent(fit.field_error),
+    "Refined on a dark hole's frames": lambda fit: markup.as_text(fit.is_refined),
+}
+
+
+def calibrations_section(run: Contents) -> str:
+    dates = run.summary.get("calibrations")
+    camera = run.product("calibration_camera", "bias_counts", "hot", "bad")
+    fits = _fitted_optics(run)
+    if not isinstance(dates, dict):
+        is_off = run.hole("hole") and run.settings and not run.settings.calibration.enabled
+        note = "None: calibration is turned off for this bench, so its file and its model are taken as exact."
+        return markup.element("p", note) if is_off else ""
+    rows = [(kind, markup.as_text(date), _finding(run, kind, camera)) for kind, date in dates.items()]
+    parts = [markup.table(rows, ("Calibration", "Taken", "Finding"))]
+    if fits:
+        figures = [(label, *map(written, fits.values())) for label, written in _OPTICS_ROWS.items()]
+        parts += [markup.table(figures, ("Fitted optics", *fits), "numbers"), _optics_figure(run, fits)]
+    if camera:
+        parts.append(_camera_figure(camera))
+    return "".join(parts)
+
+
+def _finding(run: Contents, kind: str, camera: dict[str, Any] | None) -> str:
+    if kind == "camera" and camera:
+        return (
+            f"Gain {markup.number(camera['electrons_per_count'])} electrons per count, read noise "
+            f"{markup.number(camera['read_noise_counts'])} counts, {camera['hot'].sum():,} hot and "
+            f"{camera['bad'].sum():,} bad pixels."
+        )
+    if kind == "crossed-position" and isinstance(angle := run.product(f"calibration_{kind}"), float):
+        return f"The analyzer is crossed at {angle:.3f}°."
+    if kind in ("optics", "polarized-optics") and (response := run.product(f"calibration_{kind}", "optics")):
+        peak = markup.number(response["peak_counts_per_joule"], 4)
+        return "Fitted; see below." if response["optics"] else f"Flux scale only: {peak} counts per joule."
+    return ""
+
+
+def _fitted_optics(run: Contents) -> dict[str, FittedOptics]:
+    # The probing holds the optics as refined, which is how the result used them.
+    probing = run.product("probing_offset", "response") or run.product("probing_crossed", "response")
+    responses = {
+        "without polarizers": run.product("calibration_optics", "optics"),
+        "with polarizers": probing["response"]
+        if probing
+        else run.product("calibration_polarized-optics", "optics"),
+    }
+    return {
+        name: FittedOptics(**each["optics"]) for name, each in responses.items() if each and each["optics"]
+    }
+
+
+def _optics_figure(run: Contents, fits: dict[str, FittedOptics]) -> str:
+    assert run.settings
+    coronagraph, across = propagated_model(run.settings).coronagraph, run.settings.mirror.actuators_across
+    places = coronagraph.coordinates
+    grid = Grid((places[0], places[0]), places[1] - places[0], ("x (beam widths)", "y (beam widths)"))
+    pupil, stop = (np.abs(plane[0, 0]) for plane in (coronagraph.entrance, coronagraph.exit))
+    lit = np.array([plane > plane.max() / 2 for plane in (pupil, pupil, stop)])
+    screens = np.array([np.where(lit, fit.screen_maps(places.size), np.nan) for fit in fits.values()])
+    screens = (screens - np.nanmean(screens, axis=(2, 3), keepdims=True)) * np.reshape([1, 100, 1], (3, 1, 1))
+    gains = 100 * (np.array([fit.gains for fit in fits.values()]).reshape(-1, across, across) - 1)
+    kinds = (
+        ("Pupil phase", "phase (rad)"),
+        ("Pupil amplitude", "from its mean (%)"),
+        ("Lyot phase", "phase (rad)"),
+    )
+    sheet = sheet_of_maps(len(fits))
+    for row in range(len(fits)):
+        for column, (title, unit) in enumerate(kinds):
+            Map(
+                sheet,
+                (row, column),
+                title,
+                screens[row, column],
+                grid,
+                Scale.signed(screens[:, column], unit),
+            )
+        Map(sheet, (row, 3), "Actuator gain", gains[row], ACTUATORS, Scale.signed(gains, "from nominal (%)"))
+    rows = "Above, {}; below, {}.".format(*fits) if len(fits) == 2 else f"{next(iter(fits)).capitalize()}."
+    caption = f"{rows} Each screen is shown where the beam is lit, less its mean."
+    return markup.figure(sheet.address(), "The fitted optics", caption)
+
+
+def _camera_figure(camera: dict[str, Any]) -> str:
+    sheet = sheet_of_maps(1)
+    bias, dark = (
+        np.where(camera["bad"], np.nan, camera[name]) for name in ("bias_counts", "dark_counts_per_s")
+    )
+    draw_detector_map(sheet, (0, 1), "Bias", bias, Grid(), "counts")
+    draw_detector_map(sheet, (0, 2), "Dark current and stray light", dark, Grid(), "counts per second")
+    return markup.figure(sheet.address(), "The camera", "With the laser off. Bad pixels are grey.")

@@ -1,0 +1,126 @@
+"""The detector before and after the hole was dug."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from labctl.arrays import BooleanArray, IntegerArray, RealArray
+from labctl.bench.nominal import hole_pixels
+from labctl.report import markup
+from labctl.report.contents import SURVEYS, Contents, geometry_of
+from labctl.report.maps import Grid, Map, Scale, sheet_of_maps
+from labctl.report.sheet import Sheet
+
+UNIT = "contrast"
+_TITLES = ("Dominant, before", "Dominant, after", "Cross, before", "Cross, after")
+#: A larger image is averaged over blocks, so that the page stays small.
+_MAX_SAMPLES = 512
+
+
+def images_section(run: Contents) -> str:
+    surveys = [run.survey(name) for name in SURVEYS]
+    if not any(surveys):
+        return _last_frame(run)
+    pixels, outlined = run.pixels, "The hole is outlined."
+    if pixels is None:
+        assert run.settings
+        pixels, outlined = hole_pixels(run.settings), "The hole is outlined where the bench file puts it."
+    sheet = sheet_of_maps(2)
+    present = [index for index, survey in enumerate(surveys) if survey]
+    for place, index in enumerate(present):
+        column = place + (4 - len(present)) / 2
+        pair = [survey for survey in surveys[index // 2 * 2 :][:2] if survey]
+        draw_whole(sheet, (0, column), _TITLES[index], surveys[index], pixels, scale_for(pair, pixels))
+        draw_close_up(sheet, (1, column), surveys[index], pixels)
+    caption = (
+        "Above, the whole detector, on one scale before and after; below, the hole, each on its own scale. "
+        f"{outlined} The dominant images are taken without polarizers, so they hold all of the light. "
+    )
+    if surveys[2] or surveys[3]:
+        caption += (
+            "The cross images are taken through crossed polarizers, with the mirror flat and then in the "
+            "hole's shape; they include what the polarizers leak, and any stray light. "
+        )
+    caption += "Grey pixels are saturated or bad. Values below a scale take its darkest colour."
+    return markup.figure(sheet.address(), "Before and after the hole", caption)
+
+
+def scale_for(surveys: list[dict[str, Any]], pixels: IntegerArray) -> Scale:
+    """Down to a tenth of the darkest hole, so that noise does not take up the colours."""
+    scale = Scale.logarithmic(np.array([survey["contrast"] for survey in surveys]), UNIT, 12)
+    means = [mean for survey in surveys if (mean := _mean(survey["contrast"][*pixels.T])) > 0]
+    low = min(min(means, default=scale.low) / 10, scale.high / 1e3)
+    return Scale(low, scale.high, UNIT, scale.colours, is_log=True)
+
+
+def draw_whole(
+    sheet: Sheet,
+    cell: tuple[float, float],
+    title: str,
+    survey: dict[str, Any],
+    pixels: IntegerArray,
+    scale: Scale,
+) -> None:
+    image, grid = survey["contrast"], Grid.on_detector(np.zeros(2), geometry_of(survey))
+    small, small_grid = _shrunk(image, grid)
+    drawn = Map(sheet, cell, title, small, small_grid, scale)
+    drawn.outline(_inside(small.shape, pixels // round(small_grid.step / grid.step)))
+
+
+def draw_close_up(
+    sheet: Sheet, cell: tuple[float, float], survey: dict[str, Any], pixels: IntegerArray
+) -> None:
+    image = survey["contrast"]
+    margin = max(round(0.1 * np.ptp(pixels, axis=0).max()), 1)
+    first, last = np.maximum(pixels.min(axis=0) - margin, 0), pixels.max(axis=0) + margin
+    part, in_hole = image[first[0] : last[0] + 1, first[1] : last[1] + 1], image[*pixels.T]
+    title = f"mean in the hole {markup.number(_mean(in_hole), 2)}"
+    grid = Grid.on_detector(first, geometry_of(survey))
+    drawn = Map(sheet, cell, title, part, grid, Scale.logarithmic(in_hole, UNIT))
+    drawn.outline(_inside(part.shape, pixels - first))
+
+
+def _mean(values: RealArray) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if known.size else math.nan
+
+
+def _inside(shape: tuple[int, ...], pixels: IntegerArray) -> BooleanArray:
+    inside = np.zeros(shape, bool)
+    inside[*pixels.T] = True
+    return inside
+
+
+def _shrunk(image: RealArray, grid: Grid) -> tuple[RealArray, Grid]:
+    block = math.ceil(max(image.shape) / _MAX_SAMPLES)
+    if block == 1:
+        return image, grid
+    padded = np.pad(
+        image.astype(float), [(0, -count % block) for count in image.shape], constant_values=np.nan
+    )
+    blocks = padded.reshape(padded.shape[0] // block, block, -1, block)
+    with np.errstate(invalid="ignore"):
+        means = np.nansum(blocks, axis=(1, 3)) / np.isfinite(blocks).sum(axis=(1, 3))
+    shift = (block - 1) / 2 * grid.step
+    return means, Grid((grid.first[0] + shift, grid.first[1] + shift), block * grid.step, grid.labels)
+
+
+def draw_detector_map(
+    sheet: Sheet, cell: tuple[float, float], title: str, image: RealArray, grid: Grid, unit: str
+) -> None:
+    image, grid = _shrunk(image, grid)
+    Map(sheet, cell, title, image, grid, Scale.logarithmic(image, unit, 5))
+
+
+def _last_frame(run: Contents) -> str:
+    """For a run that kept no images: what the camera last saw."""
+    frames = run.entries("frame")
+    if not frames or not (run.folder.frames_path / frames[-1]["name"]).is_file():
+        return ""
+    frame, sheet = run.folder.frame(frames[-1]["name"]), sheet_of_maps(1)
+    grid = Grid.on_detector(np.array(frame.region[:2]), run.geometry)
+    draw_detector_map(sheet, (0, 1.5), frame.name, frame.counts, grid, "raw counts")
+    purpose = f" ({frames[-1]['purpose']})" if frames[-1].get("purpose") else ""
+    caption = f"Exposed for {markup.number(frame.exposure_s)} s{purpose}. No bias or dark is taken off."
+    return markup.figure(sheet.address(), "The last frame", caption)

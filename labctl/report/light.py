@@ -1,0 +1,63 @@
+"""The hole's light, split into dominant, cross and incoherent parts."""
+
+import numpy as np
+
+from labctl.report import markup
+from labctl.report.contents import Contents
+from labctl.report.images import UNIT
+from labctl.report.maps import HoleMaps, Scale, sheet_of_maps, unit_for
+from labctl.sensing.companion import DETECTION_SIGMAS, Companion
+
+_PARTS = ("total", "dominant", "cross", "incoherent")
+
+
+def companion_sentence(run: Contents) -> str:
+    split = run.product("light_split", "companion", *_PARTS)
+    if not split:
+        return ""
+    found = Companion(**split["companion"])
+    source = (
+        (
+            f"({markup.number(found.contrast)} ± {markup.number(found.sigma, 2)}) in contrast, at "
+            f"x = {markup.number(found.x_lambda_over_d)}, y = {markup.number(found.y_lambda_over_d)} λ/D"
+        )
+        .replace("(", "")
+        .replace(")", "")
+    )
+    if found.is_detected:
+        return f"A companion is detected at {markup.number(found.contrast / found.sigma, 2)}σ: {source}."
+    return (
+        f"No companion is detected at {DETECTION_SIGMAS:g}σ. The most significant point source is {source}."
+    )
+
+
+def light_section(run: Contents) -> str:
+    split = run.product("light_split", "companion", *_PARTS)
+    if not split:
+        return ""
+    pixels, incoherent, found = split["pixels"], split["incoherent"], Companion(**split["companion"])
+    sheet = sheet_of_maps(1)
+    maps = HoleMaps(sheet, pixels, run.geometry)
+    scale = Scale.logarithmic(np.array([split[name] for name in _PARTS[:3]]), UNIT)
+    for column, name in enumerate(_PARTS[:3]):
+        maps.draw((0, column), name.capitalize(), split[name], scale)
+    size, unit = unit_for(incoherent, UNIT)
+    drawn = maps.draw((0, 3), "Incoherent", incoherent / size, Scale.signed(incoherent / size, unit))
+    caption = (
+        "With the polarizers out. The incoherent part is what the other two leave of the total. Noise can "
+        "make it negative, so its scale is linear."
+    )
+    if found.is_detected and (geometry := run.geometry):
+        place = np.array([[found.y_lambda_over_d, found.x_lambda_over_d]]) * geometry.pixels_per_lambda_over_d
+        drawn.mark(place + geometry.star_pixel - pixels.min(axis=0), "o", 22)
+        caption += " The ring marks the companion."
+    means = {name: float(np.nanmean(split[name])) for name in _PARTS}
+    rows = [
+        (name.capitalize(), markup.number(mean), markup.percent(mean / means["total"]))
+        for name, mean in means.items()
+    ]
+    return (
+        markup.element("p", companion_sentence(run))
+        + markup.figure(sheet.address(), "The parts of the hole's light", caption)
+        + markup.table(rows, ("Part", "Mean (contrast)", "Share"), "numbers")
+    )

@@ -1,0 +1,74 @@
+"""The page: its sections in order, under the run's status."""
+
+from collections.abc import Callable
+from importlib import resources
+
+from labctl.report import markup
+from labctl.report.calibrations import calibrations_section
+from labctl.report.contents import Contents
+from labctl.report.digging import digging_section
+from labctl.report.estimates import estimate_section, methods_section
+from labctl.report.images import images_section
+from labctl.report.light import light_section
+from labctl.report.overview import notices, summary_section
+from labctl.report.probes import probes_section
+from labctl.report.record import record_section, times_section
+from labctl.report.sheet import house_style
+
+_SECTIONS: dict[str, Callable[[Contents], str]] = {
+    "Summary": summary_section,
+    "Images": images_section,
+    "Digging": digging_section,
+    "Cross field": estimate_section,
+    "Two methods": methods_section,
+    "Light split": light_section,
+    "Probes": probes_section,
+    "Calibrations": calibrations_section,
+    "Times": times_section,
+    "Record": record_section,
+}
+#: The page holds users' text and is passed around, so the browser is told to run and fetch nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def page_of(run: Contents) -> str:
+    sections = {}
+    with house_style():
+        for title, section in _SECTIONS.items():
+            try:
+                sections[title] = section(run)
+            except Exception as error:
+                # One odd product must not cost the reader the status and the warnings.
+                run.problems.append(f"the section {title} ({type(error).__name__}: {error}).")
+    anchors = {title: title.lower().replace(" ", "-") for title, body in sections.items() if body}
+    links = "".join(f'<a href="#{anchor}">{title}</a>' for title, anchor in anchors.items())
+    body = "\n".join(
+        f'<section id="{anchor}"><h2>{title}</h2>{sections[title]}</section>'
+        for title, anchor in anchors.items()
+    )
+    style = resources.files("labctl.report").joinpath("page.css").read_text("utf-8")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{markup.element('title', _title(run))}<style>{style}</style></head>\n<body><header>"
+        f"{markup.element('h1', _title(run))}{markup.element('p', _subtitle(run), 'aside')}{notices(run)}"
+        f"<nav>{links}</nav></header>\n<main>{body}</main></body></html>\n"
+    )
+
+
+def _title(run: Contents) -> str:
+    bench = (run.description.get("bench") or {}).get("name")
+    return f"{run.description.get('procedure', 'run')}{f' on {bench}' if bench else ''}"
+
+
+def _subtitle(run: Contents) -> str:
+    description, totals = run.description, run.summary.get("run", {})
+    facts = [str(description.get("created", "")).replace("T", " ").replace("+00:00", " UTC")]
+    if description.get("simulated"):
+        facts.append("simulated bench")
+    if description.get("simulated") and description.get("seed") is not None:
+        facts.append(f"seed {description['seed']}")
+    if totals:
+        facts += [markup.counted(totals["frames"], "frame"), f"{totals['duration_s']:.1f} s"]
+    return " · ".join(filter(None, facts))

@@ -1,0 +1,38 @@
+"""The README's picture, from the report's own panels: `python -m labctl.report.picture RUN FILE.png`."""
+
+import io
+import sys
+from pathlib import Path
+
+from labctl.errors import InputError, LabctlError
+from labctl.records.atomic import write_bytes
+from labctl.report.comparison import Comparison, draw_against, draw_histogram
+from labctl.report.contents import Contents
+from labctl.report.images import draw_whole, scale_for
+from labctl.report.maps import CELL_HEIGHT, CELL_WIDTH
+from labctl.report.sheet import Box, Sheet, house_style
+
+
+def write_picture(folder: Path, path: Path) -> None:
+    run = Contents(folder)
+    before, after = run.survey("dominant_before"), run.survey("dominant_after")
+    if not (before and after and run.result) or run.true_cross is None or run.pixels is None:
+        raise InputError(f"{folder} lacks images or the truth. Use a simulated run of cross-polarization.")
+    comparison, buffer = Comparison.of(run.result.estimate, run.true_cross), io.BytesIO()
+    with house_style():
+        sheet, scale = Sheet(CELL_HEIGHT, 1100), scale_for([before, after], run.pixels)
+        draw_whole(sheet, (0, 0), "Before the dark hole", before, run.pixels, scale)
+        draw_whole(sheet, (0, 1), "After", after, run.pixels, scale)
+        draw_against(sheet, Box(2 * CELL_WIDTH + 58, 26, 232, 232), comparison, ("estimate", "truth"))
+        draw_histogram(sheet, Box(2 * CELL_WIDTH + 356, 26, 232, 232), comparison)
+        sheet.figure.savefig(buffer, format="png", dpi=108, metadata={"Software": None})
+    write_bytes(path, buffer.getvalue())
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit("usage: python -m labctl.report.picture RUN FILE.png")
+    try:
+        write_picture(Path(sys.argv[1]), Path(sys.argv[2]))
+    except LabctlError as error:
+        sys.exit(f"error: {error}")
