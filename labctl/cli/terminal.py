@@ -143,7 +143,8 @@ def drive(start: Start) -> None:
     try:
         _conclude(_show_run(start, control, display))
     finally:
-        signal.signal(signal.SIGINT, previous)
+        # After a stop the key may still be held down, and would print tracebacks as Python exits.
+        signal.signal(signal.SIGINT, signal.SIG_IGN if control.aborted_by else previous)
 
 
 def _show_run(start: Start, control: Control, display: RunDisplay) -> "RunOutcome":

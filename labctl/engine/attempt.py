@@ -51,9 +51,9 @@ class Attempt:
     on_event: OnEvent | None
     who: str
     on_bench: Callable[[Bench], None] | None
-    #: Further fields for the journal's first entry, and warnings for the summary.
+    #: Further fields for the journal's first entry, and warnings about this resume.
     opening: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
 
     def run(self, bench: Bench | None, report: bool, handle_signals: bool) -> RunOutcome:
         """Raises only if the run could not begin."""
@@ -147,6 +147,8 @@ class Attempt:
         )
         fingerprint = self.description["bench_fingerprint"]
         lab = Lab(sequencer, seed=plan.seed, attempt=attempt, bench_fingerprint=fingerprint)
+        for text in self.cautions:
+            sequencer.caution(text)
         for name in plan.script.near_misses(plan.settings):
             lab.warn(f"The bench file's procedures.{name} was not used. Did you mean {plan.script.name}?")
         sequencer.run_procedure(functools.partial(plan.script.function, lab, **dict(plan.parameters)))
@@ -209,7 +211,7 @@ class Attempt:
                 "resumes": self.history.attempt,
             },
         }
-        summary["warnings"] += self.warnings
+        summary["warnings"] += sequencer.cautions
         return summary
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any
 
+from labctl.bench.assembly import is_simulated
 from labctl.bench.truth import Truth
 from labctl.engine.history import step_times
 from labctl.engine.lab import KeptResult
@@ -20,8 +21,8 @@ def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, A
     """Write truth.fits, if the bench is simulated and the procedure gave a result."""
     simulation: Truth | None = recorder.bench.shared.get("simulation")
     settings = recorder.bench.settings
-    # A simulator knows the light only if the camera that saw it was its own.
-    if simulation is None or settings.camera.device.backend != "simulated":
+    # A simulator knows the truth only if every device was its own.
+    if simulation is None or not is_simulated(settings):
         return {}
     if not any(entry["kind"] == "result" for entry in entries):
         return {}

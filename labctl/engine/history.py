@@ -28,6 +28,8 @@ class History:
     cues: list[Cue] = field(default_factory=list)
     #: The entries that still stand, up to the last checkpoint.
     entries: list[Entry] = field(default_factory=list)
+    #: Warnings about the resumes themselves, which stand whatever became of their attempts.
+    cautions: list[str] = field(default_factory=list)
     attempt: int = 0
     last_time_s: float | None = None
 
@@ -50,6 +52,7 @@ def read_history(journal: list[Entry]) -> History:
     return History(
         cues=_cues(standing),
         entries=standing,
+        cautions=[entry["text"] for entry in journal if entry["kind"] == "caution"],
         attempt=1 + sum(entry["kind"] == "resumed" for entry in journal),
         last_time_s=journal[-1]["time_s"] if journal else None,
     )

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 RUN_LOCK = ".lock"
 
 _ROLES = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
-_ADDRESS_KEYS = ("port", "address", "resource", "serial", "serial_number")
+_ADDRESS_KEYS = ("port", "address", "ip_address", "resource", "serial", "serial_number")
 # Long enough to outlast another process that only looks.
 _PATIENCE_S = 0.5
 

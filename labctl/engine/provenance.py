@@ -12,7 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from labctl.bench import nominal
 from labctl.bench.assembly import ROLES, is_simulated
@@ -27,6 +27,10 @@ SCRIPT_COPY = "script.py"
 
 _ABSENT = "(not set)"
 _MAX_DIFFERENCES = 4
+_NEEDED_TO_RESUME = {
+    *("run_id", "parameters", "seed", "versions", "script_source", "script_hash", "model_hash"),
+    *("file_hashes", "bench", "bench_source", "bench_overrides", "bench_fingerprint"),
+}
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,12 @@ def plan_resume(
 ) -> tuple[Plan, list[str]]:
     """The stored run's plan, and the accepted changes. Raises RecordError naming any other difference."""
     run = folder.description()
-    stored = BenchSettings.model_validate(run["bench"])
+    try:
+        stored = BenchSettings.model_validate(run["bench"] if run.keys() >= _NEEDED_TO_RESUME else None)
+    except ValidationError as error:
+        raise RecordError(
+            f"cannot resume: {folder.description_path} was not made by `labctl run`, or is damaged."
+        ) from error
     try:
         script = load_script(run["script_source"])
     except InputError as error:

@@ -121,7 +121,7 @@ def resume_run(
     if summary.get("status") == "completed":
         return _already_completed(run, summary, report, on_event)
     with contextlib.ExitStack() as held:
-        held.enter_context(own_folder(run.path, f"resuming {description['procedure']}"))
+        held.enter_context(own_folder(run.path, "resuming it"))
         plan, accepted = plan_resume(run, bench.settings if bench else settings, accept)
         content = read_journal(run.journal_path)
 
@@ -139,7 +139,7 @@ def resume_run(
         )
         attempt.opening = {"accepted": accepted, "torn": content.torn[:2000].decode(errors="replace")}
         if (first := description["versions"]["labctl"]) != __version__:
-            attempt.warnings.append(f"The run began with labctl {first} and went on with {__version__}.")
+            attempt.cautions.append(f"The run began with labctl {first} and went on with {__version__}.")
         return attempt.run(bench, report, handle_signals)
 
 

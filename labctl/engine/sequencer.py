@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from labctl import errors
+from labctl.bench.assembly import BenchState
 from labctl.engine.history import Cue, History
 from labctl.engine.recorder import Recorder
 from labctl.errors import Aborted, LabctlError, MeasurementError, RecordError
@@ -23,6 +24,7 @@ class Sequencer:
         self.recorder = recorder
         #: The steps and notes that stand: those of earlier attempts, then this one's.
         self.entries = list(history.entries)
+        self.cautions = list(history.cautions)
         self.resume_check: Callable[[], None] | None = None
         #: True in the script's own code, where an exception cannot cut a record or a command in two.
         self.is_in_script = False
@@ -101,6 +103,13 @@ class Sequencer:
             self.entries.append(self.recorder.write(kind, **fields))
         return True
 
+    def caution(self, text: str) -> None:
+        """A warning about a resume, which no later resume drops."""
+        if text not in self.cautions:
+            self.cautions.append(text)
+            self.recorder.write("caution", text=text)
+            self.recorder.emit("log", level="warning", text=text)
+
     def note_frame(self) -> None:
         if not self._is_checking:
             self._checkpoint_before_frame = self._checkpoint
@@ -172,15 +181,28 @@ class Sequencer:
             return
         with self._essential():
             state = self.recorder.rebuild_state(checkpoint["state"])
-            self.recorder.bench.restore(state)
+            self._restore(state)
             self.recorder.write("restored", checkpoint=checkpoint["n"])
             if self.resume_check is not None:
                 self._is_checking = True
                 self._run_script(self.resume_check)
                 self._is_checking = False
                 self._calls.clear()
-                self.recorder.bench.restore(state)
+                self._restore(state)
                 self.recorder.write("checked")
+
+    def _restore(self, state: BenchState) -> None:
+        bench = self.recorder.bench
+        homings = {stage: stage.homings for stage in (bench.polarizer, bench.analyzer)}
+        try:
+            bench.restore(state)
+        finally:
+            for stage, before in homings.items():
+                if stage.homings != before:
+                    self.caution(
+                        f"The {stage.role} was homed again in a resume, so its zero may have moved since "
+                        "the crossed position was found."
+                    )
 
     def _start_step(self, name: str) -> int:
         arrays: codec.Arrays = {}

@@ -1,6 +1,7 @@
 """What a study asks for, and the jobs that it comes to."""
 
 import hashlib
+import inspect
 import itertools
 import json
 import math
@@ -11,6 +12,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from labctl.bench import plugins
 from labctl.bench.assembly import ROLES, device_section
 from labctl.bench.loading import builtin_benches
 from labctl.bench.section import Section
@@ -93,6 +95,7 @@ def plan_jobs(design: Design) -> list[Job]:
     if taken := _COLUMNS & design.grid.keys():
         raise InputError(f"{min(taken)} names a column of the results, and cannot be varied. Use cases.")
     parameter_names = load_script(design.procedure).parameters.model_fields.keys()
+    code_hash = _code_hash()
     jobs = []
     for labels, values in _settings(design):
         bench = str(values.pop("bench", design.bench))
@@ -105,7 +108,7 @@ def plan_jobs(design: Design) -> list[Job]:
         except InputError as error:
             where = ", ".join(f"{name}={value}" for name, value in labels.items())
             raise InputError(f"with {where}: {error}" if where else str(error)) from error
-        text = json.dumps({**order, "script_source": None}, sort_keys=True)
+        text = json.dumps({**order, "script_source": None, "code": code_hash}, sort_keys=True)
         for seed in design.seed_list:
             key = hashlib.sha256(f"{seed} {text}".encode()).hexdigest()[:16]
             jobs.append(Job(key, labels, seed, {**order, "seed": seed}))
@@ -119,6 +122,14 @@ def require_simulated(settings: BenchSettings) -> None:
                 f"a study never touches real devices, and the {role}'s backend is {backend}. "
                 "Give every role `device: {backend: simulated}`."
             )
+
+
+def _code_hash() -> str:
+    """Of the code that makes the numbers: in a clone it changes while the release number does not."""
+    simulator = Path(inspect.getfile(plugins.simulation_options())).parent
+    own = [Path(__file__).parents[1] / name for name in ("bench", "optics", "sensing", "steps")]
+    files = [path for folder in (simulator, *own) for path in sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 def _settings(design: Design) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:

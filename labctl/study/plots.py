@@ -38,7 +38,7 @@ def plot_study(rows: Sequence[Row], factors: Sequence[str], title: str) -> bytes
     swept = _swept_factor(rows, factors)
     across = [factor for factor in factors if factor != swept] if swept else series_factor(factors)
     down = [factor for factor in factors if factor not in across]
-    height = 4.2 if swept else min(1.9 + 0.36 * len(group(rows, down)), 60.0)
+    height = 4.2 if swept else min(2.2 + 0.4 * len(group(rows, down)), 60.0)
     figure = Figure(figsize=(max(3.6 * len(panels), 7.0) + (0 if swept else 2), height), layout="constrained")
     missing = sum(row["status"] != "completed" for row in rows)
     note = f"; {missing} of {len(rows)} runs not completed, and not shown" if missing else ""

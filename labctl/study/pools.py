@@ -37,6 +37,8 @@ def run_on_cluster(jobs: Sequence[Job], scheduler: str, runs: Path | None) -> Fi
     except ImportError as error:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'labctl[dask]'") from error
     try:
+        # A client that fails on its address hangs as it is collected.
+        distributed.comm.resolve_address(scheduler)
         client = distributed.Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(

@@ -8,10 +8,11 @@ import stat
 
 import pytest
 
+from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.settings import BenchSettings
 from labctl.engine.provenance import plan_resume
 from labctl.engine.runner import resume_run, run_procedure
-from labctl.errors import DeviceError, InputError, RecordError
+from labctl.errors import DeviceError, InputError, MeasurementError, RecordError
 from labctl.records.folder import RunFolder
 from labctl_simulators.devices import SimulatedStage
 from tests.engine.support import SURVEY, abort_at, actions, assert_survey_is_right, journal, write_script
@@ -57,6 +58,28 @@ def test_a_failed_check_stops_the_resume_and_loses_nothing(stopped):
     outcome = resume(stopped)
     assert_survey_is_right(outcome)
     assert outcome.summary["run"]["frames"] == 6 + 2
+
+
+def test_the_main_procedure_does_not_trust_a_hole_that_has_drifted(small_bench, tmp_path):
+    run_procedure("cross-polarization", small_bench, out=tmp_path, **abort_at("contrast", 6))
+    # Another seed is another set of speckles.
+    run = RunFolder(tmp_path)
+    run.description_path.write_text(json.dumps(run.description() | {"seed": 1}))
+    outcome = resume(tmp_path)
+    assert isinstance(outcome.failure, MeasurementError) and "hole" in outcome.error
+    assert not run.result_path.exists()
+
+
+def test_a_homing_during_a_resume_is_never_forgotten(stopped, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            GuardedStage, "return_to", lambda stage, state: stage.role == "analyzer" and stage.home()
+        )
+        (stopped / "bright").touch()
+        assert resume(stopped).status == "failed"
+    (stopped / "bright").unlink()
+    outcome = resume(stopped)
+    assert outcome.status == "completed" and "The analyzer was homed again" in outcome.summary["warnings"][-1]
 
 
 def test_a_power_cut_after_any_line(small_bench, tmp_path):

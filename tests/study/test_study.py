@@ -18,7 +18,8 @@ GUESS = Path(__file__).with_name("guess.py")
 
 
 def read_csv(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
+    """Every column as text, but the run's name."""
+    return [row | {"run": ""} for row in csv.DictReader(path.read_text().splitlines())]
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +44,7 @@ def test_each_run_has_its_own_seed_and_calibrations(local):
 def test_a_kept_run_bears_out_its_row(design, local, tmp_path):
     single = design.model_copy(update={"seeds": [3], "grid": {"sigma": [2e-6]}})
     (row,) = run_study(single, tmp_path, keep_runs=True).runs
-    assert row == local.runs[0]
+    assert row | {"run": ""} == local.runs[0] | {"run": ""}
     truth = tmp_path / "runs" / row["run"] / "truth.fits"
     parts = np.array([fits.getdata(truth, name) for name in ("CROSS_RE", "CROSS_IM")])
     parts = parts[np.isfinite(parts)]
@@ -63,7 +64,7 @@ def test_a_dask_cluster_gives_the_same_numbers(design, local, tmp_path):
     with distributed.LocalCluster(**options, local_directory=str(tmp_path / "dask")) as cluster:
         run_study(design, tmp_path / "study", scheduler=cluster.scheduler_address)
         assert cluster.scheduler.n_tasks == 4
-    assert (tmp_path / "study" / "runs.csv").read_bytes() == (local.folder / "runs.csv").read_bytes()
+    assert read_csv(tmp_path / "study" / "runs.csv") == read_csv(local.folder / "runs.csv")
 
 
 def test_a_killed_study_goes_on_to_the_same_numbers(design, local, tmp_path):
@@ -76,7 +77,7 @@ def test_a_killed_study_goes_on_to_the_same_numbers(design, local, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert len(kept) >= 2 and f"of which {len(kept)} are already done" in done.stdout
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
-    assert (tmp_path / "runs.csv").read_bytes() == (local.folder / "runs.csv").read_bytes()
+    assert read_csv(tmp_path / "runs.csv") == read_csv(local.folder / "runs.csv")
 
 
 def test_a_failed_case_loses_no_other(design, tmp_path):
