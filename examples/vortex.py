@@ -49,8 +49,6 @@ simulation:
   model: {{dominant: as-built.npz, cross: as-built.npz}}
   speckles: null
 
-# The matrices light the hole only, so there is no image of the star to calibrate on.
-calibration: {{enabled: false}}
 procedures:
   cross-polarization: {{method: offset}}
 """
@@ -125,7 +123,7 @@ def build(folder: Path, actuators: int, outer_lambda_over_d: float) -> None:
     # An f/40 parabola that turns the beam by 20° turns (y / f) · tan(10°) of the field into y.
     geometry = np.asarray(vortex.grid.y) / 40 * np.tan(np.radians(10))
     wavefront = np.exp(1j * vortex.screen(generator, 0.03))
-    coating = vortex.screen(generator, 1e-4) + 1j * vortex.screen(generator, 1e-4)
+    coating = vortex.screen(generator, 4e-5) + 1j * vortex.screen(generator, 4e-5)
     folder.mkdir(parents=True, exist_ok=True)
     for name, dominant, cross in (
         ("design", np.ones_like(geometry), geometry),

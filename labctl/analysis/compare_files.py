@@ -75,7 +75,8 @@ def compare_files(
     comparison = compare(measured.estimate, reference, tolerance=tolerance)
     if left_out := int((~comparison.used).sum()):
         warnings.append(
-            f"{left_out} of {comparison.used.size} pixels are flagged or missing, and were left out."
+            f"{left_out} of {comparison.used.size} pixels are ambiguous, poorly fitted or missing, "
+            "and were left out."
         )
     name = " + ".join(str(part) for part in (reference_path or model or bench, speckles) if part)
     field = reference.cross if isinstance(reference, Estimate) else reference

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.errors import InputError, MeasurementError
 from labctl.files.stored_array import shape_text
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.estimate import Estimate, Flag
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]
 
@@ -19,6 +19,8 @@ FALSE_ALARM_PROBABILITY = 1e-3
 #: not average out as noise does. It is trusted to this factor.
 MODEL_ERROR_ALLOWANCE = 2.0
 _MIN_PIXELS = 3
+#: Other flags leave σ valid. Dropping those pixels, which are often the brightest, would bias the figures.
+_UNTRUSTED = Flag.AMBIGUOUS | Flag.POOR_FIT
 #: A misfit that lies wholly in this share of the pixels, each this many σ off, does not reject a model.
 _OUTLIER_SHARE = 0.03
 _OUTLIER_SIGMAS = 5.0
@@ -56,7 +58,7 @@ class Comparison:
     residual: ComplexArray
     #: M: the residual's real and imaginary parts, each over its σ.
     residual_over_sigma: ComplexArray
-    #: M: false where either side is flagged or has no value.
+    #: M: false where either side is ambiguous, fits poorly or has no value.
     used: BooleanArray
 
 
@@ -83,7 +85,7 @@ def compare(measured: Estimate, reference: Estimate | ComplexArray, *, tolerance
     used = np.isfinite(own.field) & np.isfinite(other.field) & (own.variance > 0).all(axis=0)
     if used.sum() < _MIN_PIXELS:
         raise MeasurementError(
-            f"only {used.sum()} of {len(used)} pixels have an unflagged value on both sides, "
+            f"only {used.sum()} of {len(used)} pixels have a trusted value on both sides, "
             f"and a comparison needs {_MIN_PIXELS}. See the warnings of the fit."
         )
     own, other = (
@@ -144,7 +146,7 @@ def _side(given: Estimate | ComplexArray) -> _Side:
         return _Side(field, np.zeros((2, *field.shape)), np.zeros((2, *field.shape)))
     variance = np.stack([given.sigma_re, given.sigma_im]) ** 2
     noise_variance = np.stack([given.statistical_sigma_re, given.statistical_sigma_im]) ** 2
-    is_trusted = (given.flags == 0) & np.isfinite(variance).all(axis=0)
+    is_trusted = ((given.flags & _UNTRUSTED) == 0) & np.isfinite(variance).all(axis=0)
     return _Side(np.where(is_trusted, given.cross, np.nan), variance, noise_variance)
 
 

@@ -95,9 +95,10 @@ def _read_exposures(listed: FrameList, pixels: IntegerArray) -> tuple[list[_Expo
     shape: tuple[int, ...] | None = None if listed.settings.first_pixel else whole
     exposures: list[_Exposure] = []
     first_listed: dict[tuple[Path, int, int], str] = {}
+    images_in = cache(listed_files.images_in)
     for frame, label in zip(listed.frames, listed.labels, strict=True):
         try:
-            image = listed_files.find_image(frame)
+            image = listed_files.choose_image(frame, images_in(frame.file))
             shape = shape or image.shape[-2:]
             _check_covers(image.label, image.shape[-2:], shape, inside)
             time_s = listed_files.exposure_s(frame, image)

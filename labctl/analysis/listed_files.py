@@ -19,10 +19,13 @@ _METRES = {"m": 1.0, "um": 1e-6, "nm": 1e-9}
 _MAX_COMMAND_RAD = 200.0
 
 
-def find_image(frame: ListedFrame) -> FitsImage:
-    if detect_format(frame.file) != "fits":
-        raise InputError(f"{frame.file} is not a FITS file, or has lost its beginning.")
-    images = list_images(frame.file)
+def images_in(path: Path) -> list[FitsImage]:
+    if detect_format(path) != "fits":
+        raise InputError(f"{path} is not a FITS file, or has lost its beginning.")
+    return list_images(path)
+
+
+def choose_image(frame: ListedFrame, images: list[FitsImage]) -> FitsImage:
     wanted = frame.extension.upper() if isinstance(frame.extension, str) else frame.extension
     found = [image for image in images if wanted in (None, image.index, image.name) and len(image.shape) > 1]
     if len(found) != 1:

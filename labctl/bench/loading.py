@@ -10,6 +10,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.files.checked import Origin, Origins, absolute_path, validate
+from labctl.files.validation import dotted
 from labctl.files.yaml_file import read_yaml
 from labctl.locations import shipped_folder
 
@@ -70,6 +71,13 @@ def _read_with_parents(chain: list[Path], origins: Origins) -> dict[str, Any]:
     if not isinstance(document.data, dict):
         raise InputError(
             f"{path} is not a bench file, which has `key: value` lines such as `extends: paper`."
+        )
+    # Taken for null, a forgotten value would put a limit back to its default.
+    if document.blanks:
+        blank = document.blanks[0]
+        raise InputError(
+            f"{path}, line {document.lines[blank]}: {dotted(blank)}: no value. "
+            "Give one, remove the line, or write null to reset it to its default."
         )
     own = dict(document.data)
     version = own.get("format_version", 1)

@@ -33,6 +33,8 @@ _PLAIN_TAGS = {_TAG_PREFIX + name for name in ("str", "int", "float", "bool", "n
 class Document:
     data: Any
     lines: dict[Location, int]
+    #: Keys with nothing after the colon, which read as None just as `null` does.
+    blanks: list[Location]
 
 
 def read_yaml(path: Path) -> Document:
@@ -68,6 +70,7 @@ class _Builder:
         self._path = path
         self._events = events
         self._lines: dict[Location, int] = {}
+        self._blanks: list[Location] = []
         #: For each anchor: its value, and how many values and levels that holds.
         self._anchors: dict[str | None, tuple[Any, int, int]] = {}
         self._count = 0
@@ -81,7 +84,7 @@ class _Builder:
                 if data is not None and value is not None:
                     raise self._error(event, "a second document begins here. Remove the --- above it.")
                 data = data if value is None else value
-        return Document(data, self._lines)
+        return Document(data, self._lines, self._blanks)
 
     def _value(self, event: Any, location: Location) -> Any:
         if isinstance(event, yaml.AliasEvent):
@@ -100,6 +103,8 @@ class _Builder:
             self._spend(event, len(event.value) // 100, len(location))
             is_text = event.style or event.tag == _TAG_PREFIX + "str"
             value = event.value if is_text else _plain_scalar(event.value)
+            if location and value is None and not event.value:
+                self._blanks.append(location)
         elif isinstance(event, yaml.SequenceStartEvent):
             value = self._sequence(location)
         else:

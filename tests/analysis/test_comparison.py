@@ -84,7 +84,9 @@ def test_two_runs_are_judged_by_both_error_bars_turned_into_one_frame():
 def test_data_that_test_nothing_give_no_verdict():
     assert compare(measured(TRUTH, 1e-5, 1e-5), TRUTH).verdict == "inconclusive"
     assert compare(measured(TRUTH), measured(speckles(2), 1e-4, 1e-4, seed=1)).verdict == "inconclusive"
-    assert compare(replace(measured(TRUTH), flags=np.arange(400) % 4), TRUTH).verdict == "inconclusive"
+    assert (
+        compare(replace(measured(TRUTH), flags=np.sign(np.arange(400) % 4)), TRUTH).verdict == "inconclusive"
+    )
     with pytest.raises(MeasurementError, match="only 0 of 400"):
         compare(measured(TRUTH), TRUTH * np.nan)
 

@@ -120,3 +120,33 @@ def test_a_ray_tracers_jones_pupil_sets_the_cross_field(tmp_path, small_bench):
     ).reshape(16, 16)
     expected = 1e-3 * centred_grid(16, 1 / 16)[:, None] * np.ones(16)
     np.testing.assert_allclose(ratios.imag[4:12, 4:12], expected[4:12, 4:12], atol=1e-7)
+
+
+def test_a_runs_frames_listed_by_hand_with_its_bench_give_its_field(run, tmp_path, small_bench):
+    folder, lines = RunFolder(run), ["file,command,analyzer_deg,power_w"]
+    probing = folder.load("probing_offset")
+    np.save(tmp_path / "hole.npy", probing["surface_m"])
+    for number, shot in enumerate(probing["shots"]):
+        np.save(tmp_path / f"{number}.npy", shot["exposure"]["surface_m"])
+        for name in shot["exposure"]["frames"]:
+            frame = folder.frame(name)
+            lines.append(
+                f"{run / 'frames' / name},{number}.npy,{90 + shot['analyzer_angle_deg']},{frame.power_w}"
+            )
+    (tmp_path / "log.csv").write_text("\n".join(lines))
+    settings = [
+        f"hole_command={tmp_path / 'hole.npy'}",
+        "bias_counts=0",
+        "read_noise_e=0",
+        f"first_pixel={list(frame.region[:2])}",
+    ]
+    estimate, _ = again(
+        tmp_path / "log.csv",
+        tmp_path / "out",
+        "--bench",
+        small_bench,
+        *(f"--set={each}" for each in settings),
+    )
+    difference = estimate.cross - read_estimate(run)[0].cross
+    assert np.linalg.norm(difference) < 0.005 * np.linalg.norm(estimate.cross)
+    assert "fields disagree" in labctl("compare", tmp_path / "out", "--bench", small_bench)

@@ -114,6 +114,7 @@ def test_a_path_starts_from_the_file_that_names_it(tmp_path, bench, monkeypatch)
         ("mirror: {device: {backend: simulatd}}", "mirror.device.backend.*Did you mean simulated"),
         ("mirror: {device: {port: 3}}", "mirror.device.port: unknown key"),
         ("simulation: {camera: {read_noise: 3}}", "simulation.camera.read_noise: .*read_noise_e"),
+        ("laser: {max_power_fraction: }", "laser.max_power_fraction: no value"),
         ("camera: 4", "not a section"),
         ("name: !!python/object/apply:os.getcwd []", "tag"),
         ("name: &a [*a]", "needs a complete"),
