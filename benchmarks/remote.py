@@ -4,13 +4,13 @@ The two sides of each ratio take turns in short blocks, so that other load on th
 """
 
 import contextlib
+import functools
 import os
 import re
 import statistics
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,7 +25,7 @@ from labctl.remote import Client
 
 HERE = Path(__file__).resolve().parent
 BLOCKS, CALLS_IN_BLOCK = 100, 200
-BURSTS, FRAMES_IN_BURST, FRAME_SIDE = 40, 200, 256
+BURSTS, FRAMES_IN_BURST, FRAME_SIDE = 40, 250, 256
 MAX_GROWTH = 1.02
 
 
@@ -108,13 +108,17 @@ def _round_trips(echo: zmq.Socket[bytes], client: Client) -> tuple[list[float], 
 def _frame_rates(echo: zmq.Socket[bytes], publisher_port: str, client: Client) -> tuple[float, float]:
     """Median frames a second, received as arrays: bare pyzmq's better way of sending, and ours."""
 
-    def rate_per_s(receive: Callable[[], Any]) -> float:
-        receive()
+    def rate_per_s(begin: Callable[[], object], receive: Callable[[], Any]) -> float:
         start_s = time.perf_counter()
-        for _ in range(FRAMES_IN_BURST - 1):
+        begin()
+        for _ in range(FRAMES_IN_BURST):
             if receive().shape != (FRAME_SIDE, FRAME_SIDE):
                 raise RuntimeError("a frame arrived in the wrong shape")
-        return (FRAMES_IN_BURST - 1) / (time.perf_counter() - start_s)
+        return FRAMES_IN_BURST / (time.perf_counter() - start_s)
+
+    def begin_bare(copy: bool) -> None:
+        echo.send_json({"frames": FRAMES_IN_BURST, "side": FRAME_SIDE, "copy": copy})
+        echo.recv()
 
     def bare() -> Any:
         header: Any = subscriber.recv_json()
@@ -131,15 +135,9 @@ def _frame_rates(echo: zmq.Socket[bytes], publisher_port: str, client: Client) -
         time.sleep(1.0)
         for _ in range(BURSTS):
             for copy in (True, False):
-                echo.send_json({"frames": FRAMES_IN_BURST, "side": FRAME_SIDE, "copy": copy})
-                echo.recv()
-                rates[copy].append(rate_per_s(bare))
+                rates[copy].append(rate_per_s(functools.partial(begin_bare, copy), bare))
             _wait_until(lambda: client.status()["prompt"] is not None)
-            # Timed from its first frame, so the client must be listening by then, not waiting for a reply.
-            answering = threading.Timer(0.005, client.answer)
-            answering.start()
-            rates[None].append(rate_per_s(ours))
-            answering.join()
+            rates[None].append(rate_per_s(client.answer, ours))
     medians = {copy: statistics.median(each) for copy, each in rates.items()}
     return max(medians[True], medians[False]), medians[None]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -79,10 +80,10 @@ class RemoteCamera(RemoteDevice):
         """The whole detector, or a region: first row, first column, rows, columns."""
         from labctl.bench.devices import Frame, Region
 
-        if not isinstance(exposure_s, int | float):
+        if not isinstance(exposure_s, numbers.Real):
             raise InputError(f"exposure_s is {exposure_s!r}; give a number of seconds")
         sent_s = self._now_s()
-        frame = self._call("expose", PATIENCE_S + 5 * exposure_s, exposure_s=exposure_s, region=region)
+        frame = self._call("expose", PATIENCE_S + 5 * float(exposure_s), exposure_s=exposure_s, region=region)
         # The two computers' clocks differ, so only an interval crosses. The request took some time to
         # arrive, so this is the earliest that the frame can have begun: a stale one never passes for fresh.
         started_s = min(sent_s + frame["start_delay_s"], self._now_s())

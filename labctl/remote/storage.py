@@ -1,5 +1,6 @@
 """Small JSON files that are replaced whole, so that a power cut leaves the old one or the new."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
@@ -20,7 +21,7 @@ def write_document(path: Path, content: dict[str, Any], *, secret: bool = False)
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
-    if os.name == "posix":
+    with contextlib.suppress(OSError):  # Windows and some network shares cannot.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import zmq
 
+from labctl.errors import DeviceError
 from labctl.remote.connection import Connection, receive_message
 from labctl.remote.errors import BusyError, NoAnswerError
 
@@ -95,7 +96,7 @@ class Subscription(Iterator[Event]):
             missed = self._connection.ask(
                 "events", {"after": self._number, "stream": self._stream, "arrays": True}
             )
-        except (NoAnswerError, BusyError):
+        except (NoAnswerError, BusyError, DeviceError):  # The last, while a dead worker is replaced.
             return
         if missed["stream"] != self._stream:
             self._stream, self._number = missed["stream"], 0

@@ -126,6 +126,7 @@ FIRST_FORMAT = {
             "submitted": "2026-01-05T21:00:00.000+00:00",
             "state": "running",
             "run": "20260105-210000-dark-hole-4",
+            "resumes": False,
             "error": None,
             "request_key": "ada:night",
         }

@@ -2,10 +2,11 @@
 
 import json
 import os
+import shutil
 
 import pytest
 
-from labctl.errors import InputError
+from labctl.errors import DeviceError, InputError, UnsafeError
 from labctl.remote import BusyError, StoppedError, wire
 from tests.remote.served import HERE, start_question, until
 
@@ -115,6 +116,7 @@ def test_a_prompt_is_answered_once(client):
 
 def test_an_aborted_run_is_finished_with_its_frames_kept(served, client):
     job = start_question(client)
+    client.pause()
     client.abort()
     run = client.wait(job)["run"]
     frame = client.fetch(run, "frames/000001.fits")
@@ -163,3 +165,28 @@ def test_an_emergency_stop_cuts_a_run_s_exposure_short(served, client):
     assert client.queue()[-1]["state"] == "waiting"
     client.resume()
     assert client.wait(waiting)["state"] == "completed"
+
+
+def test_a_safe_state_that_is_not_confirmed_stops_the_bench_and_says_so(served, client):
+    job = start_question(client)
+    (served.folder / "stuck").touch()
+    try:
+        client.answer()
+        assert client.wait(job)["state"] == "failed"
+        assert "its shutter is stuck" in client.status()["stopped"]
+        with pytest.raises(UnsafeError, match="NOT confirmed"):
+            client.emergency_stop()
+        with pytest.raises(DeviceError, match="its shutter is stuck"):
+            client.reset()
+        assert client.status()["state"] == "stopped"
+    finally:
+        (served.folder / "stuck").unlink()
+
+
+def test_the_rest_of_a_run_that_has_vanished_is_not_started_afresh(served, client):
+    run = client.wait(client.submit("mishap", {"kind": "script"}))["run"]
+    client.pause()
+    job = client.resume_run(run)
+    shutil.rmtree(served.runs / run)
+    client.resume()
+    assert "is not a run" in client.wait(job)["error"]

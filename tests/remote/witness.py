@@ -1,6 +1,7 @@
 """A backend that writes down each call before a simulated device takes it, for another process to read.
 
-Its polarizer is slow: a turn to N degrees takes N seconds.
+Its polarizer is slow: a turn to N degrees takes N seconds. Its laser cannot be made safe while the
+folder holds a file named `stuck`.
 """
 
 import json
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from labctl.bench.backend import Backend
 from labctl.bench.section import Section
+from labctl.errors import DeviceError
 from labctl_simulators.backends import CAMERA, NoOptions
 
 
@@ -31,6 +33,8 @@ class Witness:
             plain = [each for each in arguments if isinstance(each, int | float)]
             with self._log.open("a") as file:
                 file.write(json.dumps([self._role, action, *plain]) + "\n")
+            if (self._role, action) == ("laser", "make_safe") and self._log.with_name("stuck").exists():
+                raise DeviceError("its shutter is stuck")
             if (self._role, action) == ("polarizer", "rotate"):
                 self._clock.sleep(arguments[0])
             return method(*arguments)

@@ -30,6 +30,8 @@ class Job(BaseModel):
     state: JobState = "waiting"
     #: The name of its run folder. A waiting job that has one goes on with that run.
     run: str | None = None
+    #: Queued to finish an earlier run, whose parameters and seed it takes.
+    resumes: bool = False
     error: str | None = None
     request_key: str | None = None
 

@@ -83,6 +83,9 @@ class _Shutdown:
             # nohup ignores SIGHUP so that the server outlives the terminal.
             if number is not None and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
                 signal.signal(number, self._on_signal)
+        if hasattr(signal, "SIGTSTP"):
+            # Suspended, the server would hear no emergency stop and let no lease lapse.
+            signal.signal(signal.SIGTSTP, signal.SIG_IGN)
 
     def tick(self) -> None:
         self._service.tick()

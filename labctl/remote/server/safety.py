@@ -22,14 +22,16 @@ class Safety:
         self._leases = leases
         self._must_hear_by_s: float | None = None
         self.is_starting = False
+        #: A worker that never got as far as opening the bench is not replaced, since the next would fail too.
+        self._has_worked = False
         worker.on_death = self._replace_worker
 
     def start_worker(self, done: OnAnswer) -> None:
         def started(answer: wire.Answer) -> None:
-            self.is_starting = False
+            self.is_starting, self._has_worked = False, not answer.is_error
             done(answer)
 
-        self.is_starting = True
+        self.is_starting, self._has_worked = True, False
         self._worker.start(self._setup, started)
 
     def emergency_stop(self, who: str, done: OnAnswer) -> None:
@@ -61,10 +63,12 @@ class Safety:
 
         def reopened(answer: wire.Answer) -> None:
             self._scheduler.open_commands -= 1
+            self._has_worked |= not answer.is_error
             # A stop that came meanwhile stands.
             if not answer.is_error and self._scheduler.stops == stops:
                 self._scheduler.clear_stop()
             done(answer)
+            self._scheduler.start_next()
 
         self._scheduler.open_commands += 1
         if self._worker.is_alive:
@@ -88,7 +92,7 @@ class Safety:
                 self._worker.log("The worker ended unexpectedly. A new one has made the bench safe.", "error")
 
         self._leases.end_all()
-        if not self.is_starting:
+        if self._has_worked:
             logging.getLogger(__name__).error("The worker ended unexpectedly; starting another")
             self.start_worker(started)
 

@@ -1,7 +1,7 @@
 """Decides when a job runs: one at a time, and never while something is wrong or a client holds a device."""
 
 import logging
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 from labctl.errors import InputError, RecordError
@@ -51,7 +51,7 @@ class Scheduler:
         for job in self.queue.jobs:
             if job.run == run and not job.has_ended:
                 raise InputError(f"job {job.id} already goes on with the run {run}")
-        return self.add(procedure=described["procedure"] or "", run=run, who=who)
+        return self.add(procedure=described["procedure"] or "", run=run, resumes=True, who=who)
 
     def cancel(self, number: int) -> None:
         job = self.queue.find(number)
@@ -77,7 +77,10 @@ class Scheduler:
 
     def note_abort(self, who: str) -> None:
         self._is_abort_wanted = True
+        # The pause of a run ends with that run.
+        self.queue.held = None
         self.hold_if_waiting(f"{who} aborted a run")
+        self.save()
 
     def stop(self, reason: str) -> None:
         self.queue.stopped = reason
@@ -107,8 +110,8 @@ class Scheduler:
         job = next(iter(self.queue.waiting()), None)
         if job is None:
             return
-        resumes = job.run is not None and self._files.is_run(job.run)
-        run = job.run if resumes else f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{job.procedure}-{job.id}"
+        resumes = job.resumes or (job.run is not None and self._files.is_run(job.run))
+        run = job.run if resumes else f"{datetime.now():%Y%m%d-%H%M%S}-{job.procedure}-{job.id}"
         try:
             self.queue.change(job, "running", run)
         except RecordError as error:
@@ -135,6 +138,8 @@ class Scheduler:
             job.run = None
         self.save()
         self._announce(job)
+        if failures := outcome.get("unconfirmed"):
+            self.stop(f"the safe state is NOT confirmed after job {job.id} ({'; '.join(failures)})")
         is_unbidden_abort = job.state == "aborted" and not self._is_abort_wanted
         if job.has_ended and (outcome["is_fault"] or is_unbidden_abort):
             self.hold_if_waiting(f"job {job.id} met a fault that the next could meet too: {job.error}")

@@ -148,7 +148,7 @@ function drawFrame(frame, hole) {
     firstColumn: frame?.region[1],
     edges: hole,
   });
-  const parts = frame && [clockTime(frame.time_s), `${rounded(frame.exposure_s)} s`, frame.purpose, "hole in cyan"];
+  const parts = frame && [clockTime(frame.time_s), `${rounded(frame.exposure_s)} s`, frame.purpose, "cyan: the dark hole"];
   setText("frame-caption", parts ? parts.filter(Boolean).join(" · ") : "");
 }
 

@@ -54,7 +54,7 @@ class Catalogue:
 
     def require_own_script(self, run_folder: Path) -> None:
         """A run that was started by hand may name any script, and a client may start only the server's."""
-        script = find_script(RunFolder(run_folder).description()["script_source"]).resolve()
+        script = find_script(RunFolder(run_folder).description().get("script_source") or "").resolve()
         if script not in {path.resolve() for path in script_paths(self._folders).values()}:
             raise InputError(f"{script.name} is not among the server's procedures; use `labctl resume` there")
 

@@ -31,6 +31,8 @@ class Custodian:
         self._last_bench: Bench | None = None
         #: Whether the devices, while none is open, are known to be safe.
         self._is_left_safe = False
+        #: The devices that failed the last time that the whole bench was made safe.
+        self._unconfirmed: list[str] = []
         #: Of the run, and of the command under way, which may have to ask an operator.
         self._run_control: Control | None = None
         self._command: tuple[str, Control] = ("", Control())
@@ -93,9 +95,9 @@ class Custodian:
                 error, failure = str(caught) if status == "aborted" else message_of(caught), caught
             self._bench = self._run_control = None
             self._herald.report(state=None, progress=None, prompt=None)
-            self._is_left_safe = not isinstance(failure, DeviceError)
+            self._is_left_safe = not (isinstance(failure, DeviceError) or self._unconfirmed)
             is_fault = isinstance(failure, DeviceError | RecordError | OSError)
-            return {"status": status, "error": error, "is_fault": is_fault}
+            return {"status": status, "error": error, "is_fault": is_fault, "unconfirmed": self._unconfirmed}
 
         return run
 
@@ -155,7 +157,13 @@ class Custodian:
         return bench
 
     def _take(self, bench: Bench) -> None:
-        bench.listener = self._herald.on_device
+        def listen(role: str, action: str, details: dict[str, Any]) -> None:
+            if (role, action) == ("bench", "make_safe"):
+                self._unconfirmed = details["failures"]
+            self._herald.on_device(role, action, details)
+
+        bench.listener = listen
+        self._unconfirmed = []
         self._bench = self._last_bench = bench
         self._is_left_safe = False
 
@@ -183,7 +191,8 @@ class Custodian:
             self._herald.announce(kind, data)
 
         # A run opens the bench afresh, as `labctl run` does, so that both give the same numbers.
-        self.close()
+        with contextlib.suppress(DeviceError):
+            self.close()
         self._herald.report(state=None, progress=None, prompt=None)
         folder = self._setup.runs_folder / job["run"]
         common: dict[str, Any] = {

@@ -40,11 +40,9 @@ class Herald:
         elif kind == "log":
             self._note(data["text"], data["level"])
         elif kind == "job":
-            reason = f": {data['error']}" if data["error"] else ""
+            reason = f" ({data['error']})" if data["error"] else ""
             level = {"failed": "error", "aborted": "warning"}.get(data["state"], "info")
-            self._note(
-                f"Job {data['id']} ({data['procedure']}, by {data['who']}) is {data['state']}{reason}", level
-            )
+            self._note(f"Job {data['id']}, {data['procedure']}: {data['state']}{reason}", level)
         elif kind in ("started", "finished"):
             data = dict(data)
             folder = Path(data.pop("folder"))
