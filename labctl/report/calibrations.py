@@ -9,7 +9,7 @@ from labctl.bench.nominal import propagated_model
 from labctl.report import markup
 from labctl.report.contents import Contents
 from labctl.report.images import draw_detector_map
-from labctl.report.maps import ACTUATORS, Grid, Map, Scale, sheet_of_maps
+from labctl.report.maps import ACTUATORS, Grid, Map, MapSheet, Scale
 from labctl.sensing.fitted_optics import FittedOptics
 
 _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
@@ -33,7 +33,7 @@ def calibrations_section(run: Contents) -> str:
         is_off = run.hole("hole") and run.settings and not run.settings.calibration.enabled
         note = "None: calibration is turned off for this bench, so its file and its model are taken as exact."
         return markup.element("p", note) if is_off else ""
-    rows = [(kind, markup.as_text(date), _finding(run, kind, camera)) for kind, date in dates.items()]
+    rows = [(kind, markup.date(date), _finding(run, kind, camera)) for kind, date in dates.items()]
     parts = [markup.table(rows, ("Calibration", "Taken", "Finding"))]
     if fits:
         figures = [(label, *map(written, fits.values())) for label, written in _OPTICS_ROWS.items()]
@@ -87,7 +87,7 @@ def _optics_figure(run: Contents, fits: dict[str, FittedOptics]) -> str:
         ("Pupil amplitude", "from its mean (%)"),
         ("Lyot phase", "phase (rad)"),
     )
-    sheet = sheet_of_maps(len(fits))
+    sheet = MapSheet(len(fits), is_shared=True)
     for row in range(len(fits)):
         for column, (title, unit) in enumerate(kinds):
             Map(
@@ -105,7 +105,7 @@ def _optics_figure(run: Contents, fits: dict[str, FittedOptics]) -> str:
 
 
 def _camera_figure(camera: dict[str, Any]) -> str:
-    sheet = sheet_of_maps(1)
+    sheet = MapSheet(1)
     bias, dark = (
         np.where(camera["bad"], np.nan, camera[name]) for name in ("bias_counts", "dark_counts_per_s")
     )

@@ -9,14 +9,16 @@ from matplotlib.axes import Axes
 
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.report.maps import largest, unit_for
-from labctl.report.sheet import BLUE, INK, ORANGE, RED, Box, Sheet
+from labctl.report.sheet import BLUE, INK, ORANGE, Box, Sheet
 from labctl.sensing.estimate import Estimate
 from labctl.sensing.scoring import align_phase
 
 FIELD = "√contrast"
 PARTS = (("real", BLUE), ("imaginary", ORANGE))
-#: More points than this are drawn smaller, and as a bitmap.
+#: More points than this are drawn smaller.
 _CROWD = 1200
+#: The histogram's end bins gather the residuals beyond this, so that an outlier does not hide its shape.
+_HISTOGRAM_SIGMAS = 6.0
 
 
 def parts_of(field: ComplexArray) -> RealArray:
@@ -49,23 +51,31 @@ class Comparison:
             return cls(values, sigmas, turned, (values - turned) / sigmas, estimate.flags != 0)
 
 
-def draw_points(
-    axes: Axes, x: RealArray, y: RealArray, sigma: RealArray | None, colour: str, label: str
-) -> None:
+def _strokes(x: RealArray, low: RealArray, high: RealArray) -> RealArray:
+    """2 × 3M: upright strokes as one line, which draws far quicker than markers or `errorbar`."""
+    gaps = np.full(x.size, np.nan)
+    return np.stack([[x, x, gaps], [low, high, gaps]]).transpose(0, 2, 1).reshape(2, -1)
+
+
+def draw_points(axes: Axes, x: RealArray, y: RealArray, sigma: RealArray, colour: str, label: str) -> None:
     is_crowded = x.size > _CROWD
-    if sigma is not None:
-        # One path for all bars is far quicker than `errorbar`.
-        gaps = np.full(x.size, np.nan)
-        bars = np.stack([[x, x, gaps], [y - sigma, y + sigma, gaps]]).transpose(0, 2, 1).reshape(2, -1)
-        axes.plot(*bars, color=colour, linewidth=0.7, alpha=0.6, rasterized=is_crowded)
-    size = 1.6 if is_crowded else 2.8 if x.size > 100 else 4
-    axes.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, label=label, rasterized=is_crowded)
+    # An error bar without end still has to show.
+    sigma = np.minimum(sigma, 1e3 * largest(y))
+    bars = _strokes(x, y - sigma, y + sigma)
+    axes.plot(*bars, color=colour, linewidth=0.3 if is_crowded else 0.7, alpha=0.6, solid_capstyle="butt")
+    # A very short stroke with round ends is a dot.
+    dots = _strokes(x, y, y + 1e-5 * largest(y))
+    size = 1.5 if is_crowded else 2.8 if x.size > 100 else 4.5
+    axes.plot(*dots, color=colour, linewidth=size, solid_capstyle="round")
+    axes.plot([], [], "o", color=colour, markersize=4, label=label)
 
 
 def draw_flags(axes: Axes, x: RealArray, y: RealArray) -> None:
     if x.size:
-        style = {"markersize": 5, "markeredgewidth": 0.9, "rasterized": x.size > _CROWD}
-        axes.plot(x.ravel(), y.ravel(), "x", color=RED, label="flagged")[0].set(**style)
+        size = 3 if x.size > _CROWD / 4 else 6
+        axes.plot(
+            x.ravel(), y.ravel(), "x", color=INK, markersize=size, markeredgewidth=size / 6, label="flagged"
+        )
 
 
 def hold(set_limits: Callable[[float, float], object], values: RealArray, room: float = 1.08) -> None:
@@ -86,7 +96,7 @@ def draw_against(sheet: Sheet, box: Box, comparison: Comparison, names: tuple[st
     draw_flags(axes, reference[:, comparison.flagged], values[:, comparison.flagged])
     hold(axes.set_xlim, both / size)
     hold(axes.set_ylim, both / size)
-    axes.legend(loc="upper left", markerscale=1.5, handletextpad=0.1, borderpad=0.3)
+    axes.legend(loc="upper left", handletextpad=0.1, borderpad=0.3)
 
 
 def draw_residuals(sheet: Sheet, box: Box, comparison: Comparison) -> None:
@@ -104,15 +114,17 @@ def draw_residuals(sheet: Sheet, box: Box, comparison: Comparison) -> None:
 
 def draw_histogram(sheet: Sheet, box: Box, comparison: Comparison) -> None:
     pulls = comparison.pulls[np.isfinite(comparison.pulls)]
-    spread = f": rms {np.sqrt(np.mean(pulls**2)):.2f}" if pulls.size else ""
-    axes = sheet.graph(box, f"Residual over σ{spread}", "residual (σ)", "density (per σ)")
-    reach = max(4.0, largest(pulls))
-    counts, edges = np.histogram(pulls, int(np.clip(np.sqrt(pulls.size), 9, 41)) | 1, (-reach, reach))
+    title = f"rms {np.sqrt(np.mean(pulls**2)):.2f}σ, largest {largest(pulls):.1f}σ" if pulls.size else ""
+    reach = float(np.clip(largest(pulls), 4.0, _HISTOGRAM_SIGMAS))
+    gathered = ", ends gathered" if largest(pulls) > reach else ""
+    axes = sheet.graph(box, title, f"residual (σ){gathered}", "density (per σ)")
+    bins = int(np.clip(np.sqrt(pulls.size), 9, 41)) | 1
+    counts, edges = np.histogram(np.clip(pulls, -reach, reach), bins, (-reach, reach))
     density = counts / max(pulls.size, 1) / (edges[1] - edges[0])
     axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.55, label="both parts")
     line = np.linspace(-4, 4, 81)
     axes.plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color=INK, linewidth=1, label="unit normal")
-    axes.set(xlim=(-reach, reach), ylim=(0, 1.3 * max(density.max(), 0.4)))
+    axes.set(xlim=(-reach, reach), ylim=(0, 1.35 * max(density.max(), 0.4)))
     axes.legend(loc="upper right", handlelength=1.2, borderpad=0.3)
 
 

@@ -16,7 +16,7 @@ from labctl.report.comparison import (
 )
 from labctl.report.contents import Contents
 from labctl.report.images import UNIT
-from labctl.report.maps import HoleMaps, Scale, sheet_of_maps, unit_for
+from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
 from labctl.report.sheet import GREY, Box, Sheet
 from labctl.sensing.estimate import Estimate, Flag
 from labctl.sensing.scoring import score
@@ -60,7 +60,7 @@ def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> s
     (size, unit), (sigma_size, sigma_unit) = unit_for(fields, FIELD), unit_for(sigmas, FIELD)
     field_scale = Scale.signed(fields / size, unit)
     sigma_scale = Scale.logarithmic(sigmas / sigma_size, sigma_unit, 12, "viridis")
-    sheet = sheet_of_maps(2)
+    sheet = MapSheet(2, is_shared=True)
     maps = HoleMaps(sheet, run.pixels, run.geometry, estimate.flags != 0)
     first = 0.0 if comparison else 0.5
     for part, (name, _) in enumerate(PARTS):
@@ -71,10 +71,10 @@ def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> s
             maps.draw((part, 2), f"Truth, {name} part", comparison.reference[part] / size, field_scale)
             maps.draw((part, 3), f"Residual over σ, {name}", comparison.pulls[part], pull_scale)
     if not comparison:
-        for row, (name, field) in enumerate((("Cross", estimate.cross), ("Dominant", estimate.dominant))):
-            if (np.abs(field) > 0).any():
-                light = np.abs(field) ** 2
-                maps.draw((row, 2.5), f"{name} intensity", light, Scale.logarithmic(light, UNIT))
+        lights = {"Cross": np.abs(estimate.cross) ** 2, "Dominant": np.abs(estimate.dominant) ** 2}
+        light_scale = Scale.logarithmic(np.array(list(lights.values())), UNIT, 4)
+        for row, (name, light) in enumerate(lights.items()):
+            maps.draw((row, 2.5), f"{name} intensity", light, light_scale)
     caption = (
         "σ is the total of photon noise and model error. Grey pixels have no answer, or lie outside the hole."
     )
@@ -100,7 +100,7 @@ def _by_pixel(estimate: Estimate, comparison: Comparison | None) -> str:
         margin = 0.5 + 0.005 * numbers.size
         axes.set_xlim(-margin, numbers[-1] + margin)
         hold(axes.set_ylim, fields / size, 1.45)
-        axes.legend(loc="upper right", ncols=3, borderpad=0.25, borderaxespad=0.25, markerscale=1.5)
+        axes.legend(loc="upper right", ncols=3, borderpad=0.25, borderaxespad=0.25)
     known = sigmas[np.isfinite(sigmas)]
     caption = "Pixels are numbered from 0, in the order of the result."
     if known.size:

@@ -9,8 +9,7 @@ from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.bench.nominal import hole_pixels
 from labctl.report import markup
 from labctl.report.contents import SURVEYS, Contents, geometry_of
-from labctl.report.maps import Grid, Map, Scale, sheet_of_maps
-from labctl.report.sheet import Sheet
+from labctl.report.maps import Grid, Map, MapSheet, Scale
 
 UNIT = "contrast"
 _TITLES = ("Dominant, before", "Dominant, after", "Cross, before", "Cross, after")
@@ -26,7 +25,7 @@ def images_section(run: Contents) -> str:
     if pixels is None:
         assert run.settings
         pixels, outlined = hole_pixels(run.settings), "The hole is outlined where the bench file puts it."
-    sheet = sheet_of_maps(2)
+    sheet = MapSheet(2)
     present = [index for index, survey in enumerate(surveys) if survey]
     for place, index in enumerate(present):
         column = place + (4 - len(present)) / 2
@@ -42,7 +41,7 @@ def images_section(run: Contents) -> str:
             "The cross images are taken through crossed polarizers, with the mirror flat and then in the "
             "hole's shape; they include what the polarizers leak, and any stray light. "
         )
-    caption += "Grey pixels are saturated or bad. Values below a scale take its darkest colour."
+    caption += "Grey pixels are saturated or bad. Values beyond a scale take the colour of its end."
     return markup.figure(sheet.address(), "Before and after the hole", caption)
 
 
@@ -55,7 +54,7 @@ def scale_for(surveys: list[dict[str, Any]], pixels: IntegerArray) -> Scale:
 
 
 def draw_whole(
-    sheet: Sheet,
+    sheet: MapSheet,
     cell: tuple[float, float],
     title: str,
     survey: dict[str, Any],
@@ -69,13 +68,13 @@ def draw_whole(
 
 
 def draw_close_up(
-    sheet: Sheet, cell: tuple[float, float], survey: dict[str, Any], pixels: IntegerArray
+    sheet: MapSheet, cell: tuple[float, float], survey: dict[str, Any], pixels: IntegerArray
 ) -> None:
     image = survey["contrast"]
     margin = max(round(0.1 * np.ptp(pixels, axis=0).max()), 1)
     first, last = np.maximum(pixels.min(axis=0) - margin, 0), pixels.max(axis=0) + margin
     part, in_hole = image[first[0] : last[0] + 1, first[1] : last[1] + 1], image[*pixels.T]
-    title = f"mean in the hole {markup.number(_mean(in_hole), 2)}"
+    title = f"Hole: mean {markup.number(_mean(in_hole), 2)}"
     grid = Grid.on_detector(first, geometry_of(survey))
     drawn = Map(sheet, cell, title, part, grid, Scale.logarithmic(in_hole, UNIT))
     drawn.outline(_inside(part.shape, pixels - first))
@@ -107,7 +106,7 @@ def _shrunk(image: RealArray, grid: Grid) -> tuple[RealArray, Grid]:
 
 
 def draw_detector_map(
-    sheet: Sheet, cell: tuple[float, float], title: str, image: RealArray, grid: Grid, unit: str
+    sheet: MapSheet, cell: tuple[float, float], title: str, image: RealArray, grid: Grid, unit: str
 ) -> None:
     image, grid = _shrunk(image, grid)
     Map(sheet, cell, title, image, grid, Scale.logarithmic(image, unit, 5))
@@ -118,7 +117,7 @@ def _last_frame(run: Contents) -> str:
     frames = run.entries("frame")
     if not frames or not (run.folder.frames_path / frames[-1]["name"]).is_file():
         return ""
-    frame, sheet = run.folder.frame(frames[-1]["name"]), sheet_of_maps(1)
+    frame, sheet = run.folder.frame(frames[-1]["name"]), MapSheet(1)
     grid = Grid.on_detector(np.array(frame.region[:2]), run.geometry)
     draw_detector_map(sheet, (0, 1.5), frame.name, frame.counts, grid, "raw counts")
     purpose = f" ({frames[-1]['purpose']})" if frames[-1].get("purpose") else ""

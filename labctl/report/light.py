@@ -1,11 +1,13 @@
 """The hole's light, split into dominant, cross and incoherent parts."""
 
+import math
+
 import numpy as np
 
 from labctl.report import markup
 from labctl.report.contents import Contents
 from labctl.report.images import UNIT
-from labctl.report.maps import HoleMaps, Scale, sheet_of_maps, unit_for
+from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
 from labctl.sensing.companion import DETECTION_SIGMAS, Companion
 
 _PARTS = ("total", "dominant", "cross", "incoherent")
@@ -16,14 +18,12 @@ def companion_sentence(run: Contents) -> str:
     if not split:
         return ""
     found = Companion(**split["companion"])
+    size, unit = unit_for(np.array([found.contrast, found.sigma]), "in contrast")
+    decimals = max(1 - math.floor(math.log10(found.sigma / size)), 0)
     source = (
-        (
-            f"({markup.number(found.contrast)} ± {markup.number(found.sigma, 2)}) in contrast, at "
-            f"x = {markup.number(found.x_lambda_over_d)}, y = {markup.number(found.y_lambda_over_d)} λ/D"
-        )
-        .replace("(", "")
-        .replace(")", "")
-    )
+        f"({found.contrast / size:.{decimals}f} ± {found.sigma / size:.{decimals}f}) × {unit}, at "
+        f"x = {found.x_lambda_over_d:.2f}, y = {found.y_lambda_over_d:.2f} λ/D"
+    ).replace("-", "−")
     if found.is_detected:
         return f"A companion is detected at {markup.number(found.contrast / found.sigma, 2)}σ: {source}."
     return (
@@ -36,7 +36,7 @@ def light_section(run: Contents) -> str:
     if not split:
         return ""
     pixels, incoherent, found = split["pixels"], split["incoherent"], Companion(**split["companion"])
-    sheet = sheet_of_maps(1)
+    sheet = MapSheet(1)
     maps = HoleMaps(sheet, pixels, run.geometry)
     scale = Scale.logarithmic(np.array([split[name] for name in _PARTS[:3]]), UNIT)
     for column, name in enumerate(_PARTS[:3]):
@@ -44,8 +44,8 @@ def light_section(run: Contents) -> str:
     size, unit = unit_for(incoherent, UNIT)
     drawn = maps.draw((0, 3), "Incoherent", incoherent / size, Scale.signed(incoherent / size, unit))
     caption = (
-        "With the polarizers out. The incoherent part is what the other two leave of the total. Noise can "
-        "make it negative, so its scale is linear."
+        "With the polarizers out. The incoherent part is what the other two leave of the total. Its errors "
+        "can make it negative, so its scale is linear."
     )
     if found.is_detected and (geometry := run.geometry):
         place = np.array([[found.y_lambda_over_d, found.x_lambda_over_d]]) * geometry.pixels_per_lambda_over_d

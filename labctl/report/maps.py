@@ -13,8 +13,10 @@ from labctl.report.markup import power_of_ten
 from labctl.report.sheet import Box, Sheet, log_tick_label, tick_label, ticks_between
 
 NO_VALUE = "#b9bec5"
+#: The colours of a phase, in degrees.
+CYCLIC = "twilight"
 #: The room that one of four maps across a sheet takes, with its title, axes and colour bar.
-CELL_WIDTH, CELL_HEIGHT = 250.0, 304.0
+CELL_WIDTH, _CELL_HEIGHT = 250.0, 304.0
 _SIDE = 184.0
 _TICK = 3.5
 
@@ -33,7 +35,7 @@ class Scale:
         positive = values[np.isfinite(values) & (values > 0)].astype(float)
         high = float(positive.max()) if positive.size else 1.0
         low = max(float(positive.min(initial=high)), high / 10**decades)
-        return cls(min(low, high / 2), high, unit, colours, is_log=True)
+        return cls(min(low, high / 4), high, unit, colours, is_log=True)
 
     @classmethod
     def signed(cls, values: RealArray, unit: str, least: float = 0.0) -> Self:
@@ -51,7 +53,7 @@ class Scale:
     def ticks(self) -> list[tuple[float, str]]:
         """Each one's place along the bar, from 0 to 1, and its label."""
         if not self.is_log:
-            values = ticks_between(self.low, self.high)
+            values = ticks_between(self.low, self.high) if self.colours != CYCLIC else [-180, -90, 0, 90, 180]
             return [((value - self.low) / (self.high - self.low), tick_label(value)) for value in values]
         low, high = math.log10(self.low), math.log10(self.high)
         for mantissas in ((1,), (1, 3), (1, 2, 5), range(1, 10)):
@@ -115,22 +117,39 @@ def border_of(inside: BooleanArray) -> RealArray:
     return np.asarray(np.concatenate([level, upright]) - 0.5)
 
 
+class MapSheet(Sheet):
+    """Rows of four cells. With `is_shared`, each column has one scale and x axis, drawn at its foot."""
+
+    def __init__(self, rows: int, is_shared: bool = False, width: float = 4 * CELL_WIDTH) -> None:
+        self.shared_rows = rows if is_shared else None
+        self.row_height = _SIDE + 32 if is_shared else _CELL_HEIGHT
+        super().__init__((rows - 1) * self.row_height + _CELL_HEIGHT, width)
+
+
 class Map:
     """One image in a cell of the sheet, with square pixels."""
 
     def __init__(
-        self, sheet: Sheet, cell: tuple[float, float], title: str, image: RealArray, grid: Grid, scale: Scale
+        self,
+        sheet: MapSheet,
+        cell: tuple[float, float],
+        title: str,
+        image: RealArray,
+        grid: Grid,
+        scale: Scale,
     ) -> None:
         """`cell` is (row, column)."""
         self._sheet, self._grid = sheet, grid
         self._size = _SIDE / max(image.shape)
         height, width = (self._size * count for count in image.shape)
-        room = Box(cell[1] * CELL_WIDTH + 50, cell[0] * CELL_HEIGHT + 26, _SIDE, _SIDE)
+        room = Box(cell[1] * CELL_WIDTH + 50, cell[0] * sheet.row_height + 26, _SIDE, _SIDE)
         self.box = Box(room.left + (_SIDE - width) / 2, room.top + (_SIDE - height) / 2, width, height)
         sheet.picture(self.box, scale.paint(image))
-        sheet.label(self.box, title, *grid.labels, 33)
-        self._draw_ticks(image.shape)
-        self._draw_colour_bar(Box(room.left, room.bottom + 42, _SIDE, 8), scale)
+        has_key = sheet.shared_rows is None or cell[0] == sheet.shared_rows - 1
+        sheet.label(self.box, title, grid.labels[0] * has_key, grid.labels[1], 33)
+        self._draw_ticks(image.shape, has_key)
+        if has_key:
+            self._draw_colour_bar(Box(room.left, room.bottom + 42, _SIDE, 8), scale)
 
     def place(self, samples: RealArray) -> tuple[RealArray, RealArray]:
         """x and y on the sheet, of (row, column) in the image."""
@@ -139,10 +158,10 @@ class Map:
             self.box.bottom - (samples[..., 0] + 0.5) * self._size,
         )
 
-    def outline(self, inside: BooleanArray, colour: str = "#4fe3ff") -> None:
+    def outline(self, inside: BooleanArray, colour: str = "#00c2ff") -> None:
         edges = border_of(inside)
         x, y = self.place(np.concatenate([edges, np.full((len(edges), 1, 2), np.nan)], axis=1))
-        self._sheet.line(x.ravel(), y.ravel(), color=colour, linewidth=1.1)
+        self._sheet.line(x.ravel(), y.ravel(), color=colour, linewidth=1.3)
 
     def mark(self, samples: RealArray, marker: str = "X", size: float | None = None) -> None:
         """Black and white, to show on any colour."""
@@ -158,7 +177,7 @@ class Map:
             markeredgewidth=1.6 if marker == "o" else size / 14,
         )
 
-    def _draw_ticks(self, shape: tuple[int, ...]) -> None:
+    def _draw_ticks(self, shape: tuple[int, ...], names_x: bool) -> None:
         box, grid, strokes = self.box, self._grid, []
         for axis, length in ((0, box.height), (1, box.width)):
             low = grid.first[axis] - grid.step / 2
@@ -167,7 +186,7 @@ class Map:
                 if axis:
                     x = box.left + along
                     strokes += [(x, box.bottom), (x, box.bottom + _TICK), (np.nan, np.nan)]
-                    self._sheet.text(x, box.bottom + 16, tick_label(value), size=10.5)
+                    self._sheet.text(x, box.bottom + 16, tick_label(value) * names_x, size=10.5)
                 else:
                     y = box.bottom - along
                     strokes += [(box.left, y), (box.left - _TICK, y), (np.nan, np.nan)]
@@ -186,15 +205,11 @@ class Map:
         self._sheet.text(bar.left + bar.width / 2, bar.bottom + 28, scale.unit, size=10.5)
 
 
-def sheet_of_maps(rows: int) -> Sheet:
-    return Sheet(rows * CELL_HEIGHT)
-
-
 @dataclass(frozen=True)
 class HoleMaps:
     """Draws M values at the hole's pixels."""
 
-    sheet: Sheet
+    sheet: MapSheet
     pixels: IntegerArray
     geometry: DetectorGeometry | None
     flagged: BooleanArray | None = None

@@ -3,6 +3,7 @@
 import html
 import json
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -29,6 +30,12 @@ def number(value: float | None, digits: int = 3) -> str:
 
 def percent(share: float | None) -> str:
     return "not known" if share is None or not math.isfinite(share) else f"{number(100 * share, 2)}\u00a0%"
+
+
+def date(value: Any) -> str:
+    """Of an ISO 8601 time, with or without its colons."""
+    found = re.fullmatch(r"([\d-]{10})T(\d\d):?(\d\d):?(\d\d)[.\d]*(?:Z|\+00:00)", str(value))
+    return "{} {}:{}:{} UTC".format(*found.groups()) if found else as_text(value)
 
 
 def counted(count: int, noun: str) -> str:

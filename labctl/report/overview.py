@@ -20,7 +20,11 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
     "contrast_after_sum": ("After the sum", markup.number, "With the two polarizers' corrections added."),
     "cross_contrast": ("Cross intensity", markup.number, "Mean of the squared estimate, in contrast."),
     "relative_sigma": ("Error bar", markup.percent, "Total 1σ, rms, relative to the cross field."),
-    "reduced_chi_square": ("Reduced χ²", markup.number, "Near 1 when the model explains the counts."),
+    "reduced_chi_square": (
+        "Reduced χ²",
+        markup.number,
+        "Near 1 when noise alone explains the misfit.",
+    ),
     "degrees_of_freedom": ("Degrees of freedom", "{:,}".format, "Counts fitted, less unknowns."),
     "model_error": ("Model error", markup.percent, "Error of the probe fields that the data imply, rms."),
     "flagged_pixels": (
@@ -96,11 +100,11 @@ def summary_section(run: Contents) -> str:
         if key not in _SHOWN_ELSEWHERE and (key not in _FIGURES or run.number(key) is None)
         if not (key == "contrast" and value is None)
     ]
-    words = " ".join(filter(None, [_hole_sentence(run), *_field_sentences(run), companion_sentence(run)]))
+    paragraphs = filter(None, [_hole_sentence(run), " ".join(_field_sentences(run)), companion_sentence(run)])
     rest = markup.table(others, kind="values")
     is_standard = run.result is not None or run.hole("hole") or "calibrations" in run.summary
     return (
-        (markup.element("p", words, "lead") if words else "")
+        "".join(markup.element("p", text, "lead") for text in paragraphs)
         + markup.table(figures, kind="figures")
         + (markup.folded("The rest of summary.json", rest) if is_standard else rest)
     )
@@ -130,13 +134,13 @@ def _field_sentences(run: Contents) -> list[str]:
         f"{markup.percent(figures['relative_sigma'])} of the field."
     ]
     if figures["model_contradicted"]:
-        sentences.append("The data contradict the model: read the warnings before you use it.")
+        sentences.append("The data contradict the model: read the warnings before you use the result.")
     if flagged := int(figures["flagged_pixels"]):
-        sentences.append(f"{markup.counted(flagged, 'pixel')} {'is' if flagged == 1 else 'are'} flagged.")
+        sentences.append(f"The estimate is flagged in {markup.counted(flagged, 'pixel')}.")
     if (error := run.number("relative_error")) is not None:
         over_sigma = markup.number(run.number("error_over_sigma"))
         sentences.append(
-            f"It differs from the simulator's truth by {markup.percent(error)}, or {over_sigma}σ rms."
+            f"The estimate differs from the truth by {markup.percent(error)}, or {over_sigma}σ rms."
         )
     if (difference := run.number("methods_relative_difference")) is not None:
         over_sigma = markup.number(run.number("methods_difference_over_sigma"))

@@ -64,7 +64,7 @@ def _title(run: Contents) -> str:
 
 def _subtitle(run: Contents) -> str:
     description, totals = run.description, run.summary.get("run", {})
-    facts = [str(description.get("created", "")).replace("T", " ").replace("+00:00", " UTC")]
+    facts = [markup.date(description.get("created", ""))]
     if description.get("simulated"):
         facts.append("simulated bench")
     if description.get("simulated") and description.get("seed") is not None:

@@ -9,8 +9,8 @@ from labctl.records.atomic import write_bytes
 from labctl.report.comparison import Comparison, draw_against, draw_histogram
 from labctl.report.contents import Contents
 from labctl.report.images import draw_whole, scale_for
-from labctl.report.maps import CELL_HEIGHT, CELL_WIDTH
-from labctl.report.sheet import Box, Sheet, house_style
+from labctl.report.maps import CELL_WIDTH, MapSheet
+from labctl.report.sheet import Box, house_style
 
 
 def write_picture(folder: Path, path: Path) -> None:
@@ -20,7 +20,7 @@ def write_picture(folder: Path, path: Path) -> None:
         raise InputError(f"{folder} lacks images or the truth. Use a simulated run of cross-polarization.")
     comparison, buffer = Comparison.of(run.result.estimate, run.true_cross), io.BytesIO()
     with house_style():
-        sheet, scale = Sheet(CELL_HEIGHT, 1100), scale_for([before, after], run.pixels)
+        sheet, scale = MapSheet(1, width=1100), scale_for([before, after], run.pixels)
         draw_whole(sheet, (0, 0), "Before the dark hole", before, run.pixels, scale)
         draw_whole(sheet, (0, 1), "After", after, run.pixels, scale)
         draw_against(sheet, Box(2 * CELL_WIDTH + 58, 26, 232, 232), comparison, ("estimate", "truth"))

@@ -7,7 +7,7 @@ import numpy as np
 from labctl.report import markup
 from labctl.report.contents import Contents
 from labctl.report.images import UNIT
-from labctl.report.maps import ACTUATORS, HoleMaps, Map, Scale, sheet_of_maps
+from labctl.report.maps import ACTUATORS, CYCLIC, HoleMaps, Map, MapSheet, Scale
 from labctl.report.sheet import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Box, Sheet, decades_around
 
 _FIELDS = ("surfaces_m", "dominant", "cross", "amplitudes", "dominant_contrasts")
@@ -35,10 +35,10 @@ def _portraits(run: Contents, probes: dict[str, Any], of_method: str) -> str:
         Scale.logarithmic(dominant, UNIT),
         Scale.logarithmic(np.abs(cross) ** 2, UNIT),
     )
-    phases = Scale(-180, 180, "phase (°)", "twilight")
+    phases = Scale(-180, 180, "phase (°)", CYCLIC)
     # The phase that matters is that of the reference wave, which for `offset` is the dominant probe.
     side = "dominant" if "offset" in of_method else "cross"
-    sheet = sheet_of_maps(count)
+    sheet = MapSheet(count, is_shared=True)
     for row in range(count):
         Map(sheet, (row, 0), f"Probe {row + 1}: command", surfaces_nm[row], ACTUATORS, heights)
         if run.pixels is not None:

@@ -26,7 +26,7 @@ def times_section(run: Contents) -> str:
         rows.append((label, f"{step['calls']:,}", f"{step['duration_s']:.2f}", f"{step['bench_time_s']:.2f}"))
     if not rows:
         return ""
-    note = "A step's times include those of the steps inside it. On a simulated bench, the bench's clock runs ahead."
+    note = "A step's times include those of the steps inside it. A simulated bench's clock runs ahead."
     heads = ("Step", "Calls", "Elapsed (s)", "Bench's clock (s)")
     return markup.table(rows, heads, "numbers") + markup.element("p", note, "aside")
 
@@ -40,7 +40,7 @@ def record_section(run: Contents) -> str:
         "Made from": source.get("path"),
         "Resumes": run.summary.get("run", {}).get("resumes") or None,
         "Software": versions or None,
-        "Script's SHA-256": description.get("script_hash"),
+        "Script's hash": description.get("script_hash"),
         "Model's hash": description.get("model_hash"),
         "Products": ", ".join(sorted(path.stem for path in run.folder.path.glob("products/*.npz"))) or None,
     }

@@ -8,13 +8,15 @@ import base64
 import io
 import math
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from labctl.arrays import RealArray
@@ -28,6 +30,7 @@ GREY = "#8c959f"
 
 _STYLE = {
     "font.size": 11,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "text.color": INK,
     "text.parse_math": False,
     "axes.edgecolor": INK,
@@ -43,6 +46,9 @@ _STYLE = {
     "legend.framealpha": 0.92,
     "lines.linewidth": 1.4,
     "image.composite_image": False,
+    "path.simplify": False,
+    "path.snap": False,
+    "svg.fonttype": "none",
     "svg.hashsalt": "labctl",
 }
 
@@ -101,13 +107,20 @@ class Sheet:
         self.canvas = self.figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
         self.canvas.set_axis_off()
 
-    def text(self, x: float, y: float, text: str, align: str = "center", **style: Any) -> None:
+    def _add(self, artist: Artist) -> None:
+        artist.set_transform(self.canvas.transData)
+        self.figure.add_artist(artist)
+
+    def text(
+        self, x: float, y: float, text: str, align: Literal["center", "right"] = "center", **style: Any
+    ) -> None:
         """`y` is the baseline."""
-        self.canvas.text(x, y, text, ha=align, va="baseline", rotation_mode="anchor", **style)
+        if text:
+            self._add(Text(x, y, text, horizontalalignment=align, rotation_mode="anchor", **style))
 
     def line(self, x: Any, y: Any, **style: Any) -> None:
         """NaN lifts the pen."""
-        self.canvas.add_artist(Line2D(x, y, **{"color": INK, "linewidth": 0.7, **style}))
+        self._add(Line2D(x, y, **{"color": INK, "linewidth": 0.7, **style}))
 
     def picture(self, box: Box, colours: RealArray) -> None:
         """Rows × columns × RGBA, with the first row at the bottom, in a frame."""
@@ -159,5 +172,5 @@ class Sheet:
         """As a data URL: vector graphics, with each map at its own resolution."""
         buffer = io.BytesIO()
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        self.figure.savefig(buffer, format="svg", dpi=144, metadata=metadata)
+        self.figure.savefig(buffer, format="svg", metadata=metadata)
         return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
