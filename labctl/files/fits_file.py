@@ -4,7 +4,6 @@ import gzip
 import itertools
 import math
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -127,16 +126,10 @@ def _physical(stored: RealArray, header: Any) -> RealArray:
 def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (
-        fits.VerifyError,
-        zlib.error,
-        AttributeError,
-        EOFError,
-        LookupError,
-        OSError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except InputError:
+        raise
+    # astropy has no one class for a damaged file, and its decompressor's is private.
+    except Exception as error:
         cause = str(error).split(". ")[0]
         raise InputError(f"{path}: truncated or damaged FITS ({cause}). Save or copy it again.") from error
 

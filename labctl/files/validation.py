@@ -44,6 +44,8 @@ def describe_errors(
     suggested: set[Location] = set()
     # Unknown keys first: a misspelt key is also a missing one, and is reported once.
     for details in sorted(error.errors(), key=lambda details: details["type"] != "extra_forbidden"):
+        if len(problems) > _MAX_LINES:
+            break
         location, parent, expected = _follow(model_class, details)
         if details["type"] == "extra_forbidden":
             keys = list(fields_of(parent))
@@ -62,7 +64,7 @@ def describe_errors(
         where = source if isinstance(source, str) else source(whole)
         lines.append(": ".join(part for part in (where, dotted(whole), problem) if part))
     if len(problems) > _MAX_LINES:
-        lines.append(f"... and {len(problems) - _MAX_LINES} more.")
+        lines.append("... and more.")
     return "\n".join(lines)
 
 

@@ -305,3 +305,13 @@ def test_what_would_give_a_quiet_wrong_answer_is_refused(folder, rows):
     fits.writeto(folder / "frame1.fits", fits.getdata(folder / "frame1.fits").T, overwrite=True)
     with pytest.raises(InputError, match=r"frame1\.fits.*transposed"):
         measure(folder)
+
+
+def test_a_garbled_compressed_frame_is_refused_by_name(folder, rows):
+    path = folder / "frame0.fits"
+    fits.HDUList(FRAMES["tile-compressed"](fits.getdata(path))).writeto(path, overwrite=True)
+    content = path.read_bytes()
+    start = len(content) - 2880 + 8 * SHAPE[0]
+    path.write_bytes(content[:start].ljust(len(content), b"\0"))
+    with pytest.raises(InputError, match=r"frame0\.fits: truncated or damaged"):
+        measure(folder)
