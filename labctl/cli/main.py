@@ -25,7 +25,14 @@ def build_app() -> typer.Typer:
 
 def main() -> None:
     try:
-        build_app()(prog_name="labctl")
+        sys.exit(build_app()(prog_name="labctl", standalone_mode=False))
+    except typer.Abort:
+        sys.exit(130)
+    except typer.TyperException as error:
+        # With no arguments, the "error" is the help, which has been shown.
+        if message := error.format_message():
+            print(f"error: {message.rstrip('.')}. See --help.", file=sys.stderr)
+        sys.exit(error.exit_code)
     except (LabctlError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(1)

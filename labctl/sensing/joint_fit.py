@@ -1,17 +1,18 @@
 """The cross field fitted together with what else the model may have wrong.
 
 Each pixel has its own unknowns (see `nuisance`). The hole shares others: the analyzer's angle at each stop,
-the polarizers' leakage and ellipticity, each exposure's flux, and a complex factor for each probe. All have
+the polarizers' leakage and ellipticity, each exposure's flux, and the probes' gains and phases. All have
 Gaussian priors. Those of the probe errors have their widths estimated, by maximising the evidence.
 """
 
+import enum
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.sensing.likelihood import Exposures, deviance, intensity
+from labctl.sensing.likelihood import Exposures, deviance, intensity, outliers
 from labctl.sensing.measurement import Measurement
 from labctl.sensing.nuisance import PROBE_ERRORS, Kind, is_open, list_unknowns
 
@@ -20,6 +21,19 @@ _ANGLE_PRIOR_RAD = np.radians(2.0)
 _ELLIPTICITY_PRIOR_RAD = 5e-3
 _WIDE_PRIOR = 0.3
 _MAX_ITERATIONS = 30
+
+
+class _Shared(enum.IntEnum):
+    ANGLE = 0
+    ELLIPTICITY = 1
+    LEAKAGE = 2
+    FLUX = 3
+    #: Of px.
+    PROBE_GAIN = 4
+    #: Of px and py together.
+    PROBE_PHASE = 5
+    #: Of py, in all probes alike.
+    CROSS_GAIN = 6
 
 
 class _Fields(NamedTuple):
@@ -57,18 +71,22 @@ class JointFit:
         fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
         probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
         flux_error = np.broadcast_to(measurement.photons_error, count)
-        # (P × G pattern, prior widths): angles, ellipticity, leakage, fluxes, probe gains, probe phases.
-        groups = [
-            ((stops[:, None] == fitted_stops).astype(float), _ANGLE_PRIOR_RAD),
-            (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
-            (np.ones((count, int(fit_angle))), _WIDE_PRIOR),
-            (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
-            (probes, _WIDE_PRIOR),
+        #: Each one's P × G pattern and prior width.
+        groups: dict[_Shared, tuple[RealArray, RealArray | float]] = {
+            _Shared.ANGLE: ((stops[:, None] == fitted_stops).astype(float), _ANGLE_PRIOR_RAD),
+            _Shared.ELLIPTICITY: (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
+            _Shared.LEAKAGE: (np.ones((count, int(fit_angle))), _WIDE_PRIOR),
+            _Shared.FLUX: (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
+            _Shared.PROBE_GAIN: (probes, _WIDE_PRIOR),
             # A phase common to all probes would only turn the answer.
-            (probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1), _WIDE_PRIOR),
-        ]
-        self._shared_pattern = np.hstack([pattern * width for pattern, width in groups])
-        self._shared_group = np.repeat(np.arange(len(groups)), [pattern.shape[1] for pattern, _ in groups])
+            _Shared.PROBE_PHASE: (
+                probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1),
+                _WIDE_PRIOR,
+            ),
+            _Shared.CROSS_GAIN: (np.ones((count, int(self.unknowns.amplitudes_measured))), _WIDE_PRIOR),
+        }
+        self._shared_pattern = np.hstack([pattern * width for pattern, width in groups.values()])
+        self._shared_group = np.repeat(list(groups), [pattern.shape[1] for pattern, _ in groups.values()])
         #: In units of their prior widths.
         self.shared = np.zeros(self._shared_group.size)
         self._fisher = self._covariance = np.zeros((*self.local.shape, self.unknowns.kinds.size))
@@ -90,7 +108,11 @@ class JointFit:
 
     @property
     def angle_errors_rad(self) -> RealArray:
-        return np.asarray(self.shared[self._shared_group == 0] * _ANGLE_PRIOR_RAD)
+        return np.asarray(self.shared[self._shared_group == _Shared.ANGLE] * _ANGLE_PRIOR_RAD)
+
+    @property
+    def cross_gain_error(self) -> float:
+        return float(self.shared[self._shared_group == _Shared.CROSS_GAIN].sum() * _WIDE_PRIOR)
 
     def corrected_exposures(self) -> Exposures:
         """The exposures with every unknown but the cross field at its fitted value."""
@@ -98,17 +120,18 @@ class JointFit:
 
     def _fields(self, local: RealArray) -> _Fields:
         given, unknowns = self._exposures, self.unknowns
-        by_group = self._shared_pattern * self.shared @ (self._shared_group[:, None] == np.arange(6))
-        angle, ellipticity, leakage, flux, gain, phase = by_group.T
+        by_group = self._shared_pattern * self.shared @ (self._shared_group[:, None] == list(_Shared))
+        angle, ellipticity, leakage, flux, gain, phase, cross_gain = by_group.T
         values = local * unknowns.direction
 
         def added(chosen: RealArray) -> ComplexArray:
             return np.asarray(values[:, chosen] @ unknowns.pattern[:, chosen].T)
 
-        factor = 1 + gain + 1j * phase
         probe = self._measurement.probe_dominant.T
-        dominant = given.dominant + probe * (factor - 1) + added(~unknowns.on_cross & ~unknowns.on_incoherent)
-        probe_cross = given.probe_cross * factor + 1j * ellipticity * probe
+        dominant = (
+            given.dominant + probe * (gain + 1j * phase) + added(~unknowns.on_cross & ~unknowns.on_incoherent)
+        )
+        probe_cross = given.probe_cross * (1 + cross_gain + 1j * phase) + 1j * ellipticity * probe
         probe_cross += added(unknowns.kinds == Kind.CROSS_PROBE)
         angle_rad, photons = given.angle_rad + angle, given.photons * np.exp(flux)
         fitted_leakage = given.leakage * float(np.exp(leakage[0]))
@@ -139,14 +162,15 @@ class JointFit:
         local = (local * unknowns.direction[:, None, :]).real * unknowns.pattern
 
         probe = self._measurement.probe_dominant.T
-        by_factor = by_dominant * probe + by_cross * self._exposures.probe_cross
+        by_px, by_py = by_dominant * probe, by_cross * self._exposures.probe_cross
         by_group = [
             (2 * now.photons * fields.through.conj() * (cos * now.dominant - sin * fields.cross)).real,
             -(by_cross * probe).imag,
             now.photons * now.leakage * intensity(now.dominant),
             fields.starlight,
-            by_factor.real,
-            -by_factor.imag,
+            by_px.real,
+            -(by_px + by_py).imag,
+            by_py.real,
         ]
         return local, np.stack(by_group, axis=-1)[..., self._shared_group] * self._shared_pattern
 
@@ -155,9 +179,12 @@ class JointFit:
         mean = self._fields(self.local if local is None else local).mean
         return np.asarray(np.sum(deviance(self._exposures.counts, mean) * self._exposures.usable, axis=1))
 
-    def spare_degrees(self) -> RealArray:
-        """M: counts used, less the number of unknowns that they, and not the priors, determine."""
-        return np.asarray(self._exposures.usable.sum(axis=1) - self._determined().sum(axis=1))
+    def chi_squares(self, with_probe_errors: bool) -> tuple[RealArray, RealArray]:
+        """Each pixel's χ² and its degrees of freedom. Probe errors count as data once they have widths."""
+        as_data = np.isin(self.unknowns.kinds, PROBE_ERRORS) & with_probe_errors
+        surprise = np.sum((self.local / self.widths[self.unknowns.kinds])[:, as_data] ** 2, axis=1)
+        degrees = self._exposures.usable.sum(axis=1) - self._determined()[:, ~as_data].sum(axis=1)
+        return self.deviances() + surprise, np.maximum(degrees, 0)
 
     def _determined(self) -> RealArray:
         return np.asarray(np.einsum("mij,mji->mi", self._covariance, self._fisher))
@@ -227,9 +254,11 @@ class JointFit:
         for _ in range(_MAX_ITERATIONS):
             gain = self._step()
             determined, before = self._determined(), self.widths.copy()
+            # A cosmic ray in one pixel says nothing of the model.
+            ordinary = ~outliers(*self.chi_squares(with_probe_errors=True))
             for kind in present:
-                chosen = self.unknowns.kinds == kind
-                variance = np.sum(self.local[:, chosen] ** 2) / max(determined[:, chosen].sum(), 1e-12)
+                chosen = np.ix_(ordinary, self.unknowns.kinds == kind)
+                variance = np.sum(self.local[chosen] ** 2) / max(determined[chosen].sum(), 1e-12)
                 self.widths[kind] = np.clip(np.sqrt(variance), 1e-5, 10.0)
             # Intensities show a probe's phase poorly, and little spoils an amplitude but spares the phase.
             if self.unknowns.amplitudes_measured:

@@ -9,6 +9,7 @@ from labctl.sensing.measurement import Measurement
 
 #: Keeps logarithms finite where the model predicts perfect darkness.
 FLOOR_COUNTS = 1e-6
+OUTLIER_SIGMAS = 4.5
 
 
 @dataclass(frozen=True)
@@ -62,3 +63,13 @@ def chi_square_tail(chi_square: RealArray | float, degrees: RealArray | float) -
     degrees = np.maximum(degrees, 1e-9)
     spread = 2 / (9 * degrees)
     return np.asarray((np.cbrt(chi_square / degrees) - 1 + spread) / np.sqrt(spread))
+
+
+def outliers(chi_squares: RealArray, degrees: RealArray) -> BooleanArray:
+    """The pixels whose χ² stands far above what the typical pixel's leads one to expect."""
+    testable = degrees > 0.5
+    if not testable.any():
+        return testable
+    median_of_chi_square = degrees * (1 - 2 / (9 * np.maximum(degrees, 0.5))) ** 3
+    typical = max(1.0, float(np.median(chi_squares[testable] / median_of_chi_square[testable])))
+    return testable & (chi_square_tail(chi_squares / typical, degrees) > OUTLIER_SIGMAS)

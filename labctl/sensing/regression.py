@@ -1,13 +1,13 @@
 """From counts to the cross field, with error bars and flags. One estimator serves every way of probing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.estimate import CONTRADICTION, Estimate, Flag
 from labctl.sensing.joint_fit import JointFit
-from labctl.sensing.likelihood import Exposures, chi_square_tail, intensity
+from labctl.sensing.likelihood import Exposures, chi_square_tail, intensity, outliers
 from labctl.sensing.measurement import Measurement
 from labctl.sensing.multistart import Solutions, solve_cross
 from labctl.sensing.nuisance import Kind, is_open
@@ -16,12 +16,12 @@ from labctl.sensing.nuisance import Kind, is_open
 AMBIGUOUS_GAP = 12.0
 #: The ratio of the error ellipse's axes.
 ILL_CONDITIONED_RATIO = 10.0
-#: In Gaussian σ, for the hole as a whole and for one pixel.
+#: In Gaussian σ, for the hole as a whole.
 MISFIT_SIGMAS = 4.0
-POOR_PIXEL_SIGMAS = 4.5
 #: The data contradict the model when its errors widen the error bars by more than this factor.
 CONTRADICTION_WIDENING = 2.0
-#: So does a probe error of more than this, whatever it does to the error bars.
+#: Or when the reduced χ² exceeds this, or a probe error that the data can see exceeds this.
+CONTRADICTION_CHI_SQUARE = 1.5
 CONTRADICTION_PROBE_ERROR = 0.03
 #: And an error of py of more than this, where py is not the probe that counts.
 CONTRADICTION_CROSS_ERROR = 0.3
@@ -38,6 +38,9 @@ class _Fit:
     #: Relative rms errors of px and of py.
     dominant_error: float = 0.0
     cross_error: float = 0.0
+    #: The relative error of py's size, common to all probes and pixels.
+    cross_gain_error: float = 0.0
+    amplitudes_measured: bool = False
 
     @property
     def reduced_chi_square(self) -> float:
@@ -97,10 +100,11 @@ def _joint_result(joint: JointFit, with_probe_errors: bool = False) -> _Fit:
         joint.cross,
         joint.dominant,
         *joint.covariances(),
-        joint.deviances(),
-        np.maximum(joint.spare_degrees(), 0),
+        *joint.chi_squares(with_probe_errors),
         float(np.linalg.norm(widths[[Kind.AMPLITUDE, Kind.PHASE, Kind.EVEN, Kind.EVEN]])),
         float(np.sqrt(2) * widths[Kind.CROSS_PROBE]),
+        joint.cross_gain_error,
+        joint.unknowns.amplitudes_measured,
     )
 
 
@@ -113,7 +117,13 @@ def _estimate(
     angle_errors_rad: RealArray,
 ) -> Estimate:
     # A misfit that no fitted error explains can only scale the error bars.
-    unexplained = fit.reduced_chi_square if fit.is_misfit else 1.0
+    poor = outliers(fit.deviance, fit.spare_degrees)
+    rest = replace(fit, deviance=fit.deviance[~poor], spare_degrees=fit.spare_degrees[~poor])
+    unexplained = np.where(
+        poor,
+        fit.deviance / np.maximum(fit.spare_degrees, 0.5),
+        rest.reduced_chi_square if rest.is_misfit else 1.0,
+    )
     noise_variance = np.einsum("mii->im", fit.noise_covariance)
     fitted_variance = np.einsum("mii->im", fit.covariance) * unexplained
     variance = fitted_variance + measurement.shared_error**2 * intensity(fit.cross) / 2
@@ -123,7 +133,7 @@ def _estimate(
     unanswered = (informative < 2) | ~np.isfinite(fit.cross) | ~(major < 1e6 * np.abs(minor))
     unanswered |= np.trace(solutions.fisher, axis1=1, axis2=2) == 0
     tolerance = exact.reduced_chi_square if exact.is_misfit else 1.0
-    poor = (fit.spare_degrees > 0.5) & (chi_square_tail(fit.deviance, fit.spare_degrees) > POOR_PIXEL_SIGMAS)
+
     flags = (
         Flag.AMBIGUOUS * (solutions.rival_gap < AMBIGUOUS_GAP * tolerance)
         + Flag.SATURATED * ~exposures.usable.all(axis=1)
@@ -158,15 +168,20 @@ def _warnings(
     exact: _Fit, fit: _Fit, probe_error: float, widening: float, flags: RealArray
 ) -> tuple[str, ...]:
     warnings = []
-    if exact.is_misfit and (widening > CONTRADICTION_WIDENING or probe_error > CONTRADICTION_PROBE_ERROR):
+    # Measured amplitudes come with a mirror's rounding, which χ² sees and the error bars allow for.
+    is_rejected = widening > CONTRADICTION_WIDENING or (
+        not fit.amplitudes_measured and exact.reduced_chi_square > CONTRADICTION_CHI_SQUARE
+    )
+    cross_error = float(np.hypot(fit.cross_error * exact.is_misfit, fit.cross_gain_error))
+    if (exact.is_misfit and is_rejected) or (probe_error > CONTRADICTION_PROBE_ERROR and widening > 1.2):
         warnings.append(
             f"{CONTRADICTION}: reduced χ² is {exact.reduced_chi_square:.3g}, and the probe fields "
             f"are off by about {100 * probe_error:.2g} %. The error bars are {widening:.2g} times those of "
             "noise alone to allow for it, and may still be too small."
         )
-    elif exact.is_misfit and fit.cross_error > CONTRADICTION_CROSS_ERROR:
+    elif cross_error > CONTRADICTION_CROSS_ERROR:
         warnings.append(
-            f"{CONTRADICTION}'s cross matrix, by about {100 * fit.cross_error:.0f} %. This result hardly "
+            f"{CONTRADICTION}'s cross matrix, by about {100 * cross_error:.0f} %. This result hardly "
             "depends on it. Near 200 % its sign is wrong: check analyzer.sense and the parabolas' angles."
         )
     if np.isnan(exact.reduced_chi_square):

@@ -46,7 +46,7 @@ def image_stack(
     other_contrast: RealArray | float = 0.0,
     floor_contrast: float = 0.0,
 ) -> ImageStack:
-    """`other_contrast` is light that the model lacks, and `floor_contrast` its least error in field, squared."""
+    """`other_contrast` is light that the model lacks; `floor_contrast`, its least field error squared."""
     pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
     lights = [light_in(exposure, instrument.camera, pixels) for exposure in exposures]
     electrons, background, variance, unusable = (

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+from labctl.errors import InputError
+from labctl.steps import Hole
+from labctl.steps.reduction import Probing
+from tests.steps.running import logged, run
+
+
+def test_the_papers_bench_at_full_size(tmp_path):
+    folder, summary = run(tmp_path / "run", "paper", seed=11)
+    dominant, cross, pixels = folder.truth()
+    assert len(pixels) == 441
+    assert np.mean(abs(dominant) ** 2) <= 1e-10
+    assert 0.5e-11 < np.mean(abs(cross) ** 2) < 2e-11
+    assert summary["method"] == "crossed"
+    assert summary["relative_error"] <= 0.01
+    assert 0.85 < summary["error_over_sigma"] < 1.15
+    assert summary["warnings"] == []
+    assert len(folder.load("probing_crossed", Probing).shots) == 4
+
+
+def test_both_methods_agree_and_offset_is_the_result(tmp_path):
+    folder, summary = run(tmp_path / "run", method="both", candidates=20)
+    assert summary["method"] == "offset"
+    assert summary["relative_error"] <= 0.005
+    assert summary["methods_relative_difference"] < 0.012
+    assert summary["methods_difference_over_sigma"] == pytest.approx(1, abs=0.3)
+
+    shots = folder.load("probing_offset", Probing).shots
+    plus, minus = ([shot for shot in shots if shot.analyzer_angle_deg == angle] for angle in (5.7, -5.7))
+    assert [shot.analyzer_angle_deg for shot in shots] == [90] * 9 + [5.7] * 8 + [-5.7] * 8
+    for first, second in zip(plus, minus[::-1], strict=True):
+        np.testing.assert_array_equal(first.exposure.surface_m, second.exposure.surface_m)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"analyzer.sense": "x-to-y", "analyzer.crossed_deg": -20, "polarizer.aligned_deg": 33},
+        {"mirror.surface": "face-sheet", "mirror.influence": "gaussian", "mirror.orientation": "transpose"},
+        {"mirror.dead_actuators": [[7, 7]], "mirror.tied_actuators": [[[3, 3], [3, 4]]]},
+        {"hole": {"shape": "half-annulus", "radius_lambda_over_d": [3.5, 5], "direction_deg": 200}},
+    ],
+)
+def test_other_benches_give_the_right_answer_too(tmp_path, changes):
+    _, summary = run(
+        tmp_path / "run", changes=changes, method="both", candidates=12, probes=4, target_contrast=1e-9
+    )
+    assert summary["target_reached"]
+    assert summary["relative_error"] < 0.01
+    assert summary["error_over_sigma"] == pytest.approx(1, abs=0.3)
+    assert summary["methods_difference_over_sigma"] == pytest.approx(1, abs=0.3)
+
+
+def test_a_hole_on_both_sides_of_the_star_is_dug_as_far_as_one_mirror_can(tmp_path):
+    changes = {
+        "hole": {"shape": "annulus", "radius_lambda_over_d": [5, 6]},
+        "simulation.speckles.dominant_contrast": 0,
+        "simulation.aberrations.phase_rms_rad": 0.2,
+        "optics.occulter.width_m": 200e-6,
+        "optics.lyot_stop.width_m": 4e-3,
+    }
+    folder, summary = run(tmp_path / "run", procedure="dark-hole", changes=changes, max_iterations=6)
+    assert summary["contrast"] < folder.load("hole", Hole).history[0].contrast / 30
+
+
+def test_two_probes_that_leave_mirror_images_earn_another(tmp_path):
+    folder, summary = run(tmp_path / "run", probes=2, candidates=6, photons=1e13)
+    assert logged(folder, "two solutions")
+    assert len(folder.load("probing_crossed", Probing).shots) > 3
+    assert summary["error_over_sigma"] < 1.3
+
+
+def test_an_angle_error_is_never_a_quiet_wrong_answer(tmp_path):
+    changes = {"simulation.stages.max_zero_error_deg": 0.2}
+    _, summary = run(tmp_path / "run", changes=changes, candidates=12)
+    assert summary["relative_error"] > 0.05
+    assert summary["model_contradicted"]
+    assert any("contradict the model" in text for text in summary["warnings"])
+
+
+def test_a_missed_target_is_said_plainly(tmp_path):
+    _, summary = run(tmp_path / "run", procedure="dark-hole", target_contrast=1e-13)
+    assert summary["status"] == "completed"
+    assert not summary["target_reached"]
+    assert "missed its target" in summary["warnings"][0]
+
+
+def test_a_step_that_makes_the_hole_worse_is_taken_back(tmp_path):
+    changes = {"simulation.mirror.gain_scatter": 0.3}
+    folder, summary = run(
+        tmp_path / "run", procedure="dark-hole", changes=changes, regularisation=[-9], max_iterations=12
+    )
+    hole = folder.load("hole", Hole)
+    assert not all(step.is_kept for step in hole.history)
+    assert summary["contrast"] == min(step.contrast for step in hole.history)
+    assert logged(folder, "taking the step back")
+
+
+def test_a_run_starts_from_an_earlier_hole(tmp_path):
+    run(tmp_path / "first", procedure="dark-hole")
+    folder, summary = run(tmp_path / "second", procedure="dark-hole", start_from=tmp_path / "first")
+    assert len(folder.load("hole", Hole).history) == 1
+    assert summary["target_reached"]
+    with pytest.raises(InputError, match="does not suit this mirror"):
+        run(tmp_path / "third", "paper", "dark-hole", start_from=tmp_path / "first")
+    assert not (tmp_path / "third").exists()
+
+
+def test_more_probes_than_candidates_is_refused(tmp_path):
+    with pytest.raises(InputError, match="must not exceed candidates"):
+        run(tmp_path / "run", probes=5, candidates=4)
