@@ -1,4 +1,4 @@
-# A real bench, to copy and edit: `labctl init DIR`, then `labctl check --bench DIR/hardware.yaml`.
+# A real bench, to copy and edit: `labctl init DIR`, then `labctl check --bench DIR/config/hardware.yaml`.
 # Every port, serial number, file and limit here is an example. docs/hardware.md lists each driver's keys,
 # and what to verify at first contact.
 name: hardware
@@ -42,14 +42,14 @@ mirror:
 
 camera:
   device:
-    backend: basler             # pip install "labctl[basler]"
+    backend: basler             # needs pypylon
     serial: "00000000"
     transport: usb              # or gige, with ip_address
     pixel_format: Mono12
     features: {Gain: 0.0, BlackLevel: 10.0}     # a black level keeps read noise from clipping at 0
     corner: [384, 512]          # the sensor's row and column at which `shape` begins
   # device:
-  #   backend: micro-manager    # pip install "labctl[micro-manager]"
+  #   backend: micro-manager    # needs pymmcore
   #   adapter_folder: /opt/micro-manager
   #   adapter: DemoCamera
   #   name: DCam

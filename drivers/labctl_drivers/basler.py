@@ -52,7 +52,7 @@ class BaslerOptions(CameraOptions):
 class BaslerCamera(VendorCamera):
     def __init__(self, options: BaslerOptions, context: BackendContext) -> None:
         self._options = options
-        self._pylon = import_vendor(options.module, "install it with `pip install labctl[basler]`")
+        self._pylon = import_vendor(options.module, "install it with `pip install pypylon`")
         self._camera: Any = None
         super().__init__(f"the Basler camera {options.serial}", options, context)
 

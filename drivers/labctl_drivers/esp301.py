@@ -87,11 +87,18 @@ class _Axis:
 
     def _move_to(self, target: float) -> None:
         self._waiting.begin()
-        arrival = Arrival(self._position(), target, self._tolerance, _RESOLUTION)
+        start = self._position()
+        arrival = Arrival(start, target, self._tolerance, _RESOLUTION)
         for _ in range(ATTEMPTS):
             self._run(f"PA{target:.6f}")
-            if arrival(self._position()):
+            if arrival(position := self._position()):
                 return
+            # Only a command that was lost is sent again: someone at the bench may have pressed stop.
+            if abs(position - start) > self._tolerance and abs(position - target) > self._tolerance:
+                raise DeviceError(
+                    f"the {self._name} stopped at {position:g} and did not arrive at {target:g}; "
+                    "check its stop button, and look for an obstruction"
+                )
         raise DeviceError(f"the {self._name} did not arrive in {ATTEMPTS} tries; look for an obstruction")
 
     def _run(self, command: str) -> None:
@@ -112,7 +119,9 @@ class _Axis:
                 )
             self._waiting.pause()
         self._waiting.check()
-        if codes := [code for code in self._pop_errors() if code // 100 in (0, axis)]:
+        # A garbled 0 reads as some small code. A move need not fail for that, since its end is checked.
+        general = range(100) if command == "OR" else _GENERAL_ERRORS
+        if codes := [code for code in self._pop_errors() if code // 100 == axis or code in general]:
             raise DeviceError(f"the {self._name} reports {describe_error(codes[0])}; check the stage's path")
 
     def _position(self) -> float:

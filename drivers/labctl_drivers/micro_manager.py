@@ -43,7 +43,7 @@ class MicroManagerOptions(CameraOptions):
 class MicroManagerCamera(VendorCamera):
     def __init__(self, options: MicroManagerOptions, context: BackendContext) -> None:
         self._options = options
-        self._library = import_vendor(options.module, "install it with `pip install labctl[micro-manager]`")
+        self._library = import_vendor(options.module, "install it with `pip install pymmcore`")
         self._core: Any = None
         self._asked: Region | None = None
         super().__init__(f"the {options.adapter} camera {options.name}", options, context)

@@ -4,6 +4,7 @@ import contextlib
 import json
 import subprocess
 import sys
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
@@ -124,3 +125,14 @@ def test_emulate_keeps_an_operator_s_file_and_names_the_models(tmp_path):
 
 def test_the_shipped_real_bench_is_valid():
     assert not is_simulated(load_bench("hardware"))
+
+
+def test_every_driver_key_is_in_the_manual():
+    manual = (Path(__file__).parents[2] / "docs" / "hardware.md").read_text("utf-8")
+    for point in entry_points(group="labctl.backends"):
+        if point.value.startswith("labctl_drivers."):
+            schema = point.load().options.model_json_schema()
+            for section in (schema, *schema.get("$defs", {}).values()):
+                assert not [key for key in section.get("properties", ()) if f"`{key}`" not in manual], (
+                    point.name
+                )

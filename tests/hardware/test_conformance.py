@@ -10,7 +10,7 @@ import threading
 import numpy as np
 import pytest
 
-from labctl.bench.assembly import ROLES, open_bench
+from labctl.bench.assembly import ROLES, is_simulated, open_bench
 from labctl.bench.devices import Region
 from labctl.bench.limits import project_onto_limits
 from labctl.bench.loading import load_bench
@@ -89,7 +89,8 @@ def opened(request, tmp_path_factory, witness):
 @pytest.fixture
 def bench(opened, request):
     option = request.config.getoption
-    if request.node.get_closest_marker("moves") and option("--bench") and not option("--move-hardware"):
+    may_move = not option("--bench") or option("--move-hardware") or is_simulated(opened.settings)
+    if request.node.get_closest_marker("moves") and not may_move:
         pytest.skip("moves hardware; add --move-hardware")
     yield opened
     assert opened.make_safe() == []

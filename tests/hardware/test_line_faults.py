@@ -73,6 +73,20 @@ def test_a_lost_move_is_sent_again(rig, driver, model, command):
         assert rack.path.bench.polarizer.true_axis_deg == pytest.approx(angle_deg, abs=0.002)
 
 
+def test_a_garbled_empty_error_queue_does_not_end_a_move(rig, driver):
+    rack, settings = rig(polarizer="esp301+ell6")
+    stage, wire = driver(settings, "polarizer"), rack.controllers["polarizer rotator"].wire
+    send, faults = wire.send, [b"1\r\n"]
+
+    def garble(reply):
+        has_ended = rack.path.bench.polarizer.angle_deg() == 12.0
+        send(faults.pop() if faults and has_ended and reply == b"0\r\n" else reply)
+
+    wire.send = garble
+    stage.rotate(12.0)
+    assert not faults
+
+
 def test_a_lost_end_of_move_message_costs_only_time(rig, driver):
     rack, settings = rig()
     stage, wire = driver(settings, "analyzer"), rack.controllers["analyzer rotator"].wire

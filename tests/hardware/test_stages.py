@@ -59,7 +59,7 @@ def test_a_count_off_or_below_zero_is_reported_as_it_is(rig, driver, model, coun
         stage.rotate(target_deg)
         assert stage.angle_deg() == pytest.approx(target_deg + counts * count_deg, abs=count_deg / 10)
     motor.lands_off_by = 0.5
-    with pytest.raises(DeviceError, match="did not arrive in 3 tries"):
+    with pytest.raises(DeviceError, match="did not arrive"):
         stage.rotate(10.0)
 
 
@@ -141,6 +141,27 @@ def test_an_emergency_stop_ends_a_move_and_it_is_not_sent_again(lit, model):
     assert not rack.laser.is_emitting
     assert motor.moves == 1
     assert model == "ell14" or not motor.is_moving
+
+
+@pytest.mark.parametrize(
+    ("model", "button"), [("esp301", b"1ST\r"), ("kdc101", bytes.fromhex("650401015001"))]
+)
+def test_a_stop_at_the_controller_is_not_overridden(rig, driver, model, button):
+    rack, settings = rig(polarizer=f"{model}+ell6")
+    stage, controller = driver(settings, "polarizer"), rack.controllers["polarizer rotator"]
+    motor = rack.motors["polarizer rotator"]
+    motor.never_arrives = True
+
+    def press_when_under_way():
+        if motor.position < 29.0:
+            controller.wire.later(0.01, press_when_under_way)
+        else:
+            controller.receive(bytearray(button))
+
+    controller.wire.later(0.0, press_when_under_way)
+    with pytest.raises(DeviceError, match="stopped"):
+        stage.rotate(60.0)
+    assert motor.moves == 1
 
 
 def test_by_hand_asks_only_for_a_change_and_only_in_low_light(rig):

@@ -1,6 +1,7 @@
 """A whole bench of emulators, and the bench file that names the real drivers for them."""
 
 import contextlib
+import importlib.util
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -161,4 +162,8 @@ def _checked(models: dict[str, str]) -> dict[str, Any]:
                 f"there is no emulated {role} {model!r}; give ROTATOR+INSERTER, the first from "
                 f"{', '.join(_ROTATOR_DEG_PER_S)} and the second from {', '.join(_INSERTERS)}"
             )
+    if models["camera"] == "basler" and not importlib.util.find_spec("pypylon"):
+        raise InputError(
+            "the emulated Basler camera is part of pypylon; install it with `pip install pypylon`"
+        )
     return models
