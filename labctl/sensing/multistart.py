@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import ComplexArray, RealArray
+from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.sensing.likelihood import Exposures, deviance, intensity
 
 _MAX_ITERATIONS = 80
@@ -14,6 +14,9 @@ _CONVERGED = 1e-6
 _DISTINCT = 16.0
 #: Exposures × pixels × starts in one batch, which keeps the work in the processor's cache.
 _BATCH_ELEMENTS = 50_000
+#: A valley whose radius is fewer σ than this, along its length, bends within reach of the noise.
+_CURVED_WITHIN_SIGMAS = 30.0
+_VALLEY_POINTS = 32
 
 
 class Solutions(NamedTuple):
@@ -23,6 +26,8 @@ class Solutions(NamedTuple):
     rival_gap: RealArray
     #: M × 2 × 2, for (real, imaginary).
     fisher: RealArray
+    #: M × 2: the variance of each part that the likelihood adds beyond the Fisher ellipse.
+    far_variance: RealArray
 
 
 def solve_cross(exposures: Exposures, starts: int) -> Solutions:
@@ -133,9 +138,56 @@ def _solve_batch(terms: RealArray, starts: int) -> Solutions:
     best = found[np.arange(len(found)), costs.argmin(axis=1)]
     mean = _mean(terms, best.real, best.imag)
     _, _, xx, xy, yy = _information(terms, best.real, best.imag, mean)
-    apart = found - best[:, None]
-    distance = (
-        xx[:, None] * apart.real**2 + 2 * xy[:, None] * apart.real * apart.imag + yy[:, None] * apart.imag**2
-    )
-    gap = 2 * (np.where(distance > _DISTINCT, costs, np.inf).min(axis=1) - costs.min(axis=1))
-    return Solutions(best, deviance(terms[4], mean).sum(axis=0), gap, np.array([[xx, xy], [xy, yy]]).T)
+    fisher = np.array([[xx, xy], [xy, yy]]).T
+    rivals = np.where(_is_distinct(found - best[:, None], fisher), costs, np.inf)
+    gap = 2 * (rivals.min(axis=1) - costs.min(axis=1))
+    rival = found[np.arange(len(found)), rivals.argmin(axis=1)]
+    far_variance = _variance_about(best, rival[:, None], np.exp(-gap / 2)[:, None])
+
+    # Counts fix the distance from a point far better than the bearing, so the likelihood is a curved valley.
+    pull = terms[0] / mean
+    centre = -_column_dot(pull, terms[1] + 1j * terms[2]) / (2 * _column_dot(pull, terms[0]) + 1e-300)
+    weakest = np.maximum((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy), 0)
+    radius_sigmas = np.abs(best - centre) * np.sqrt(weakest)
+    if (curved := radius_sigmas < _CURVED_WITHIN_SIGMAS).any():
+        along = _valley_variance(
+            terms[..., curved], best[curved], centre[curved], fisher[curved], radius_sigmas[curved]
+        )
+        far_variance[curved] = np.maximum(far_variance[curved], along)
+    return Solutions(best, deviance(terms[4], mean).sum(axis=0), gap, fisher, far_variance)
+
+
+def _is_distinct(apart: ComplexArray, fisher: RealArray, threshold: float = _DISTINCT) -> BooleanArray:
+    xx, xy, yy = fisher[:, 0, :1], fisher[:, 0, 1:], fisher[:, 1, 1:]
+    return np.asarray(xx * apart.real**2 + 2 * xy * apart.real * apart.imag + yy * apart.imag**2 > threshold)
+
+
+def _variance_about(best: ComplexArray, others: ComplexArray, odds: RealArray) -> RealArray:
+    """M × 2, from M × K other places and their odds against the best."""
+    apart, shares = others - best[:, None], odds / (1 + odds.sum(axis=1, keepdims=True))
+    return np.stack([np.sum(shares * part**2, axis=1) for part in (apart.real, apart.imag)], axis=1)
+
+
+def _valley_variance(
+    terms: RealArray, best: ComplexArray, centre: ComplexArray, fisher: RealArray, radius_sigmas: RealArray
+) -> RealArray:
+    """Walk round the valley, and weigh what lies outside the Fisher ellipse."""
+    turns = np.exp(2j * np.pi * np.arange(1, _VALLEY_POINTS) / _VALLEY_POINTS)
+    points = (centre[:, None] + (best - centre)[:, None] * turns).ravel()
+    repeated = np.repeat(terms, turns.size, axis=-1)
+    for _ in range(2):
+        # Down to the valley's floor, along the steep direction only.
+        mean = _mean(repeated, points.real, points.imag)
+        slope_x, slope_y, xx, xy, yy = _information(repeated, points.real, points.imag, mean)
+        steep = np.exp(0.5j * np.arctan2(2 * xy, xx - yy))
+        slope = slope_x * steep.real + slope_y * steep.imag
+        points -= (
+            steep * _column_dot(1 - repeated[4] / mean, slope) / (_column_dot(slope / mean, slope) + 1e-100)
+        )
+    costs = _cost(repeated, _mean(repeated, points.real, points.imag)).reshape(len(best), -1)
+    excess = np.maximum(costs - _cost(terms, _mean(terms, best.real, best.imag))[:, None], 0)
+    points = points.reshape(len(best), -1)
+    # Each point stands for its stretch of the valley, against the ellipse's own length.
+    stretch = np.minimum(np.sqrt(2 * np.pi) * radius_sigmas / _VALLEY_POINTS, 1)[:, None]
+    is_far = _is_distinct(points - best[:, None], fisher, threshold=9.0)
+    return _variance_about(best, points, np.exp(-excess) * stretch * is_far)

@@ -14,8 +14,10 @@ from labctl.sensing.nuisance import Kind, is_open
 
 #: A rival whose deviance is within this of the best has odds better than 1 in 400.
 AMBIGUOUS_GAP = 12.0
-#: The ratio of the error ellipse's axes.
+#: A pixel is ill-conditioned if its error ellipse is this long for its width, and also this long against the
+#: typical field.
 ILL_CONDITIONED_RATIO = 10.0
+ILL_CONDITIONED_ERROR = 0.05
 #: In Gaussian σ, for the hole as a whole.
 MISFIT_SIGMAS = 4.0
 #: The data contradict the model when its errors widen the error bars by more than this factor.
@@ -124,20 +126,23 @@ def _estimate(
         fit.deviance / np.maximum(fit.spare_degrees, 0.5),
         rest.reduced_chi_square if rest.is_misfit else 1.0,
     )
-    noise_variance = np.einsum("mii->im", fit.noise_covariance)
-    fitted_variance = np.einsum("mii->im", fit.covariance) * unexplained
+    noise_variance = np.einsum("mii->im", fit.noise_covariance) + solutions.far_variance.T
+    fitted_variance = np.einsum("mii->im", fit.covariance) * unexplained + solutions.far_variance.T
     variance = fitted_variance + measurement.shared_error**2 * intensity(fit.cross) / 2
 
     minor, major = np.linalg.eigvalsh(fit.noise_covariance).T
     informative = (exposures.usable & (np.abs(np.cos(exposures.angle_rad)) > 0.1)).sum(axis=1)
     unanswered = (informative < 2) | ~np.isfinite(fit.cross) | ~(major < 1e6 * np.abs(minor))
     unanswered |= np.trace(solutions.fisher, axis1=1, axis2=2) == 0
+    typical = np.median(intensity(fit.cross[~unanswered])) if not unanswered.all() else 0.0
+    is_narrow = (major > ILL_CONDITIONED_RATIO**2 * minor) & (major > ILL_CONDITIONED_ERROR**2 * typical)
+    is_narrow |= solutions.far_variance.sum(axis=1) > major
     tolerance = exact.reduced_chi_square if exact.is_misfit else 1.0
 
     flags = (
         Flag.AMBIGUOUS * (solutions.rival_gap < AMBIGUOUS_GAP * tolerance)
         + Flag.SATURATED * ~exposures.usable.all(axis=1)
-        + Flag.ILL_CONDITIONED * (unanswered | (major > ILL_CONDITIONED_RATIO**2 * minor))
+        + Flag.ILL_CONDITIONED * (unanswered | is_narrow)
         + Flag.POOR_FIT * poor
     )
     widening = float(np.sqrt(np.median(fitted_variance.sum(axis=0) / (noise_variance.sum(axis=0) + 1e-300))))

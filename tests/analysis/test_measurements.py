@@ -35,6 +35,7 @@ def saved(tmp_path, arrays):
     ("plan", "probes", "light"),
     [
         (crossed_plan, 6, {}),
+        (crossed_plan, 6, {"photons": 1e12}),
         (crossed_plan, 40, {"photons": 1e12, "read_noise": 5.0}),
         (offset_plan, 2, {}),
         (offset_plan, 3, {"photons": 1e12, "read_noise": 30.0}),

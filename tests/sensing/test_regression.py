@@ -82,6 +82,7 @@ def test_probes_in_a_line_leave_mirror_images_and_are_flagged():
     estimate = regress(Measurement(counts, photons, 0 * truth, 0 * probes, probes, 0.0))
     assert (estimate.flags & Flag.AMBIGUOUS).all()
     assert any("second solution" in text for text in estimate.warnings)
+    assert (abs(estimate.cross.imag - truth.imag) < 2 * estimate.sigma_im).all()
 
 
 def test_saturated_counts_stay_out_of_the_fit_and_are_flagged():
