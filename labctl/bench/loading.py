@@ -100,16 +100,18 @@ def _read_with_parents(chain: list[Path], origins: Origins) -> dict[str, Any]:
     return _merge(inherited, own)
 
 
+_CHOSEN_BY = {"device": "backend", "rotator": "model", "inserter": "model"}
+
+
 def _merge(base: dict[str, Any], change: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in change.items():
         old = base.get(key)
         if isinstance(value, Mapping) and isinstance(old, dict):
-            # One backend's options mean nothing to another.
-            is_new_backend = key == "device" and value.get("backend", old.get("backend")) != old.get(
-                "backend"
-            )
-            merged[key] = dict(value) if is_new_backend else _merge(old, value)
+            # One backend's or model's options mean nothing to another.
+            chooser = _CHOSEN_BY.get(key, "")
+            is_another = chooser in value and value[chooser] != old.get(chooser)
+            merged[key] = dict(value) if is_another else _merge(old, value)
         else:
             merged[key] = value
     return merged

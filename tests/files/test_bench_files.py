@@ -245,3 +245,8 @@ def test_init_gives_copies_that_extend_each_other_and_overwrites_nothing(tmp_pat
     with pytest.raises(InputError, match="nothing is overwritten"):
         labctl("init", tmp_path / "lab")
     assert load_bench(config / "realistic.yaml").real_time_factor == 0.5
+
+
+def test_another_model_of_stage_inherits_no_port():
+    settings = load_bench("hardware", {"analyzer.device.inserter": {"model": "by-hand"}})
+    assert settings.analyzer.device.model_dump()["inserter"] == {"model": "by-hand"}
