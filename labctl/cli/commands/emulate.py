@@ -51,7 +51,7 @@ def emulate(
         "analyzer": analyzer,
         "laser": laser,
     }
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         signal.signal(number, signal.default_int_handler)
     try:
         with _simulation("emulate")(settings, write, seed, models):
