@@ -58,14 +58,13 @@ def _strokes(x: RealArray, low: RealArray, high: RealArray) -> RealArray:
 
 
 def draw_points(axes: Axes, x: RealArray, y: RealArray, sigma: RealArray, colour: str, label: str) -> None:
-    is_crowded = x.size > _CROWD
+    size = 1.5 if x.size > _CROWD else 2.8 if x.size > 100 else 4.0
     # An error bar without end still has to show.
     sigma = np.minimum(sigma, 1e3 * largest(y))
     bars = _strokes(x, y - sigma, y + sigma)
-    axes.plot(*bars, color=colour, linewidth=0.3 if is_crowded else 0.7, alpha=0.6, solid_capstyle="butt")
+    axes.plot(*bars, color=colour, linewidth=size / 4, alpha=0.7, solid_capstyle="butt")
     # A very short stroke with round ends is a dot.
     dots = _strokes(x, y, y + 1e-5 * largest(y))
-    size = 1.5 if is_crowded else 2.8 if x.size > 100 else 4.5
     axes.plot(*dots, color=colour, linewidth=size, solid_capstyle="round")
     axes.plot([], [], "o", color=colour, markersize=4, label=label)
 

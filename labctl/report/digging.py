@@ -60,13 +60,13 @@ def digging_section(run: Contents) -> str:
     shown = [point for point in points if point.contrast > 0]
     sheet = Sheet(330)
     limits = decades_around(np.array([point.contrast for point in shown] + [target or math.nan]))
-    axes = sheet.graph(Box(170, 12, 680, 274), "", "iteration", "mean contrast in the hole", log_y=limits)
+    axes = sheet.graph(Box(110, 12, 680, 274), "", "iteration", "mean contrast in the hole", log_y=limits)
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     _draw_points(axes, shown)
     if target:
         axes.axhline(target, color=GREY, linestyle="--", linewidth=1.1, label="target", zorder=1.8)
     if shown:
-        axes.legend(loc="upper right")
+        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     undone = sum(not point.is_kept for point in points)
     caption = "Measured from camera frames, with all of the light that reaches the hole. "
     if undone:

@@ -78,6 +78,8 @@ def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> s
     caption = (
         "σ is the total of photon noise and model error. Grey pixels have no answer, or lie outside the hole."
     )
+    if run.geometry and run.description.get("procedure") == "regress":
+        caption += " The axes follow the bench file's star and plate scale, not a calibration's."
     if estimate.flags.any():
         caption += " Crosses mark flagged pixels."
     return markup.figure(

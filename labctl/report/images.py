@@ -20,21 +20,26 @@ _MAX_SAMPLES = 512
 def images_section(run: Contents) -> str:
     surveys = [run.survey(name) for name in SURVEYS]
     if not any(surveys):
-        return _last_frame(run)
+        is_calibration = "calibrations" in run.summary and run.summary.get("status") == "completed"
+        return "" if is_calibration and run.product("calibration_camera", "bad") else _last_frame(run)
     pixels, outlined = run.pixels, "The hole is outlined."
     if pixels is None:
         assert run.settings
         pixels, outlined = hole_pixels(run.settings), "The hole is outlined where the bench file puts it."
-    sheet = MapSheet(2)
     present = [index for index, survey in enumerate(surveys) if survey]
+    count = len(present)
+    sheet = MapSheet(1 if count <= 2 else 2)
     for place, index in enumerate(present):
-        column = place + (4 - len(present)) / 2
+        if count <= 2:
+            whole, close = (0, 2.0 - count + place), (0, 2.0 + place)
+        else:
+            whole, close = ((row, place + (4 - count) / 2) for row in range(2))
         pair = [survey for survey in surveys[index // 2 * 2 :][:2] if survey]
-        draw_whole(sheet, (0, column), _TITLES[index], surveys[index], pixels, scale_for(pair, pixels))
-        draw_close_up(sheet, (1, column), surveys[index], pixels)
+        draw_whole(sheet, whole, _TITLES[index], surveys[index], pixels, scale_for(pair, pixels))
+        draw_close_up(sheet, close, surveys[index], pixels)
     caption = (
-        "Above, the whole detector, on one scale before and after; below, the hole, each on its own scale. "
-        f"{outlined} The dominant images are taken without polarizers, so they hold all of the light. "
+        "The whole detector, on one scale before and after; then the hole in the same order, each on its own "
+        f"scale. {outlined} The dominant images are taken without polarizers, so they hold all of the light. "
     )
     if surveys[2] or surveys[3]:
         caption += (
@@ -49,7 +54,7 @@ def scale_for(surveys: list[dict[str, Any]], pixels: IntegerArray) -> Scale:
     """Down to a tenth of the darkest hole, so that noise does not take up the colours."""
     scale = Scale.logarithmic(np.array([survey["contrast"] for survey in surveys]), UNIT, 12)
     means = [mean for survey in surveys if (mean := _mean(survey["contrast"][*pixels.T])) > 0]
-    low = min(min(means, default=scale.low) / 10, scale.high / 1e3)
+    low = min(min(means, default=scale.low) / 10, scale.high / 1e4)
     return Scale(low, scale.high, UNIT, scale.colours, is_log=True)
 
 
@@ -108,8 +113,13 @@ def _shrunk(image: RealArray, grid: Grid) -> tuple[RealArray, Grid]:
 def draw_detector_map(
     sheet: MapSheet, cell: tuple[float, float], title: str, image: RealArray, grid: Grid, unit: str
 ) -> None:
+    """On a log scale, unless the image is nearly even, as a bias or a dark frame is."""
     image, grid = _shrunk(image, grid)
-    Map(sheet, cell, title, image, grid, Scale.logarithmic(image, unit, 5))
+    known = image[np.isfinite(image)]
+    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    is_even = high <= 2 * max(low, 0)
+    scale = Scale(low, max(high, low + 1), unit, "inferno") if is_even else Scale.logarithmic(image, unit, 5)
+    Map(sheet, cell, title, image, grid, scale)
 
 
 def _last_frame(run: Contents) -> str:

@@ -37,15 +37,13 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
 }
 #: Keys that the page shows in a place of their own.
 _SHOWN_ELSEWHERE = {
-    "format_version",
-    "status",
-    "error",
-    "procedure",
-    "bench",
-    "seed",
-    "warnings",
-    "steps",
-    "run",
+    *("format_version", "status", "error", "procedure", "bench", "seed", "warnings", "steps", "run"),
+}
+#: Keys of the built-in procedures that are folded away. Any other is a script's own, and is shown openly.
+_ROUTINE = {
+    *("method", "target_reached", "model_contradicted", "calibrations", "refinement", "exposures", "pixels"),
+    *("methods_relative_difference", "methods_difference_over_sigma", "light", "companion"),
+    *("companion_detected", "companion_contrast", "companion_sigma"),
 }
 
 
@@ -60,12 +58,11 @@ def notices(run: Contents) -> str:
         first = markup.notice("error", "Unfinished.", "It has no summary: it is still going, or it crashed.")
     else:
         first = markup.notice("error", f"{str(status).capitalize()}:", str(error))
-    if status != "completed":
-        first += markup.element("p", "What follows is only as far as the run got.")
     return (
         first
         + "".join(markup.notice("warning", "Warning:", text) for text in warnings)
         + "".join(markup.notice("error", "Missing from this page:", text) for text in run.problems)
+        + ("" if status == "completed" else markup.element("p", "What follows is as far as the run got."))
     )
 
 
@@ -89,24 +86,27 @@ def _warnings(run: Contents) -> list[str]:
 
 
 def summary_section(run: Contents) -> str:
-    figures = [
-        (name, written(value), meaning)
-        for key, (name, written, meaning) in _FIGURES.items()
-        if (value := run.number(key)) is not None
-    ]
-    others = [
-        (key, markup.as_text(value))
-        for key, value in run.summary.items()
-        if key not in _SHOWN_ELSEWHERE and (key not in _FIGURES or run.number(key) is None)
-        if not (key == "contrast" and value is None)
-    ]
-    paragraphs = filter(None, [_hole_sentence(run), " ".join(_field_sentences(run)), companion_sentence(run)])
-    rest = markup.table(others, kind="values")
-    is_standard = run.result is not None or run.hole("hole") or "calibrations" in run.summary
+    sentences = [_hole_sentence(run), " ".join(_field_sentences(run)), companion_sentence(run)]
+    if not any(sentences) and isinstance(dates := run.summary.get("calibrations"), dict):
+        sentences = [f"Calibrations taken or reused: {', '.join(dates)}."]
+    # Without a finished hole, the summary's contrast may be that of a step taken back.
+    is_last = run.entries("contrast") and run.summary.get("status") != "completed"
+    figures = []
+    own: list[tuple[str, str]] = []
+    routine: list[tuple[str, str]] = []
+    for key, value in run.summary.items():
+        if key in _FIGURES and run.number(key) is not None:
+            name, written, meaning = _FIGURES[key]
+            figures.append(
+                (name, written(value), meaning + " The last recorded." * bool(is_last and key == "contrast"))
+            )
+        elif key not in _SHOWN_ELSEWHERE and (key, value) != ("contrast", None):
+            (routine if key in _ROUTINE else own).append((key, markup.as_text(value)))
     return (
-        "".join(markup.element("p", text, "lead") for text in paragraphs)
+        "".join(markup.element("p", text, "lead") for text in sentences if text)
         + markup.table(figures, kind="figures")
-        + (markup.folded("The rest of summary.json", rest) if is_standard else rest)
+        + markup.table(own, kind="values")
+        + markup.folded("The rest of summary.json", markup.table(routine, kind="values"))
     )
 
 
@@ -128,10 +128,11 @@ def _field_sentences(run: Contents) -> list[str]:
     figures, method = run.result.estimate.summary(), run.summary.get("method")
     if not np.isfinite(figures["cross_contrast"]):
         return ["The data give no answer for the cross field."]
+    share = figures["relative_sigma"]
+    bars = f"are {markup.percent(share)} of the field" if np.isfinite(share) else "are not all finite"
     sentences = [
         f"The cross field{f', measured by the {method} method,' if method else ''} has a mean intensity of "
-        f"{markup.number(figures['cross_contrast'])}, and its error bars are "
-        f"{markup.percent(figures['relative_sigma'])} of the field."
+        f"{markup.number(figures['cross_contrast'])}, and its error bars {bars}."
     ]
     if figures["model_contradicted"]:
         sentences.append("The data contradict the model: read the warnings before you use the result.")

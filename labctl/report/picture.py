@@ -4,6 +4,8 @@ import io
 import sys
 from pathlib import Path
 
+from PIL import Image
+
 from labctl.errors import InputError, LabctlError
 from labctl.records.atomic import write_bytes
 from labctl.report.comparison import Comparison, draw_against, draw_histogram
@@ -23,10 +25,17 @@ def write_picture(folder: Path, path: Path) -> None:
         sheet, scale = MapSheet(1, width=1100), scale_for([before, after], run.pixels)
         draw_whole(sheet, (0, 0), "Before the dark hole", before, run.pixels, scale)
         draw_whole(sheet, (0, 1), "After", after, run.pixels, scale)
-        draw_against(sheet, Box(2 * CELL_WIDTH + 58, 26, 232, 232), comparison, ("estimate", "truth"))
+        draw_against(
+            sheet, Box(2 * CELL_WIDTH + 58, 26, 232, 232), comparison, ("measured cross field", "truth")
+        )
         draw_histogram(sheet, Box(2 * CELL_WIDTH + 356, 26, 232, 232), comparison)
-        sheet.figure.savefig(buffer, format="png", dpi=108, metadata={"Software": None})
-    write_bytes(path, buffer.getvalue())
+        sheet.figure.savefig(buffer, format="png", dpi=144)
+    # Speckles compress badly, and a palette makes the file far smaller.
+    small = io.BytesIO()
+    Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MEDIANCUT, kmeans=1).save(
+        small, "PNG", optimize=True
+    )
+    write_bytes(path, small.getvalue())
 
 
 if __name__ == "__main__":

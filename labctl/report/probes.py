@@ -60,7 +60,7 @@ def _amplitudes(probes: dict[str, Any], of_method: str) -> str:
     probed = amplitudes > 0
     sheet = Sheet(330)
     axes = sheet.graph(
-        Box(170, 12, 680, 274),
+        Box(110, 12, 680, 274),
         "",
         "probe amplitude (1 = as used)",
         "mean dominant intensity (contrast)",
@@ -74,7 +74,7 @@ def _amplitudes(probes: dict[str, Any], of_method: str) -> str:
     if not probed.all():
         axes.axhline(contrasts[0, ~probed][0], color=GREY, linestyle="--", linewidth=1.1, label="no probe")
     axes.axvline(1, color=GREY, linewidth=0.8)
-    axes.legend(loc="upper left", ncols=1 + len(contrasts) // 5)
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     caption = (
         "The hole's mean dominant intensity as each probe's command is scaled. It is the model's prediction, "
         "added to the field that was measured in the hole."

@@ -30,6 +30,7 @@ def test_flags_gaps_and_the_regressions_warnings_are_shown(tmp_path):
     page = Page(folder_with(tmp_path, replace(estimate, warnings=(CONTRADICTION,)), square(7)))
     assert all(text in page.top for text in ("2 warnings", CONTRADICTION, "No answer in 1 of 49 pixels"))
     assert "ILL_CONDITIONED2" in page.text and "AMBIGUOUS1" in page.text
+    assert "its error bars are not all finite" in page.text
     assert "flagged" in page.figures[BY_PIXEL]
     # With no bench the plate scale is not known.
     assert "column (pixels)" in page.figures[MAPS] and "x (λ/D)" not in page.figures[MAPS]
