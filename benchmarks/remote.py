@@ -108,26 +108,30 @@ def _round_trips(echo: zmq.Socket[bytes], client: Client) -> tuple[list[float], 
 def _frame_rates(echo: zmq.Socket[bytes], publisher_port: str, client: Client) -> tuple[float, float]:
     """Median frames a second, received as arrays: bare pyzmq's better way of sending, and ours."""
 
-    def rate_per_s(begin: Callable[[], object], receive: Callable[[], Any]) -> float:
-        start_s = time.perf_counter()
+    def rate_per_s(begin: Callable[[], object], receive: Callable[[], tuple[float, Any]]) -> float:
+        """From the first frame's sending to the last one's arrival."""
         begin()
+        sent_s = []
         for _ in range(FRAMES_IN_BURST):
-            if receive().shape != (FRAME_SIDE, FRAME_SIDE):
+            time_s, counts = receive()
+            sent_s.append(time_s)
+            if counts.shape != (FRAME_SIDE, FRAME_SIDE):
                 raise RuntimeError("a frame arrived in the wrong shape")
-        return FRAMES_IN_BURST / (time.perf_counter() - start_s)
+        return FRAMES_IN_BURST / (time.time() - sent_s[0])
 
     def begin_bare(copy: bool) -> None:
         echo.send_json({"frames": FRAMES_IN_BURST, "side": FRAME_SIDE, "copy": copy})
         echo.recv()
 
-    def bare() -> Any:
+    def bare() -> tuple[float, Any]:
         header: Any = subscriber.recv_json()
-        return np.frombuffer(subscriber.recv(copy=False).buffer, header["dtype"]).reshape(header["shape"])
+        counts = np.frombuffer(subscriber.recv(copy=False).buffer, header["dtype"])
+        return header["time_s"], counts.reshape(header["shape"])
 
-    def ours() -> Any:
+    def ours() -> tuple[float, Any]:
         while (event := next(events)).kind != "frame":
             pass
-        return event.data["counts"]
+        return event.time_s, event.data["counts"]
 
     rates: dict[bool | None, list[float]] = {True: [], False: [], None: []}
     with _connect(zmq.SUB, publisher_port) as subscriber, client.events() as events:

@@ -1,5 +1,7 @@
 """The baseline: a JSON echo and a publisher of arrays, in bare pyzmq. Run as a process of its own."""
 
+import time
+
 import numpy as np
 import zmq
 
@@ -13,8 +15,10 @@ def main() -> None:
         echo.send_json(message)
         if isinstance(message, dict) and "frames" in message:
             counts = np.ones((message["side"],) * 2, np.int32)
+            time.sleep(0.02)  # For the subscriber to start listening.
             for _ in range(message["frames"]):
-                publisher.send_json({"dtype": counts.dtype.str, "shape": counts.shape}, zmq.SNDMORE)
+                header = {"time_s": time.time(), "dtype": counts.dtype.str, "shape": counts.shape}
+                publisher.send_json(header, zmq.SNDMORE)
                 publisher.send(counts.data, copy=message["copy"])
 
 

@@ -1,6 +1,7 @@
 """The procedure that the server runs while it is measured."""
 
 import itertools
+import time
 from typing import Literal
 
 import numpy as np
@@ -27,6 +28,7 @@ def procedure(lab: Lab, work: Literal["compute", "publish"], frames: int = 0, si
             compute(lab)
             continue
         lab.ask("Publish?")
+        time.sleep(0.02)  # For the subscriber to start listening.
         # Where `take_frame` announces its frame: taking and storing one are no part of the transport.
         for _ in range(frames):
             lab._recorder.emit("frame", **facts, region=[0, 0, side, side], counts=counts)
