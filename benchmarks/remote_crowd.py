@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -30,8 +31,17 @@ def measure_crowd(address: str, server_process_id: int) -> CrowdResult:
         for half in range(2):
             names = [f"{half}-{client}" for client in range(CLIENTS)]
             answered += sum(threads.map(_ask_many, itertools.repeat(address), names))
-            sizes.append([process.memory_info().rss for process in processes])
+            sizes.append(_resident_bytes(processes))
     return CrowdResult(answered, *(end / middle for middle, end in zip(*sizes, strict=True)))
+
+
+def _resident_bytes(processes: list[Any]) -> list[int]:
+    """The most over two seconds, since the procedure's own arrays come and go."""
+    samples = []
+    for _ in range(200):
+        samples.append([process.memory_info().rss for process in processes])
+        time.sleep(0.01)
+    return [max(sizes) for sizes in zip(*samples, strict=True)]
 
 
 def _ask_many(address: str, name: str) -> int:

@@ -13,8 +13,8 @@ from labctl.remote.errors import BusyError, NoAnswerError
 
 #: After this long a silence the server is asked whether something was missed.
 _QUIET_MS = 300
-#: Bounds the memory of a subscriber that falls behind. What overflows is fetched afterwards.
-_BACKLOG = 200
+#: Short, so that frames reuse warm memory. The server holds more, and what overflows there is fetched.
+_BACKLOG = 8
 
 
 class Event(NamedTuple):

@@ -1,7 +1,6 @@
 """Messages: JSON in the first frame, and the arrays that it points to in further raw frames."""
 
 import functools
-import math
 import sys
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -58,15 +57,16 @@ def detach(frames: list[Buffer], value: Any) -> Any:
     # Whoever holds an array has imported NumPy; the rest are spared its start-up time.
     numpy = sys.modules.get("numpy")
     if numpy is not None and isinstance(value, numpy.ndarray):
-        dtype = value.dtype if value.dtype.str in DTYPES else value.dtype.newbyteorder("<")
-        if dtype.str not in DTYPES:
-            raise InputError(f"an array of {value.dtype} cannot be sent; convert it to plain numbers")
+        if (dtype := value.dtype.str) not in DTYPES:
+            if (dtype := dtype.replace(">", "<")) not in DTYPES:
+                raise InputError(f"an array of {value.dtype} cannot be sent; convert it to plain numbers")
+            value = value.astype(dtype)
         # Frames are sent later, by another thread, so they must not share memory that can still change.
-        if value.dtype == dtype and value.size and value.flags.c_contiguous and not value.flags.writeable:
-            frames.append(value.data.cast("B"))
-        else:
-            frames.append(value.astype(dtype, copy=False).tobytes())
-        return {"$frame": len(frames), "dtype": dtype.str, "shape": value.shape}
+        data = value.data
+        frames.append(
+            data.cast("B") if data.readonly and data.c_contiguous and value.size else value.tobytes()
+        )
+        return {"$frame": len(frames), "dtype": dtype, "shape": value.shape}
     if numpy is not None and isinstance(value, numpy.generic):
         return value.item()
     if isinstance(value, memoryview):
@@ -96,14 +96,16 @@ def _read_reference(reference: dict[str, Any], frames: Sequence[Buffer]) -> Any:
         return bytes(frame)
     if type(dtype) is not str or dtype not in DTYPES:
         raise InputError(f"dtype {dtype!r} is not one of {', '.join(sorted(DTYPES))}")
-    if type(shape) is not list or len(shape) > 8 or not all(type(n) is int and 0 <= n < 2**31 for n in shape):
-        raise InputError("an array's shape must be a list of up to 8 sizes")
-    expected_bytes = math.prod(shape) * int(dtype[2:])
-    if expected_bytes != len(frame):
-        raise InputError(f"shape {shape} of {dtype} takes {expected_bytes} bytes; the frame has {len(frame)}")
     import numpy as np
 
-    return np.frombuffer(frame, dtype).reshape(shape)
+    try:
+        if type(shape) is list and min(shape, default=0) >= 0:
+            array = np.ndarray(shape, dtype, frame)
+            if array.nbytes == len(frame):
+                return array
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"a frame of {len(frame)} bytes is not an array of {dtype} with the shape {shape}")
 
 
 def parse_json(text: bytes) -> Any:

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import logging
+import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -49,7 +51,7 @@ class Worker:
         self._catalogue = Catalogue(setup, settings)
         self._custodian = Custodian(setup, settings, self._catalogue, self._herald)
         # One thread for all device traffic, since some camera libraries allow no other.
-        self._bench_thread = ThreadPoolExecutor(1, "bench")
+        self._bench_thread = ThreadPoolExecutor(1, "bench", _give_way)
         self._steering_thread = ThreadPoolExecutor(1, "steering")
         self._script_thread = ThreadPoolExecutor(1, "scripts")
         self._report(events_port=self._events.port)
@@ -130,6 +132,15 @@ class Worker:
 
 def reply(sender: link.Sender, number: int, answer: wire.Answer) -> None:
     sender.send({"reply": number}, [answer.member, *answer.frames])
+
+
+def _give_way() -> None:
+    """A request that wakes on a computing core would wait out a time slice of several milliseconds.
+
+    Only Linux sets this for one thread alone, and the thread that hears a stop must keep its priority.
+    """
+    if sys.platform == "linux":
+        os.nice(10)
 
 
 def _at_once(work: Callable[[], None]) -> None:
