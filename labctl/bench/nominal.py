@@ -25,7 +25,7 @@ from labctl.optics.propagation import Coronagraph, centred_grid
 from labctl.optics.ray_tracing import parabola_jones_pupil
 
 #: Raise it when the same settings come to give other matrices, so that caches are rebuilt.
-MODEL_REVISION = 1
+MODEL_REVISION = 2
 MAX_PUPIL_SAMPLES = 1024
 
 
@@ -128,7 +128,7 @@ def pupil_coordinates(settings: BenchSettings) -> RealArray:
     return centred_grid(2 * int(np.ceil(max(aperture.outer_width, lyot_stop.outer_width) / 2 / step)), step)
 
 
-def _jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
+def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
     """Before and after the occulter."""
     if optics.jones_pupil is not None:
         from labctl.bench.outside_model import load_jones_pupil
@@ -159,22 +159,22 @@ def _jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[Compl
 
 def propagated_model(settings: BenchSettings) -> PropagatedModel:
     coordinates, mirror = pupil_coordinates(settings), settings.mirror
-    return PropagatedModel(
-        Coronagraph.assemble(
-            coordinates, *_openings(settings.optics), *_jones_pupils(settings.optics, coordinates)
-        ),
-        MirrorGeometry(
-            coordinates,
-            mirror.actuators_across,
-            mirror.pitch_m / settings.optics.aperture.width_m,
-            mirror.gaussian_sigma_pitches if mirror.influence == "gaussian" else None,
-            mirror.surface,
-            mirror.orientation,
-        ),
-        detector_geometry(settings),
-        hole_pixels(settings),
-        gains=np.ones(mirror.actuators_across**2),
+    geometry = MirrorGeometry(
+        coordinates,
+        mirror.actuators_across,
+        mirror.pitch_m / settings.optics.aperture.width_m,
+        mirror.gaussian_sigma_pitches if mirror.influence == "gaussian" else None,
+        mirror.surface,
+        mirror.orientation,
     )
+    gains = np.ones(mirror.actuators_across**2)
+    coronagraph = Coronagraph.assemble(
+        coordinates,
+        *_openings(settings.optics),
+        *jones_pupils(settings.optics, coordinates),
+        geometry.field(0 * gains),
+    )
+    return PropagatedModel(coronagraph, geometry, detector_geometry(settings), hole_pixels(settings), gains)
 
 
 def model_hash(settings: BenchSettings) -> str:

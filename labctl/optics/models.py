@@ -102,18 +102,22 @@ class PropagatedModel:
         return dominant, cross
 
     def matrices(self) -> MatrixModel:
-        """Dx and Dy of the mirror's unturned, unit-gain influence functions."""
+        """Dx and Dy of the mirror's unturned, unit-gain influence functions.
+
+        They are built in single precision, which gives each field to about a part in a million. The
+        measurement needs its probe fields to a part in ten thousand.
+        """
         optics = self.coronagraph
         matrices = hole_matrices(
-            list(optics.entrance[:, 0]),
+            list(optics.entrance[:, 0].astype(np.complex64)),
             optics.occulter,
-            [list(row) for row in optics.exit],
+            [list(row) for row in optics.exit.astype(np.complex64)],
             self._to_pixels,
             self.mirror.bases,
         )
         if self.mirror.orientation != "identity":
             matrices = [matrix[:, np.argsort(self.mirror.device_index)] for matrix in matrices]
-        return MatrixModel(matrices[0], matrices[1], self.pixels)
+        return MatrixModel(matrices[0].astype(complex), matrices[1].astype(complex), self.pixels)
 
     def jacobian(self, command_rad: RealArray) -> ComplexArray:
         # The path through y and back to x is 1e-5 of the direct one.

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.optics import jones
 from labctl.optics.openings import Opening
 
 OCCULTER_SAMPLES_PER_LAMBDA_OVER_D = 4
@@ -76,10 +75,12 @@ class Coronagraph:
         lyot_stop: Opening,
         jones_before: ComplexArray,
         jones_after: ComplexArray,
+        flat_mirror: ComplexArray,
     ) -> "Coronagraph":
+        """`flat_mirror` is the field that the mirror gives for no command."""
         transmission = aperture.sample(coordinates)
         entrance, exit_ = jones_before * transmission, jones_after * lyot_stop.sample(coordinates)
-        peak = jones.multiply(exit_, entrance)[0, 0].sum()
+        peak = np.sum(exit_[0] * entrance[:, 0] * flat_mirror)
         return cls(coordinates, entrance, Occulter.sample(spot, coordinates), exit_ / peak, transmission)
 
     def lyot_fields(self, pupil: ComplexArray) -> ComplexArray:

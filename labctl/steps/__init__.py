@@ -1,7 +1,9 @@
 """The verbs of a procedure. The names listed here are the public ones."""
 
 from labctl.steps.calibration import calibrate
-from labctl.steps.dark_hole import Digging, Hole, dig_dark_hole
+from labctl.steps.dark_hole import dig_dark_hole
+from labctl.steps.digging import Digging, Hole
+from labctl.steps.exposure import measure_contrast
 from labctl.steps.instrument import Calibration
 from labctl.steps.light_split import split_light
 from labctl.steps.polarizers import Restoration, insert_polarizers
@@ -18,6 +20,7 @@ __all__ = [
     "calibrate",
     "dig_dark_hole",
     "insert_polarizers",
+    "measure_contrast",
     "probe",
     "refine_model",
     "regress",

@@ -8,7 +8,6 @@ import numpy as np
 
 from labctl.arrays import IntegerArray
 from labctl.bench.nominal import check_hole, hole_pixels, nominal_model
-from labctl.bench.settings import BenchSettings
 from labctl.engine import Lab, step
 from labctl.errors import RecordError
 from labctl.records.calibrations import (
@@ -20,7 +19,7 @@ from labctl.records.calibrations import (
 from labctl.steps.camera_calibration import calibrate_camera
 from labctl.steps.crossed_position import confirm_crossed, find_crossed
 from labctl.steps.instrument import Calibration, Instrument, Response
-from labctl.steps.optics_calibration import calibrate_optics
+from labctl.steps.optics_calibration import calibrate_optics, confirm_optics
 from labctl.steps.photometry import CameraCalibration
 from labctl.steps.stages import arrange_polarizers
 
@@ -49,12 +48,11 @@ def calibrate(lab: Lab, up_to: Kind = "polarized-optics", retake: Collection[Kin
     With `calibration.enabled` off, that goes for all of them unless `retake` names one.
     """
     settings = lab.settings
-    camera = settings.camera
     instrument = Instrument(
         settings,
         nominal_model(settings),
-        CameraCalibration.ideal(camera),
-        Response(camera.peak_electrons_per_joule / camera.electrons_per_count),
+        CameraCalibration.ideal(settings.camera),
+        Response(settings.camera.peak_electrons_per_joule / settings.camera.electrons_per_count),
         hole_pixels(settings),
     )
     crossed_deg = settings.analyzer.crossed_deg
@@ -63,13 +61,20 @@ def calibrate(lab: Lab, up_to: Kind = "polarized-optics", retake: Collection[Kin
     stored = _look_up(lab)
     dates = {}
 
-    def obtain(kind: Kind, value: Value | None, take: Callable[[], Value]) -> Value:
-        if value is None or kind in retake:
-            value = take()
-            dates[kind] = keep_calibration(lab, kind, value)
-        else:
+    def obtain(
+        kind: Kind,
+        value: Value | None,
+        take: Callable[[], Value],
+        holds: Callable[[Value], bool] | None = None,
+    ) -> Value:
+        if value is not None and kind not in retake and (holds is None or holds(value)):
             dates[kind] = stored.dates[kind]
             lab.log(f"Using the {kind} calibration of {dates[kind]}.")
+        else:
+            if value is not None and kind not in retake:
+                lab.log(f"The {kind} calibration of {stored.dates[kind]} no longer holds: taking it again.")
+            value = take()
+            dates[kind] = keep_calibration(lab, kind, value)
         lab.keep(f"calibration_{kind}", value)
         lab.summarize(calibrations=dict(dates))
         return value
@@ -78,28 +83,29 @@ def calibrate(lab: Lab, up_to: Kind = "polarized-optics", retake: Collection[Kin
         arrange_polarizers(lab, crossed_deg, polarizers_in, polarizers_in)
         return instrument
 
-    instrument = replace(
-        instrument, camera=obtain("camera", stored.camera, lambda: calibrate_camera(lab, arranged(False)))
-    )
+    def response(kind: Kind, value: Response | None, polarizers_in: bool) -> Response:
+        return obtain(
+            kind,
+            value,
+            lambda: calibrate_optics(lab, arranged(polarizers_in)),
+            lambda known: confirm_optics(lab, replace(arranged(polarizers_in), response=known)),
+        )
+
+    camera = obtain("camera", stored.camera, lambda: calibrate_camera(lab, arranged(False)))
+    instrument = replace(instrument, camera=camera)
     if up_to != "camera":
-        response = obtain("optics", stored.optics, lambda: calibrate_optics(lab, arranged(False)))
-        instrument = replace(instrument, response=response, pixels=_hole_on_detector(lab, response))
+        found = response("optics", stored.optics, False)
+        instrument = replace(instrument, response=found, pixels=_hole_on_detector(lab, found))
     if up_to in ("crossed-position", "polarized-optics"):
-        known_deg = stored.crossed_deg
-        if (
-            known_deg is not None
-            and "crossed-position" not in retake
-            and not confirm_crossed(lab, instrument, known_deg)
-        ):
-            lab.log("The stored crossed position no longer holds.")
-            known_deg = None
-        crossed_deg = obtain("crossed-position", known_deg, lambda: find_crossed(lab, instrument))
+        crossed_deg = obtain(
+            "crossed-position",
+            stored.crossed_deg,
+            lambda: find_crossed(lab, instrument),
+            lambda known_deg: confirm_crossed(lab, instrument, known_deg),
+        )
     polarized = instrument
     if up_to == "polarized-optics":
-        response = obtain(
-            "polarized-optics", stored.polarized_optics, lambda: calibrate_optics(lab, arranged(True))
-        )
-        polarized = replace(instrument, response=response)
+        polarized = replace(instrument, response=response("polarized-optics", stored.polarized_optics, True))
     return Calibration(instrument, polarized, crossed_deg)
 
 
@@ -121,9 +127,6 @@ def _valid(lab: Lab, kind: Kind, value_type: type[Value]) -> StoredCalibration[V
 def _look_up(lab: Lab) -> _Stored:
     camera, crossed = _valid(lab, "camera", CameraCalibration), _valid(lab, "crossed-position", float)
     optics, polarized = _valid(lab, "optics", Response), _valid(lab, "polarized-optics", Response)
-    # New optics mean that the bench has changed, or may have.
-    if optics is None or (polarized and polarized.taken_s < optics.taken_s):
-        polarized = None
     return _Stored(
         camera.value if camera else None,
         optics.value if optics else None,
@@ -149,7 +152,7 @@ def keep_calibration(lab: Lab, kind: Kind, value: object, is_refinement: bool = 
 
 
 def _hole_on_detector(lab: Lab, response: Response) -> IntegerArray:
-    settings: BenchSettings = lab.settings
+    settings = lab.settings
     pixels, optics, camera = hole_pixels(settings), response.optics, settings.camera
     if optics is None:
         return pixels

@@ -67,4 +67,6 @@ def find_crossed(lab: Lab, instrument: Instrument) -> float:
 def confirm_crossed(lab: Lab, instrument: Instrument, crossed_deg: float) -> bool:
     """A stored position is void if a stage was homed or lost power since, and only the light can tell."""
     arrange_polarizers(lab, crossed_deg, True, True)
+    if lab.polarizer.homings or lab.analyzer.homings:
+        return False
     return bool(abs(_scan(lab, instrument, crossed_deg, _CHECK_DEG).angle_deg - crossed_deg) < _CONFIRMED_DEG)

@@ -13,7 +13,7 @@ from labctl.sensing.estimate import Estimate, Flag
 from labctl.sensing.likelihood import intensity
 from labctl.sensing.probe_choice import allowed_fields, choose_probes, fisher_terms
 from labctl.sensing.probe_design import ProbeCost, design_probes
-from labctl.steps.dark_hole import Hole
+from labctl.steps.digging import Hole
 from labctl.steps.instrument import Calibration, Instrument
 from labctl.steps.reduction import Shot
 from labctl.steps.shots import take_shots

@@ -10,7 +10,7 @@ from labctl.bench.devices import Region
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.records.frames import StoredFrame
-from labctl.steps.instrument import Instrument
+from labctl.steps.instrument import Calibration, Instrument
 from labctl.steps.photometry import Exposure, light_in
 
 #: The share of the camera's range that the brightest pixel should fill.
@@ -57,6 +57,8 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     for _ in range(MAX_FRAMES + 4 * MAX_RETAKES):
         missing_j = wanted_j - sum(frame.exposure_s * frame.power_w for frame in frames)
         if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
+            if missing_j > wanted_j / 2:
+                lab.log(f"{MAX_FRAMES} frames hold under half the photons wanted for this {request.purpose}.")
             return Exposure.of(frames, surface_m, limits.saturation_counts)
         missing_j = max(missing_j, wanted_j / (4 * request.min_frames) * (len(frames) < request.min_frames))
         count = max(
@@ -84,6 +86,21 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     raise MeasurementError(
         f"frames of {request.purpose} keep disagreeing with one another. The laser or the beam is unsteady."
     )
+
+
+def measure_contrast(
+    lab: Lab,
+    calibration: Calibration,
+    surface_m: RealArray,
+    photons: float = 1e12,
+    polarizers_in: bool = False,
+) -> RealArray:
+    """The contrast in each pixel of the hole; NaN in bad ones. `polarizers_in` says how they now stand."""
+    instrument = calibration.instrument(polarizers_in)
+    contrast, variance = instrument.contrast(
+        expose(lab, instrument, surface_m, Request(photons, 0.0, "hole"))
+    )
+    return np.where(np.isfinite(variance), contrast, np.nan)
 
 
 def _watched_pixels(instrument: Instrument, request: Request) -> BooleanArray:

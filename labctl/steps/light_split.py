@@ -1,6 +1,6 @@
 """Splitting the hole's light into dominant, cross and incoherent parts, with the polarizers out."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from labctl.sensing.companion import Companion, fit_amplitudes
 from labctl.sensing.estimate import Estimate
 from labctl.sensing.likelihood import intensity
 from labctl.sensing.pairwise import FieldBelief
-from labctl.steps.dark_hole import Hole
+from labctl.steps.digging import Hole
 from labctl.steps.exposure import Request, expose
 from labctl.steps.field_sensing import pairs_needed, sense_field
 from labctl.steps.instrument import Calibration, Instrument
@@ -108,8 +108,15 @@ def _pupil_model(instrument: Instrument) -> PropagatedModel:
 def _beam(instrument: Instrument, surface_m: RealArray) -> RealArray:
     """The field behind the Lyot stop, were there no occulter."""
     model = _pupil_model(instrument)
-    mirror = replace(model.mirror, surface="face-sheet").field(instrument.radians(surface_m) * model.gains)
+    mirror = model.mirror.field(instrument.radians(surface_m) * model.gains)
     return np.asarray(model.coronagraph.entrance[0, 0] * mirror * model.coronagraph.exit[0, 0])
+
+
+def _source_image(instrument: Instrument, surface_m: RealArray, place: RealArray) -> RealArray:
+    """M: a source as bright as the star, at (y, x) in λ/D."""
+    model = _pupil_model(instrument)
+    tilt = np.outer(*fourier_matrix(-place, model.coronagraph.coordinates))
+    return intensity(model.with_screens(tilt, np.ones(1)).fields(instrument.radians(surface_m))[0])
 
 
 def _cross_field_error(
@@ -139,26 +146,21 @@ def _find_companion(
     reach = int(np.ptp(pixels, axis=0).max())
     offsets = np.arange(-reach, reach + 1)
 
-    def images(sources: IntegerArray, nudge: RealArray) -> RealArray:
-        """K × M: sources of contrast 1 at pixels, moved by a (row, column) fraction."""
-        rows, columns = (
-            fourier_matrix((offsets - shift) / instrument.detector.pixels_per_lambda_over_d, coordinates)
-            for shift in nudge
-        )
-        apart = [(pixels[:, axis] - sources[:, axis, None] + reach).astype(np.int16) for axis in range(2)]
-        return np.asarray(intensity(transform(rows, beam, columns))[apart[0], apart[1]])
-
-    on_pixels = images(pixels, np.zeros(2))
+    # The search takes a source's image to be the same everywhere, as it would be without the occulter.
+    to_offsets = fourier_matrix(offsets / instrument.detector.pixels_per_lambda_over_d, coordinates)
+    apart = [(pixels[:, axis] - pixels[:, axis, None] + reach).astype(np.int16) for axis in range(2)]
+    on_pixels = intensity(transform(to_offsets, beam, to_offsets))[apart[0], apart[1]]
     covariance = (on_pixels + on_pixels.T) * np.sqrt(np.outer(speckled, speckled)) / (2 * on_pixels[0, 0])
     # The floor keeps the fit from leaning on detail of the covariance that is only a guess.
     covariance[np.diag_indices(len(pixels))] += noise + speckled.mean()
     amplitudes, sigmas = fit_amplitudes(incoherent, covariance, on_pixels)
     source = pixels[np.argmax(amplitudes / sigmas)]
     nudges = np.stack(np.meshgrid(*[np.linspace(-0.8, 0.8, 9)] * 2), axis=-1).reshape(-1, 2)
-    nearby = np.vstack([images(source[None], nudge) for nudge in nudges])
+    places = instrument.detector.frequencies(source + nudges)
+    nearby = np.array([_source_image(instrument, hole.surface_m, place)[known] for place in places])
     amplitudes, sigmas = fit_amplitudes(incoherent, covariance, nearby)
     best = np.argmax(amplitudes / sigmas)
-    y, x = instrument.detector.frequencies(source + nudges[best]).tolist()
+    y, x = places[best].tolist()
     return Companion(
         float(amplitudes[best]), float(np.hypot(sigmas[best], _PHOTOMETRIC_ERROR * amplitudes[best])), y, x
     )

@@ -5,7 +5,7 @@ import numpy as np
 from labctl.arrays import RealArray
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
-from labctl.steps.dark_hole import Hole
+from labctl.steps.digging import Hole
 from labctl.steps.field_sensing import pair_of_surfaces, pairs_needed
 from labctl.steps.instrument import Calibration, Instrument
 from labctl.steps.reduction import Shot

@@ -31,6 +31,8 @@ _SINE_RAD = 0.1
 _MODEL_FLOOR = 0.003
 #: Held-out errors beyond these earn a warning, and stop the run.
 _POOR_FIT, _FAILED_FIT = 0.05, 0.3
+#: A stored flux scale that is off by more than this is taken again.
+_FLUX_DRIFT = 0.01
 
 
 def random_pattern(instrument: Instrument, number: int, rms_rad: float) -> RealArray:
@@ -79,12 +81,7 @@ def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
     exposures = []
     for number, rms_rad in enumerate(_PATTERNS_RAD):
         lab.progress("Imaging mirror patterns", number, len(_PATTERNS_RAD))
-        speckle = (0.02 + rms_rad**2) / 3 / instrument.flat_m.size
-        pattern_m = random_pattern(instrument, number + 100 * bool(start), rms_rad)
-        request = Request(
-            _SPECKLE_ELECTRONS / speckle, 10 * speckle, "pattern", instrument.whole_detector, 0.01
-        )
-        exposures.append(expose(lab, instrument, pattern_m, request))
+        exposures.append(_expose_pattern(lab, instrument, number + 100 * bool(start), rms_rad, "pattern"))
     lab.progress("Imaging mirror patterns", len(exposures), len(exposures))
 
     rows, columns = _sampled_lines(instrument, nominal, optics)
@@ -111,6 +108,35 @@ def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
     if error > _POOR_FIT:
         lab.warn(f"The data contradict the model: {verdict}.")
     return Response(optics.peak_counts_per_joule, replace(optics, field_error=error, is_refined=False))
+
+
+@step
+def confirm_optics(lab: Lab, instrument: Instrument) -> bool:
+    """Whether the instrument's stored response still predicts fresh images.
+
+    A mirror that has crept by a tenth of an actuator turns the answer by a few per cent, and nothing in the
+    measurement itself would show it.
+    """
+    optics = instrument.response.optics
+    if optics is None:
+        ratio = (
+            _flux_from_probes(lab, instrument).peak_counts_per_joule
+            / instrument.response.peak_counts_per_joule
+        )
+        return abs(ratio - 1) < _FLUX_DRIFT
+    nominal = propagated_model(lab.settings)
+    exposures = [
+        _expose_pattern(lab, instrument, 200 + number, 0.6, "pattern check") for number in range(_HELD_OUT)
+    ]
+    rows, columns = _sampled_lines(instrument, nominal, optics)
+    error = field_error(nominal, optics, image_stack(instrument, exposures, rows, columns))
+    return error < 1.5 * optics.field_error + _MODEL_FLOOR
+
+
+def _expose_pattern(lab: Lab, instrument: Instrument, number: int, rms_rad: float, purpose: str) -> Exposure:
+    speckle = (0.02 + rms_rad**2) / 3 / instrument.flat_m.size
+    request = Request(_SPECKLE_ELECTRONS / speckle, 10 * speckle, purpose, instrument.whole_detector, 0.01)
+    return expose(lab, instrument, random_pattern(instrument, number, rms_rad), request)
 
 
 def _sampled_lines(

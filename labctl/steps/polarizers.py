@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from labctl.engine import Lab
-from labctl.steps.dark_hole import Hole, conclude, dig_here
+from labctl.steps.dark_hole import conclude, dig_here
+from labctl.steps.digging import Hole
 from labctl.steps.instrument import Calibration, Instrument, Response
 
 Restoration = Literal["parallel", "sum"]

@@ -13,7 +13,7 @@ from labctl.sensing.likelihood import intensity
 from labctl.sensing.measurement import Measurement
 from labctl.sensing.scoring import agreement
 from labctl.steps.crossed_probing import probe_crossed
-from labctl.steps.dark_hole import Hole
+from labctl.steps.digging import Hole
 from labctl.steps.instrument import Calibration, Instrument
 from labctl.steps.offset_probing import probe_offset
 from labctl.steps.reduction import Probing, Shot, SingleMethod, estimate_of, measurement_of
@@ -111,10 +111,10 @@ def _probe_by(
     return probing
 
 
-def regress(lab: Lab, calibration: Calibration, probings: list[Probing]) -> Estimate:
+def regress(lab: Lab, calibration: Calibration, exposures: list[Probing]) -> Estimate:
     """Fit each method's exposures. The first one's estimate is the run's result."""
     estimates = [
-        fit_cross_field(lab, calibration.with_polarizers, each, each is probings[0]) for each in probings
+        fit_cross_field(lab, calibration.with_polarizers, each, each is exposures[0]) for each in exposures
     ]
     if len(estimates) == 2:
         difference, over_sigma = agreement(estimates[1], estimates[0])

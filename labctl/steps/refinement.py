@@ -9,7 +9,7 @@ from labctl.engine import Lab, step
 from labctl.sensing.likelihood import intensity
 from labctl.sensing.optics_fit import close_prior, fit_round, misfit
 from labctl.steps.calibration import keep_calibration
-from labctl.steps.dark_hole import Hole
+from labctl.steps.digging import Hole
 from labctl.steps.instrument import Calibration, Instrument, Response
 from labctl.steps.optics_calibration import image_stack
 

@@ -8,7 +8,7 @@ from labctl.arrays import RealArray
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.sensing.likelihood import intensity
-from labctl.steps.dark_hole import Hole
+from labctl.steps.digging import Hole
 from labctl.steps.exposure import Request, expose
 from labctl.steps.field_sensing import require_probe_light
 from labctl.steps.instrument import Calibration

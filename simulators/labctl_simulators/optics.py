@@ -52,13 +52,15 @@ class PropagatedOptics:
     """The bench file's coronagraph with the simulation's faults."""
 
     def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int) -> None:
-        nominal = propagated_model(settings)
+        true_surface = {"surface": truth.mirror.surface or settings.mirror.surface}
+        nominal = propagated_model(
+            settings.model_copy(update={"mirror": settings.mirror.model_copy(update=true_surface)})
+        )
         self._coronagraph = optics = nominal.coronagraph
         direction_rad = stream(seed, "mirror shift").uniform(0, 2 * np.pi)
         shift = truth.mirror.shift_pitches
         self._mirror = replace(
             nominal.mirror,
-            surface=truth.mirror.surface or nominal.mirror.surface,
             orientation=truth.mirror.orientation or nominal.mirror.orientation,
             shift_pitches=(shift * np.sin(direction_rad), shift * np.cos(direction_rad)),
             rotation_rad=np.radians(truth.mirror.rotation_deg),

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.hcipy_bench import HcipyBench
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.devices import Region
 from labctl.bench.loading import load_bench
 from labctl.bench.nominal import nominal_model
 from labctl_simulators.bench import SimulatedBench
-from tests.optics.hcipy_bench import HcipyBench
 
 CIRCULAR = {
     "optics.aperture.shape": "circle",
@@ -26,7 +26,8 @@ def error(ours, theirs):
 def test_both_fields_agree(witness, small_bench, changes):
     settings = load_bench(small_bench, changes)
     model = nominal_model(settings)
-    theirs = HcipyBench(witness("hcipy"), settings).fields(COMMAND_RAD)[:, *model.pixels.T]
+    bench = HcipyBench(witness("hcipy"), settings)
+    theirs = bench.fields(bench.mirror_field(COMMAND_RAD))[:, *model.pixels.T]
     # HCIPy samples the occulter twice as finely, which is all the difference.
     for ours, expected in zip(model.fields(COMMAND_RAD), theirs, strict=True):
         assert error(ours, expected) < 1e-3
@@ -46,7 +47,8 @@ def test_the_simulated_camera_sees_what_leaky_polarizers_pass(
     bench.laser.set_emission(True)
     # The analyzer's pass axis turns from y towards x.
     angles_rad = np.radians([first_deg, 90 - from_crossed_deg])
-    expected = HcipyBench(witness("hcipy"), settings).through_polarizers(COMMAND_RAD, *angles_rad, 2.5e-6)
+    theirs = HcipyBench(witness("hcipy"), settings)
+    expected = theirs.through_polarizers(theirs.mirror_field(COMMAND_RAD), *angles_rad, 2.5e-6)
     photons = 1e9 / expected.max()
     exposure_s = photons / settings.camera.peak_electrons_per_joule / bench.monitor.read_power_w()
     counts = bench.camera.expose(exposure_s, Region(0, 0, *settings.camera.shape)).counts

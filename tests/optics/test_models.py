@@ -16,7 +16,8 @@ COMMAND_RAD, CHANGE_RAD = 0.2 * np.random.default_rng(1).standard_normal((2, 256
 @pytest.mark.parametrize("orientation", ORIENTATIONS)
 def test_the_matrices_give_what_propagation_gives(small_bench, orientation):
     model = propagated_model(load_bench(small_bench, {"mirror.orientation": orientation}))
-    np.testing.assert_allclose(model.matrices().fields(COMMAND_RAD), model.fields(COMMAND_RAD), atol=1e-14)
+    for ours, expected in zip(model.matrices().fields(COMMAND_RAD), model.fields(COMMAND_RAD), strict=True):
+        assert np.linalg.norm(ours - expected) < 3e-6 * np.linalg.norm(expected)
 
 
 def test_the_eight_orientations_differ_and_turn_from_x_towards_y():
@@ -119,3 +120,13 @@ def test_export_writes_the_exchange_file_and_never_overwrites(small_bench, tmp_p
         assert model["pixels"][0].tolist() == [33, 37]
     with pytest.raises(InputError, match="exists"):
         export(str(small_bench), tmp_path / "model.npz")
+
+
+@pytest.mark.parametrize("surface", ["phasor", "face-sheet"])
+def test_an_unocculted_peak_is_one(small_bench, surface):
+    model = propagated_model(load_bench(small_bench, {"mirror.surface": surface}))
+    no_spot = replace(model.coronagraph.occulter, opacity=0 * model.coronagraph.occulter.opacity)
+    model = replace(
+        model, coronagraph=replace(model.coronagraph, occulter=no_spot), pixels=np.array([[24, 28]])
+    )
+    assert model.fields(np.zeros(256))[0] == pytest.approx([1])

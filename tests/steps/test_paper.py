@@ -111,3 +111,24 @@ def test_a_run_starts_from_an_earlier_hole(tmp_path):
 def test_more_probes_than_candidates_is_refused(tmp_path):
     with pytest.raises(InputError, match="must not exceed candidates"):
         run(tmp_path / "run", probes=5, candidates=4)
+
+
+def test_a_bright_companion_has_its_true_contrast(tmp_path):
+    companion = {"contrast": 3e-9, "x_lambda_over_d": 3.7, "y_lambda_over_d": 4.1}
+    changes = {"simulation.companion": companion}
+    _, summary = run(tmp_path / "run", changes=changes, method="offset", split=True, target_contrast=1.5e-9)
+    assert summary["companion_contrast"] == pytest.approx(3e-9, rel=0.02)
+    assert summary["companion_sigma"] < 1e-10
+
+
+def test_a_users_script_measures_the_hole_that_it_dug(tmp_path):
+    script = tmp_path / "keeps.py"
+    script.write_text(
+        "from labctl import steps\n"
+        "def procedure(lab):\n"
+        "    calibration = steps.calibrate(lab)\n"
+        "    hole = steps.dig_dark_hole(lab, calibration, steps.Digging(1e-8))\n"
+        "    lab.summarize(later=steps.measure_contrast(lab, calibration, hole.surface_m).mean())\n"
+    )
+    _, summary = run(tmp_path / "run", procedure=script)
+    assert summary["later"] == pytest.approx(summary["contrast"], rel=0.03)

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.loading import load_bench
 from labctl.optics.mirror import ORIENTATIONS
+from labctl.records import codec
+from labctl.records.calibrations import read_calibration
 from labctl.sensing.estimate import Flag
 from labctl.steps.instrument import Response
 from labctl.steps.light_split import LightSplit
@@ -148,3 +152,17 @@ def test_the_crossed_position_is_found_far_from_the_files(tmp_path):
     assert abs(crossed_deg - 90) > 3
     assert (bench.analyzer.true_axis_deg - bench.polarizer.true_axis_deg) % 180 == pytest.approx(90, abs=0.35)
     assert "analyzer.crossed_deg" in summary["warnings"][0]
+
+
+def test_stored_optics_that_no_longer_match_the_bench_are_taken_again(tmp_path):
+    changes = {"calibration.folder": str(tmp_path / "kept")}
+    run(tmp_path / "first", BENCH, "optics", changes=changes)
+    (path,) = tmp_path.glob("kept/*/optics.*.npz")
+    stored = read_calibration(path, Response)
+    crept = replace(
+        stored.value.optics, shift_pitches=tuple(np.add(stored.value.optics.shift_pitches, (0.05, 0)))
+    )
+    codec.save(path, replace(stored, value=replace(stored.value, optics=crept)))
+    folder, summary = run(tmp_path / "second", BENCH, "dark-hole", changes=changes, max_iterations=0)
+    assert logged(folder, "no longer holds")
+    assert summary["calibrations"]["optics"] != stored.date

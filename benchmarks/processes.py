@@ -1,0 +1,84 @@
+"""Whole processes: the paper's run, and what the quick commands import."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.table import Row
+from benchmarks.timing import timed
+
+HEAVY = {"scipy", "astropy", "matplotlib"}
+#: Run between us and the command: a child's peak memory starts from its parent's, and this parent is small.
+_MEASURE = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def run_labctl(*arguments: str | Path, home: Path) -> tuple[float, float]:
+    """Seconds and peak gigabytes of one command."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "labctl", *map(str, arguments)]
+    start_s = time.perf_counter()
+    peak = subprocess.check_output(command, env={**os.environ, "LABCTL_HOME": str(home)})
+    return time.perf_counter() - start_s, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def _paper_row() -> Row:
+    matrix = np.random.default_rng(0).standard_normal((1089, 2 * 1089)).view(complex)
+    products_s, runs = [], []
+    with tempfile.TemporaryDirectory() as scratch:
+        home = Path(scratch)
+        for seed in range(4):
+            products_s.append(timed(lambda: matrix @ matrix, 5)[0])
+            arguments = ("run", "cross-polarization", "--bench", "paper", "--seed", str(seed))
+            runs.append(run_labctl(*arguments, "--out", home / str(seed), home=home))
+    # The first run fills the cache.
+    run_s, peak_gb = float(np.median([each[0] for each in runs[1:]])), max(each[1] for each in runs[1:])
+    ratio = run_s / float(np.median(products_s))
+    measured = f"{ratio:.0f} products ({run_s:.1f} s); {peak_gb:.2f} GB"
+    return Row(
+        "`labctl run cross-polarization --bench paper`",
+        measured,
+        "≤ 60 products, ≤ 1 GB",
+        ratio <= 60 and peak_gb <= 1,
+    )
+
+
+def _imports_row() -> Row:
+    imported: set[str] = set()
+    with tempfile.TemporaryDirectory() as scratch:
+        serve = [sys.executable, "-m", "labctl", "serve", "--bench", "paper", "--bind", "tcp://127.0.0.1:*"]
+        environment = {**os.environ, "LABCTL_HOME": scratch}
+        with subprocess.Popen(
+            serve, stdout=subprocess.PIPE, text=True, cwd=scratch, env=environment
+        ) as server:
+            assert server.stdout
+            address = next(
+                word for word in server.stdout.readline().split() if word.startswith("tcp://")
+            ).rstrip(",.;")
+            try:
+                for arguments in (["--help"], ["remote", "status", "--server", address]):
+                    command = [sys.executable, "-X", "importtime", "-m", "labctl", *arguments]
+                    lines = subprocess.run(
+                        command, capture_output=True, text=True, check=True
+                    ).stderr.splitlines()
+                    imported |= {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
+            finally:
+                server.terminate()
+    heavy = ", ".join(sorted(imported & HEAVY))
+    return Row(
+        "`labctl --help`, `labctl remote status`",
+        f"import {heavy or 'none of them'}",
+        "no SciPy, astropy or matplotlib",
+        not heavy,
+    )
+
+
+def rows() -> list[Row]:
+    return [_paper_row(), _imports_row()]
