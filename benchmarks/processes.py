@@ -63,7 +63,7 @@ def _imports_row() -> Row:
                 word for word in server.stdout.readline().split() if word.startswith("tcp://")
             ).rstrip(",.;")
             try:
-                for arguments in (["--help"], ["remote", "status", "--server", address]):
+                for arguments in (["--help"], ["remote", "--server", address, "status"]):
                     command = [sys.executable, "-X", "importtime", "-m", "labctl", *arguments]
                     lines = subprocess.run(
                         command, capture_output=True, text=True, check=True

@@ -8,10 +8,12 @@ from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.sensing.likelihood import Exposures, deviance, intensity
 
 _MAX_ITERATIONS = 80
-#: In σ²: a step this small has converged.
-_CONVERGED = 1e-6
+#: In σ²: after a step this small, what is left is under a hundredth of σ.
+_CONVERGED = 1e-3
 #: In σ²: solutions farther apart than this are different ones.
 _DISTINCT = 16.0
+#: Two starts have joined when the square of their distance is this share of their last step's.
+_JOINED = 0.02
 #: Exposures × pixels × starts in one batch, which keeps the work in the processor's cache.
 _BATCH_ELEMENTS = 50_000
 #: A valley whose radius is fewer σ than this, along its length, bends within reach of the noise.
@@ -95,9 +97,13 @@ def _information(terms: RealArray, x: RealArray, y: RealArray, mean: RealArray) 
     return slope_x, slope_y, xx, xy, _column_dot(slope_y / mean, slope_y)
 
 
-def _descend(terms: RealArray, start: ComplexArray) -> ComplexArray:
-    """Damped Fisher scoring from each start. Those that have converged drop out."""
-    found = start.copy()
+def _descend(terms: RealArray, starts: ComplexArray) -> tuple[ComplexArray, RealArray]:
+    """Damped Fisher scoring from M × S starts. Returns where each ends, and its cost.
+
+    A start drops out once it has converged, or has joined its neighbour; then its cost is infinite.
+    """
+    terms, start = np.repeat(terms, starts.shape[1], axis=-1), starts.ravel()
+    found, costs = start.copy(), np.empty(start.size)
     index = np.arange(start.size)
     x, y = start.real.copy(), start.imag.copy()
     mean = _mean(terms, x, y)
@@ -115,26 +121,32 @@ def _descend(terms: RealArray, start: ComplexArray) -> ComplexArray:
         step_y = (xy * gradient_x - xx * gradient_y) / determinant
         trial_mean = _mean(terms, x + step_x, y + step_y)
         trial_cost = _cost(terms, trial_mean)
-        small = -(step_x * gradient_x + step_y * gradient_y) < _CONVERGED
-        better = (trial_cost <= cost) | small
+        size = -(step_x * gradient_x + step_y * gradient_y)
+        better = (trial_cost <= cost) | (size < _CONVERGED)
         x, y = x + step_x * better, y + step_y * better
         mean, cost = np.where(better, trial_mean, mean), np.where(better, trial_cost, cost)
         damping = np.where(better, np.maximum(damping / 10, 1e-9), np.maximum(damping * 10, 0.03))
-        found[index] = x + 1j * y
-        if small.all():
+        found[index], costs[index] = x + 1j * y, cost
+
+        # A minimum far above the pixel's best need only be found to a small part of that gap.
+        pixel = index // starts.shape[1]
+        is_done = size < _CONVERGED * (1 + cost - costs.reshape(starts.shape).min(axis=1)[pixel])
+        apart_x, apart_y = np.diff(x), np.diff(y)
+        apart = xx[1:] * apart_x**2 + 2 * xy[1:] * apart_x * apart_y + yy[1:] * apart_y**2
+        joined = 1 + np.flatnonzero(
+            (apart < _JOINED * size[1:]) & (pixel[1:] == pixel[:-1]) & better[1:] & ~is_done[:-1]
+        )
+        costs[index[joined]], is_done[joined] = np.inf, True
+        keep = np.flatnonzero(~is_done)
+        if keep.size == 0:
             break
-        if small.sum() > small.size // 4:
-            keep = np.flatnonzero(~small)
-            terms, mean = terms.take(keep, axis=-1), mean.take(keep, axis=-1)
-            index, x, y, cost, damping = index[keep], x[keep], y[keep], cost[keep], damping[keep]
-    return found
+        terms, mean = terms.take(keep, axis=-1), mean.take(keep, axis=-1)
+        index, x, y, cost, damping = index[keep], x[keep], y[keep], cost[keep], damping[keep]
+    return found.reshape(starts.shape), costs.reshape(starts.shape)
 
 
 def _solve_batch(terms: RealArray, starts: int) -> Solutions:
-    repeated = np.repeat(terms, starts, axis=-1)
-    found = _descend(repeated, _starting_points(terms, starts).ravel())
-    costs = _cost(repeated, _mean(repeated, found.real, found.imag)).reshape(-1, starts)
-    found = found.reshape(-1, starts)
+    found, costs = _descend(terms, _starting_points(terms, starts))
     best = found[np.arange(len(found)), costs.argmin(axis=1)]
     mean = _mean(terms, best.real, best.imag)
     _, _, xx, xy, yy = _information(terms, best.real, best.imag, mean)

@@ -105,7 +105,7 @@ def correction(
     """The next surface, and the change of field that the model expects of it."""
     here = instrument.dominant_field(surface_m)
     best, least = (surface_m, np.zeros_like(here)), np.inf
-    # A step that the mirror's nonlinearity would spoil past mending is shortened on the model, without frames.
+    # A step that the mirror's nonlinearity would spoil past mending is shortened on the model.
     for damping in regularisation + np.arange(4.0):
         trial_m, change = surface_m, np.zeros_like(here)
         # The second pass cancels what the first leaves to second order.
