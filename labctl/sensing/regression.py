@@ -135,8 +135,9 @@ def _estimate(
     unanswered = (informative < 2) | ~np.isfinite(fit.cross) | ~(major < 1e6 * np.abs(minor))
     unanswered |= np.trace(solutions.fisher, axis1=1, axis2=2) == 0
     typical = np.median(intensity(fit.cross[~unanswered])) if not unanswered.all() else 0.0
-    is_narrow = (major > ILL_CONDITIONED_RATIO**2 * minor) & (major > ILL_CONDITIONED_ERROR**2 * typical)
-    is_narrow |= solutions.far_variance.sum(axis=1) > major
+    far = solutions.far_variance.sum(axis=1)
+    is_narrow = (major > ILL_CONDITIONED_RATIO**2 * minor) | (far > major)
+    is_narrow &= major + far > ILL_CONDITIONED_ERROR**2 * typical
     tolerance = exact.reduced_chi_square if exact.is_misfit else 1.0
 
     flags = (
