@@ -4,6 +4,7 @@ import datetime
 import difflib
 import hashlib
 import json
+import os
 import platform
 import secrets
 from collections.abc import Collection, Iterator, Mapping
@@ -110,9 +111,7 @@ def plan_resume(
     settings = _present_settings(bench or run["bench_source"] or stored, run["bench_overrides"])
     accepted = _compare_benches(stored, settings, script.name, accept)
     plan = Plan(script, settings, script.validate(None, run["parameters"]), run["seed"])
-    for path, digest in run["file_hashes"].items():
-        if not Path(path).is_file() or _file_hash(Path(path)) != digest:
-            raise RecordError(f"cannot resume: {path} has changed or gone. Put it back, or start a new run.")
+    _compare_files(run["file_hashes"], stored, settings)
     if nominal.model_hash(settings) != run["model_hash"]:
         raise RecordError(
             f"cannot resume: the optical model has changed since the run began (with labctl "
@@ -162,6 +161,25 @@ def _compare_benches(
     return list(changes.values())
 
 
+def _compare_files(hashes: Mapping[str, str], stored: BenchSettings, present: BenchSettings) -> None:
+    """A device's file may move, but not change: another flat or gain map makes another mirror."""
+    old, new = _device_options(stored), _device_options(present)
+    moved = set()
+    checks = []
+    for key in {**old, **new}:
+        was, value = str(old.get(key)), new.get(key)
+        if str(value) != was and (was in hashes or _is_file(value)):
+            if value is None:
+                raise RecordError(f"cannot resume: {was} is no longer used. Put it back, or start a new run.")
+            checks.append((Path(str(value)), hashes.get(was)))
+            moved.add(was)
+    moved -= {str(value) for value in new.values()}
+    checks += [(Path(path), digest) for path, digest in hashes.items() if path not in moved]
+    for path, digest in checks:
+        if not path.is_file() or _file_hash(path) != digest:
+            raise RecordError(f"cannot resume: {path} has changed or gone. Put it back, or start a new run.")
+
+
 def _is_connection(key: str) -> bool:
     parts = key.split(".")
     return len(parts) > 2 and parts[0] in ROLES and parts[1] == "device" and parts[-1] != "backend"
@@ -179,11 +197,24 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 def _file_hashes(plan: Plan) -> dict[str, str]:
     """Of the script's own modules, and of the files that parameters, devices and a simulator name."""
-    named: dict[str, Any] = {role: getattr(plan.settings, role).device.model_dump() for role in ROLES}
-    named |= {"parameters": plan.parameters.model_dump(), "simulation": plan.settings.simulation}
-    paths = [Path(value) for _, value in _leaves(named) if isinstance(value, str | Path)]
-    files = [path for path in (*plan.script.helpers, *paths) if path.is_absolute() and path.is_file()]
+    named = _device_options(plan.settings)
+    named |= _leaves({"parameters": plan.parameters.model_dump(), "simulation": plan.settings.simulation})
+    files = [Path(value) for value in (*plan.script.helpers, *named.values()) if _is_file(value)]
     return {str(path): _file_hash(path) for path in files}
+
+
+def _device_options(settings: BenchSettings) -> dict[str, Any]:
+    """Less a remote device's key, which admits the run, changes no measurement, and may be renewed."""
+    devices = {role: getattr(settings, role).device.model_dump() for role in ROLES}
+    for options in devices.values():
+        if options["backend"] == "remote":
+            options.pop("key", None)
+    return dict(_leaves(devices))
+
+
+def _is_file(value: Any) -> bool:
+    # Unlike Path.is_file, this does not raise for a long text that is no path.
+    return isinstance(value, str | Path) and Path(value).is_absolute() and os.path.isfile(value)  # noqa: PTH113
 
 
 def _file_hash(path: Path) -> str:

@@ -10,8 +10,9 @@ import pytest
 
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.settings import BenchSettings
-from labctl.engine.provenance import plan_resume
+from labctl.engine.provenance import Plan, describe_run, plan_resume
 from labctl.engine.runner import resume_run, run_procedure
+from labctl.engine.scripts import load_script
 from labctl.errors import DeviceError, InputError, MeasurementError, RecordError
 from labctl.records.folder import RunFolder
 from labctl_simulators.devices import SimulatedStage
@@ -171,6 +172,43 @@ def test_a_moved_connection_can_be_accepted_by_name(stopped):
         plan_resume(run, moved, [])
     plan, accepted = plan_resume(run, moved, ["laser.device.port"])
     assert (plan.settings, accepted) == (moved, ["laser.device.port was COM3 and is now COM4"])
+
+
+def with_mirror(folder, **device):
+    bench = RunFolder(folder).description()["bench"]
+    bench["mirror"]["device"] = device
+    return BenchSettings.model_validate(bench)
+
+
+def as_if_begun_on(folder, settings):
+    run = RunFolder(folder)
+    script = load_script(run.description()["script_source"])
+    description = describe_run(Plan(script, settings, script.validate(), 0), "the test")
+    run.description_path.write_text(json.dumps(description))
+    return run
+
+
+def test_a_remote_devices_key_may_be_renewed(stopped, tmp_path):
+    key = tmp_path / "main-pc.key"
+    key.write_text("revoked")
+    settings = with_mirror(stopped, backend="remote", address="tcp://127.0.0.1:5750", key=str(key))
+    run = as_if_begun_on(stopped, settings)
+    key.write_text("renewed")
+    assert plan_resume(run, settings, [])[0].settings == settings
+
+
+def test_a_devices_file_may_move_but_not_change(stopped, tmp_path):
+    flat, other, moved = (tmp_path / name for name in ("flat.fits", "other.fits", "moved.fits"))
+    flat.write_text("one flat")
+    other.write_text("another")
+    run = as_if_begun_on(stopped, with_mirror(stopped, backend="real", flat=str(flat)))
+    accept = ["mirror.device.flat", "mirror.device.mask"]
+    for files in ({"flat": str(other)}, {"flat": str(flat), "mask": str(other)}):
+        with pytest.raises(RecordError, match=r"other\.fits has changed"):
+            plan_resume(run, with_mirror(stopped, backend="real", **files), accept)
+    flat.rename(moved)
+    settings = with_mirror(stopped, backend="real", flat=str(moved))
+    assert plan_resume(run, settings, accept)[1] == [f"mirror.device.flat was {flat} and is now {moved}"]
 
 
 def test_a_changed_model_is_refused(stopped, monkeypatch):
