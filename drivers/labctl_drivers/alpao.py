@@ -1,15 +1,13 @@
 """ALPAO mirrors, through the `asdk` module of the vendor's SDK."""
 
-import contextlib
-from typing import Any
-
 from pydantic import Field
 
 from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError
 from labctl_drivers.mirror_maps import MirrorMapOptions, MirrorMaps
-from labctl_drivers.vendor import VendorThread, import_vendor
+from labctl_drivers.vendor import import_vendor
+from labctl_drivers.vendor_mirror import VendorMirror
 
 
 class AlpaoOptions(MirrorMapOptions):
@@ -21,35 +19,14 @@ class AlpaoOptions(MirrorMapOptions):
     """The vendor's module. On Windows it is often Lib64.asdk."""
 
 
-class AlpaoMirror:
+class AlpaoMirror(VendorMirror):
     def __init__(self, options: AlpaoOptions, context: BackendContext) -> None:
         self._options = options
-        self._maps = MirrorMaps(options, context.settings, -options.max_command, options.max_command)
+        maps = MirrorMaps(options, context.settings, -options.max_command, options.max_command)
         self._library = import_vendor(
             options.module, "install ALPAO's SDK, and put its module on Python's path"
         )
-        self._name = f"ALPAO mirror {options.serial}"
-        self._mirror: Any = None
-        self._thread = VendorThread(f"the {self._name}")
-        try:
-            self._thread.call(self._open, 6.0 * options.timeout_s)
-        except BaseException:
-            with contextlib.suppress(DeviceError):
-                self.close()
-            raise
-
-    def describe(self) -> str:
-        return f"{self._name}, {self._maps.flat.size} actuators"
-
-    def apply(self, surface_m: RealArray) -> None:
-        command = self._maps.command(surface_m)
-        self._thread.call(lambda: self._send(command), self._options.timeout_s)
-
-    def make_safe(self) -> None:
-        self._thread.call(lambda: self._send(self._maps.flat), self._options.timeout_s)
-
-    def close(self) -> None:
-        self._thread.finish(self._release, self._options.timeout_s)
+        super().__init__(f"ALPAO mirror {options.serial}", maps, options.timeout_s)
 
     def _open(self) -> None:
         mirror = self._library.DM(self._options.serial)

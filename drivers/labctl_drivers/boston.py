@@ -1,6 +1,5 @@
 """Boston Micromachines mirrors, through the `bmc` module of the vendor's SDK."""
 
-import contextlib
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,8 @@ from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError
 from labctl_drivers.mirror_maps import MirrorMapOptions, MirrorMaps
-from labctl_drivers.vendor import VendorThread, import_vendor
+from labctl_drivers.vendor import import_vendor
+from labctl_drivers.vendor_mirror import VendorMirror
 
 _INSTALL = "install Boston Micromachines' SDK and its Python module; the PyPI package `bmc` is unrelated"
 _CURES = {
@@ -42,36 +42,14 @@ class BostonOptions(MirrorMapOptions):
         return self
 
 
-class BostonMirror:
+class BostonMirror(VendorMirror):
     def __init__(self, options: BostonOptions, context: BackendContext) -> None:
         self._options = options
-        self._maps = MirrorMaps(options, context.settings, 0.0, options.max_v or options.full_scale_v)
+        maps = MirrorMaps(options, context.settings, 0.0, options.max_v or options.full_scale_v)
         self._library = import_vendor(options.module, _INSTALL)
         if not hasattr(self._library, "BmcDm"):
             raise DeviceError(f"the module {options.module} has no BmcDm; {_INSTALL}")
-        self._name = f"Boston Micromachines mirror {options.serial}"
-        self._mirror: Any = None
-        self._thread = VendorThread(f"the {self._name}")
-        try:
-            self._thread.call(self._open, 6.0 * options.timeout_s)
-        except BaseException:
-            with contextlib.suppress(DeviceError):
-                self.close()
-            raise
-
-    def describe(self) -> str:
-        return f"{self._name}, {self._maps.flat.size} actuators"
-
-    def apply(self, surface_m: RealArray) -> None:
-        volts = self._maps.command(surface_m)
-        self._thread.call(lambda: self._send(volts), self._options.timeout_s)
-
-    def make_safe(self) -> None:
-        """The flat, not 0 V, which is a large step for every actuator."""
-        self._thread.call(lambda: self._send(self._maps.flat), self._options.timeout_s)
-
-    def close(self) -> None:
-        self._thread.finish(lambda: self._mirror and self._mirror.close_dm(), self._options.timeout_s)
+        super().__init__(f"Boston Micromachines mirror {options.serial}", maps, options.timeout_s)
 
     def _open(self) -> None:
         mirror = self._library.BmcDm()
@@ -85,16 +63,20 @@ class BostonMirror:
                 "check `mask` and `first_channel`"
             )
 
-    def _send(self, volts: RealArray) -> None:
-        own = slice(self._options.first_channel, self._options.first_channel + volts.size)
+    def _send(self, command: RealArray) -> None:
+        own = slice(self._options.first_channel, self._options.first_channel + command.size)
         values = np.zeros(self._channel_count)
-        values[own] = volts / self._options.full_scale_v
+        values[own] = command / self._options.full_scale_v
         self._check(self._mirror, self._mirror.send_data(values.tolist()))
         held = np.array(self._mirror.get_actuator_data(), dtype=np.float64)[own]
-        if held.shape != volts.shape or not np.all(abs(held - values[own]) <= _READBACK_TOLERANCE):
+        if held.shape != command.shape or not np.all(abs(held - values[own]) <= _READBACK_TOLERANCE):
             raise DeviceError(
                 f"the {self._name} does not hold what it was sent; check the SDK's voltage limit"
             )
+
+    def _release(self) -> None:
+        if self._mirror is not None:
+            self._mirror.close_dm()
 
     def _check(self, mirror: Any, code: int) -> None:
         """The SDK returns its failures, and raises nothing."""

@@ -1,0 +1,48 @@
+"""What every mirror that is driven through a vendor's library does alike."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from typing import Any
+
+from labctl.arrays import RealArray
+from labctl.errors import DeviceError
+from labctl_drivers.mirror_maps import MirrorMaps
+from labctl_drivers.vendor import VendorThread
+
+
+class VendorMirror(ABC):
+    """Connects as it is made. `_open`, `_send` and `_release` run on the vendor's thread."""
+
+    def __init__(self, name: str, maps: MirrorMaps, timeout_s: float) -> None:
+        self._name, self._maps, self._timeout_s = name, maps, timeout_s
+        self._mirror: Any = None
+        self._thread = VendorThread(f"the {name}")
+        try:
+            self._thread.call(self._open, 6.0 * timeout_s)
+        except BaseException:
+            with contextlib.suppress(DeviceError):
+                self.close()
+            raise
+
+    def describe(self) -> str:
+        return f"{self._name}, {self._maps.flat.size} actuators"
+
+    def apply(self, surface_m: RealArray) -> None:
+        command = self._maps.command(surface_m)
+        self._thread.call(lambda: self._send(command), self._timeout_s)
+
+    def make_safe(self) -> None:
+        """The flat, not zero, which can be a large step for every actuator."""
+        self._thread.call(lambda: self._send(self._maps.flat), self._timeout_s)
+
+    def close(self) -> None:
+        self._thread.finish(self._release, self._timeout_s)
+
+    @abstractmethod
+    def _open(self) -> None: ...
+
+    @abstractmethod
+    def _send(self, command: RealArray) -> None: ...
+
+    @abstractmethod
+    def _release(self) -> None: ...
