@@ -35,7 +35,7 @@ def run_on_cluster(jobs: Sequence[Job], scheduler: str, runs: Path | None) -> Fi
     try:
         import distributed
     except ImportError as error:
-        raise InputError("--scheduler needs Dask. Install it with: pip install 'labctl[dask]'") from error
+        raise InputError("--scheduler needs Dask. Install it with `pip install distributed`.") from error
     try:
         # A client that fails on its address hangs as it is collected.
         distributed.comm.resolve_address(scheduler)
