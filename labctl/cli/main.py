@@ -7,6 +7,7 @@ import sys
 import typer
 
 from labctl.cli import commands
+from labctl.cli.encoding import spell_what_streams_cannot_encode
 from labctl.errors import LabctlError
 
 
@@ -24,6 +25,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    spell_what_streams_cannot_encode()
     try:
         sys.exit(build_app()(prog_name="labctl", standalone_mode=False))
     except typer.Abort:

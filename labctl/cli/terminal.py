@@ -128,9 +128,6 @@ def shown(path: str | Path) -> str:
 
 def drive(start: Start) -> None:
     """Show a run to its end, print how it ended, and set the exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
     control = Control()
     display = RunDisplay(control)
 

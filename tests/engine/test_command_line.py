@@ -149,6 +149,28 @@ def test_a_mistake_is_one_line(tmp_path):
     assert len(done.stderr.splitlines()) == 1 and not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        ("check --bench paper", 0, " deg"),
+        ("init labé", 0, "lab?/config/paper.yaml"),
+        ("run dark-hole --bench paper --set hole.x_lambda_over_d=[20,30]", 1, "30 lambda/D"),
+    ],
+)
+def test_an_ascii_terminal_can_read_every_command(tmp_path, arguments, status, text):
+    done = labctl(tmp_path, *arguments.split(), env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == status and text in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [({"seed": 2**63}, r"from 0 to 2\*\*63 - 1"), ({"parameters": {"regularisation": []}}, "too few items")],
+)
+def test_a_refusal_gives_the_range(small_bench, tmp_path, arguments, text):
+    with pytest.raises(InputError, match=text):
+        run_procedure("dark-hole", small_bench, out=tmp_path / "run", **arguments)
+
+
 def test_past_runs_are_listed_whatever_their_state(small_bench, tmp_path):
     run_procedure(SURVEY, small_bench, out=tmp_path / "runs" / "a", seed=4, report=False)
     for name in "bcd":
