@@ -37,7 +37,7 @@ def plan_run(
 ) -> Plan:
     """Every check that needs no device. Raises InputError."""
     if seed is not None and not 0 <= seed < 2**63:
-        raise InputError(f"the seed {seed} is out of range. Give a whole number from 0 up.")
+        raise InputError(f"the seed {seed} is out of range. Give a whole number from 0 to 2**63 - 1.")
     script = load_script(procedure)
     source = None
     if not isinstance(settings, BenchSettings):

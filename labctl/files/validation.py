@@ -133,6 +133,8 @@ def _problem(details: ErrorDetails, location: Location, expected: list[Any]) -> 
         )
     if kind in ("tuple_type", "list_type"):
         return f"{shown} is not a list. Write it in brackets, with commas between the items."
+    if kind == "too_short":
+        return f"{shown} has too few items. Give at least {context['min_length']}."
     if kind == "too_long":
         return (
             f"{shown} has {context['actual_length']} items, and at most {context['max_length']} are allowed."
