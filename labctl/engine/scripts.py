@@ -107,6 +107,21 @@ def list_scripts(folders: Iterable[Path] = ()) -> list[dict[str, Any]]:
     return listed
 
 
+def doubt_defaults(settings: BenchSettings) -> list[str]:
+    """What built-in procedures would refuse or pass over. No error: a lab's own copy may take other keys."""
+    builtin = script_paths()
+    doubts = []
+    for name in settings.procedures:
+        if _name(name) in builtin:
+            try:
+                load_script(_name(name)).validate(settings)
+            except InputError as error:
+                doubts += str(error).splitlines()
+        elif near := nearest(_name(name), list(builtin), cutoff=0.85):
+            doubts.append(f"the bench file's procedures.{name} is not built in. Did you mean {near}?")
+    return doubts
+
+
 def load_script(procedure: str | Path) -> Script:
     path = find_script(procedure)
     source = path.read_bytes()

@@ -171,6 +171,14 @@ def test_a_refusal_gives_the_range(small_bench, tmp_path, arguments, text):
         run_procedure("dark-hole", small_bench, out=tmp_path / "run", **arguments)
 
 
+def test_check_doubts_the_defaults_of_built_in_procedures_only(small_bench, tmp_path):
+    defaults = "{cross-polarization: {metod: offset}, dark-hol: {}, scan: {points: 5}}"
+    (tmp_path / "lab.yaml").write_text(f"extends: '{small_bench}'\nprocedures: {defaults}\n")
+    done = labctl(tmp_path, "check", "--bench", "lab.yaml")
+    cures = [line.split("Did you mean ")[1] for line in done.stdout.splitlines() if "warning" in line]
+    assert (done.returncode, cures) == (0, ["method?", "dark-hole?"])
+
+
 def test_past_runs_are_listed_whatever_their_state(small_bench, tmp_path):
     run_procedure(SURVEY, small_bench, out=tmp_path / "runs" / "a", seed=4, report=False)
     for name in "bcd":

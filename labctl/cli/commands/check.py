@@ -21,9 +21,12 @@ def check(
     from labctl.bench.loading import load_bench
     from labctl.bench.nominal import check_hole
     from labctl.engine.ownership import own_bench
+    from labctl.engine.scripts import doubt_defaults
 
     settings = load_bench(bench)
     check_hole(settings)
+    for doubt in doubt_defaults(settings):
+        print(f"warning: {doubt}")
     with own_bench(settings, "labctl check"):
         findings = check_devices(settings)
         for finding in findings:
