@@ -34,6 +34,8 @@ def read_measurement(path: str | Path) -> Measurement:
     if (version := file.get("format_version")) is not None:
         check_version(version.read().tolist(), FORMAT_VERSION, path)
     names = [name for name in file.names if name != "format_version"]
+    if "cross" in names and "counts" not in names:
+        raise InputError(f"{path} holds a model and no counts. Give a measurement, or name it with --model.")
     for name in names:
         if name not in _FIELDS:
             near = nearest(name, list(_FIELDS))

@@ -140,6 +140,12 @@ def test_a_wrong_array_is_refused_by_name(saved, arrays, name, change, message):
         read_measurement(saved(**{name: change(arrays.get(name))}))
 
 
+def test_a_model_is_not_taken_for_a_misspelt_measurement(tmp_path):
+    np.savez(tmp_path / "model.npz", dominant=[[1j]], cross=[[1j]], pixels=[[0, 0]])
+    with pytest.raises(InputError, match="holds a model"):
+        read_measurement(tmp_path / "model.npz")
+
+
 def test_the_api_makes_the_same_checks(arrays):
     with pytest.raises(InputError, match="photons"):
         regress(replace(Measurement(**arrays), photons=-arrays["photons"]))
