@@ -29,8 +29,9 @@ _STATE_TEXTS = {
     "pause": "Pausing after this step ({who}).",
     "paused": "Paused, with the devices as they are. Ctrl-Z, or removing the PAUSE file, goes on.",
     "resume": "Going on ({who}).",
-    "abort": "Stopping after this step ({who}). Ctrl-C again stops at once.",
+    "abort": "Stopping ({who}).",
 }
+_FIRST_CTRL_C = "Stopping after this step (Ctrl-C). Ctrl-C again stops at once."
 
 
 class RunDisplay:
@@ -87,7 +88,8 @@ class RunDisplay:
             )
         elif kind == "state" and data["action"] in _STATE_TEXTS and not self._has_said_stopping:
             self._has_said_stopping = data["action"] == "abort"
-            say(_STATE_TEXTS[data["action"]].format(**data), style="bold")
+            text = _FIRST_CTRL_C if data["who"] == "Ctrl-C" else _STATE_TEXTS[data["action"]].format(**data)
+            say(text, style="bold")
         elif kind == "prompt":
             self.close()
             threading.Thread(target=self._read_answer, daemon=True).start()

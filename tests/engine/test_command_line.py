@@ -66,11 +66,12 @@ def read_until(process, text):
 
 
 def assert_stopped_safely(process, folder, attempts):
-    error = process.communicate()[1]
+    output, error = process.communicate()
     assert "labctl resume run" in error and "Traceback" not in error and len(error.splitlines()) == 2
     assert actions(journal(folder))[-1] == ("bench", "make_safe")
     assert json.loads((folder / "summary.json").read_text())["status"] == "aborted"
     assert resume_run(folder, report=False).summary["attempts"] == attempts
+    return output
 
 
 def test_one_ctrl_c_lets_the_step_finish(gated, tmp_path):
@@ -100,7 +101,7 @@ def test_a_shutdown_or_a_lost_terminal_stops_at_once(gated, tmp_path, name):
     process = gated("--set", "waits_on=bench")
     signal.signal(signal.SIGHUP, previous)
     process.send_signal(getattr(signal, name))
-    assert_stopped_safely(process, tmp_path / "run", [1, 1])
+    assert "after this step" not in assert_stopped_safely(process, tmp_path / "run", [1, 1])
     assert name in next(entry["error"] for entry in journal(tmp_path / "run") if entry["kind"] == "finished")
 
 
