@@ -1,7 +1,8 @@
 # What each fault of the realistic bench costs alone: labctl study benchmarks/imperfections.yaml
 procedure: cross-polarization
 bench: flawless.yaml
-seeds: 1
+# On seed 0 the analyzer's scatter happens to cancel its backlash.
+seeds: [1]
 cases:
   None: {}
   Phase and amplitude aberrations:

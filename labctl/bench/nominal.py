@@ -79,9 +79,11 @@ def check_hole(settings: BenchSettings) -> None:
     spot = _openings(settings.optics)[1]
     nearest = np.linalg.norm(frequencies, ord=np.inf if spot.shape == "square" else 2, axis=1).min()
     if settings.model is None and nearest < spot.width / 2:
+        in_both = " in both x and y" if spot.shape == "square" else ""
         raise InputError(
-            f"hole: it comes within {nearest:.1f} λ/D of the star, behind the occulter, which is opaque out "
-            f"to {spot.width / 2:.1f} λ/D. Move the hole outwards, or check optics.occulter.width_m."
+            f"hole: it comes within {nearest:.1f} λ/D of the star{in_both}, behind the occulter, which is "
+            f"opaque out to {spot.width / 2:.1f} λ/D. Move the hole outwards, or check "
+            "optics.occulter.width_m."
         )
 
 

@@ -111,6 +111,12 @@ class JointFit:
         return np.asarray(self.shared[self._shared_group == _Shared.ANGLE] * _ANGLE_PRIOR_RAD)
 
     @property
+    def scale_error(self) -> float:
+        """How much stronger than modelled the probes are, on average; 0 if that was not measured."""
+        gains = self.shared[self._shared_group == _Shared.PROBE_GAIN]
+        return float(gains.mean() * _WIDE_PRIOR) if gains.size else 0.0
+
+    @property
     def cross_gain_error(self) -> float:
         return float(self.shared[self._shared_group == _Shared.CROSS_GAIN].sum() * _WIDE_PRIOR)
 

@@ -27,6 +27,7 @@ CONTRADICTION_CHI_SQUARE = 1.5
 CONTRADICTION_PROBE_ERROR = 0.03
 #: And an error of py of more than this, where py is not the probe that counts.
 CONTRADICTION_CROSS_ERROR = 0.3
+CONTRADICTION_SCALE_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class _Fit:
     #: The relative error of py's size, common to all probes and pixels.
     cross_gain_error: float = 0.0
     amplitudes_measured: bool = False
+    #: Of all probes alike. If the flux scale is to blame and not the mirror, the answer is off by as much.
+    scale_error: float = 0.0
 
     @property
     def reduced_chi_square(self) -> float:
@@ -107,6 +110,7 @@ def _joint_result(joint: JointFit, with_probe_errors: bool = False) -> _Fit:
         float(np.sqrt(2) * widths[Kind.CROSS_PROBE]),
         joint.cross_gain_error,
         joint.unknowns.amplitudes_measured,
+        joint.scale_error,
     )
 
 
@@ -128,7 +132,7 @@ def _estimate(
     )
     noise_variance = np.einsum("mii->im", fit.noise_covariance) + solutions.far_variance.T
     fitted_variance = np.einsum("mii->im", fit.covariance) * unexplained + solutions.far_variance.T
-    variance = fitted_variance + measurement.shared_error**2 * intensity(fit.cross) / 2
+    variance = fitted_variance + (measurement.shared_error**2 + fit.scale_error**2) * intensity(fit.cross) / 2
 
     minor, major = np.linalg.eigvalsh(fit.noise_covariance).T
     informative = (exposures.usable & (np.abs(np.cos(exposures.angle_rad)) > 0.1)).sum(axis=1)
@@ -189,6 +193,12 @@ def _warnings(
         warnings.append(
             f"{CONTRADICTION}'s cross matrix, by about {100 * cross_error:.0f} %. This result hardly "
             "depends on it. Near 200 % its sign is wrong: check analyzer.sense and the parabolas' angles."
+        )
+    if abs(fit.scale_error) > CONTRADICTION_SCALE_ERROR:
+        warnings.append(
+            f"{CONTRADICTION}'s scale: the probes' fields differ from it by {100 * fit.scale_error:+.2g} %. "
+            "If the flux scale is to blame, so does the result, and the error bars allow for that. "
+            "Calibrate the optics."
         )
     if np.isnan(exact.reduced_chi_square):
         warnings.append("No exposure is left over to test the model, so the error bars cover noise only.")

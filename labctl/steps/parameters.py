@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
@@ -15,6 +15,7 @@ TargetContrast = Annotated[
 MaxIterations = Annotated[int, Field(ge=0, le=10_000, description="The most steps in one dig.")]
 Regularisation = Annotated[
     tuple[Annotated[float, Field(ge=-10, le=2)], ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value),
     Field(
         min_length=1, description="log10 at each iteration, relative to the strongest mode; the last repeats."
     ),

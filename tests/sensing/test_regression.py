@@ -159,3 +159,14 @@ def test_the_joint_fits_slopes_agree_with_finite_differences():
             values[..., index] += 1e-4
             expected = (means[0] - means[1]) / 2e-4
             np.testing.assert_allclose(slopes[..., index], expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_a_wrong_flux_scale_is_reported_and_covered():
+    measurement, truth = offset(12)
+    estimate = regress(
+        replace(measurement, photons=measurement.photons / 0.95), fit_dominant=True, fit_angle=True
+    )
+    scores = score(estimate, truth)
+    assert scores["relative_error"] == pytest.approx(0.025, abs=0.002)
+    assert scores["error_over_sigma"] == pytest.approx(1, abs=0.15)
+    assert "-2.5 %" in estimate.warnings[0]

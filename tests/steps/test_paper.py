@@ -90,7 +90,7 @@ def test_a_missed_target_is_said_plainly(tmp_path):
 def test_a_step_that_makes_the_hole_worse_is_taken_back(tmp_path):
     changes = {"simulation.mirror.gain_scatter": 0.3}
     folder, summary = run(
-        tmp_path / "run", procedure="dark-hole", changes=changes, regularisation=[-9], max_iterations=12
+        tmp_path / "run", procedure="dark-hole", changes=changes, regularisation=-9, max_iterations=12
     )
     hole = folder.load("hole", Hole)
     assert not all(step.is_kept for step in hole.history)
