@@ -144,6 +144,13 @@ def test_a_prompt_is_answered_from_the_input_and_aborts_without_any(small_bench,
     assert done.returncode == 0 and "Which filter?" in done.stdout and "red" in done.stdout
 
 
+def test_ctrl_c_during_start_up_leaves_no_traceback(tmp_path):
+    # `python -m` looks in the working folder first, so the first heavy import meets this.
+    (tmp_path / "typer.py").write_text("raise KeyboardInterrupt")
+    done = labctl(tmp_path, "runs")
+    assert (done.returncode, done.stderr) == (130, "")
+
+
 def test_a_mistake_is_one_line(tmp_path):
     done = labctl(tmp_path, "run", "absent.py", "--bench", "paper")
     assert done.returncode == 1 and done.stderr.startswith("error: absent.py is neither a script nor")
