@@ -61,6 +61,16 @@ def test_the_main_procedure_is_as_accurate_over_the_emulators(tmp_path):
         assert not bench.exists()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="quotes as a POSIX shell does")
+def test_the_emulator_names_its_file_as_one_would_type_it(tmp_path):
+    command = [*LABCTL, "emulate", "--bench", str(SMALL), "--write", "my bench.yaml"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert "--bench 'my bench.yaml'" in process.stdout.readline()
+        finally:
+            process.terminate()
+
+
 def test_check_reports_every_device_and_moves_nothing(rig, tmp_path):
     rack, settings = rig(timeout_s=None)
     done = labctl("check", "--bench", written(settings, tmp_path))

@@ -42,6 +42,7 @@ def emulate(
     if score is not None or bench is None or write is None:
         raise InputError("give --bench and --write to start the emulators, or --score alone to score a run.")
     from labctl.bench.loading import load_bench
+    from labctl.cli.terminal import shown
 
     settings = load_bench(bench, {} if real_time_factor is None else {"real_time_factor": real_time_factor})
     models = {
@@ -56,7 +57,7 @@ def emulate(
     try:
         with _simulation("emulate")(settings, write, seed, models):
             print(
-                f"Emulating {settings.name}. Use --bench {write} in another terminal; Ctrl-C ends.",
+                f"Emulating {settings.name}. Use --bench {shown(write)} in another terminal; Ctrl-C ends.",
                 flush=True,
             )
             while True:
