@@ -155,3 +155,9 @@ def test_seeds_are_gathered_without_hiding_failures():
     )
     for shown in (rows, rows[-1:]):
         assert plot_study(shown, ["case", "method"], "title").startswith(b"\x89PNG")
+
+
+def test_a_missing_dask_is_named_by_a_package_that_exists(design, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match="pip install distributed"):
+        run_study(design, tmp_path / "study", scheduler="tcp://127.0.0.1:8786")
