@@ -7,7 +7,8 @@ from scipy.interpolate import BSpline
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.devices import Region
-from labctl.bench.nominal import jones_pupils, pupil_coordinates
+from labctl.bench.geometry import pupil_coordinates
+from labctl.bench.nominal import jones_pupils
 from labctl.bench.optics_settings import OpeningSettings
 from labctl.bench.settings import BenchSettings
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import IntegerArray
-from labctl.bench.nominal import check_hole, hole_pixels, nominal_model, propagated_model
+from labctl.bench.geometry import check_hole, hole_pixels
+from labctl.bench.nominal import nominal_model, propagated_model
 from labctl.bench.optics_settings import ModelFilesSettings
 from labctl.bench.outside_model import load_matrices, model_file_layout
 from labctl.bench.settings import BenchSettings

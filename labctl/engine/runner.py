@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from labctl.bench import nominal
 from labctl.bench.assembly import Bench
+from labctl.bench.geometry import check_hole
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.attempt import Attempt, RunOutcome
@@ -45,7 +45,7 @@ def plan_run(
     elif overrides:
         raise InputError("overrides apply to a bench file, and not to settings that are already loaded.")
     values = script.validate(settings, parameters)
-    nominal.check_hole(settings)
+    check_hole(settings)
     if script.check is not None:
         try:
             script.check(settings.model_copy(update={"simulation": {}}), dict(values))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
-from labctl.bench.nominal import hole_pixels
+from labctl.bench.geometry import hole_pixels
 from labctl.report import markup
 from labctl.report.contents import SURVEYS, Contents, geometry_of
 from labctl.report.maps import Grid, Map, MapSheet, Scale

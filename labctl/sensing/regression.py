@@ -18,6 +18,8 @@ AMBIGUOUS_GAP = 12.0
 #: typical field.
 ILL_CONDITIONED_RATIO = 10.0
 ILL_CONDITIONED_ERROR = 0.05
+#: Noise beyond this share of the typical field earns a warning.
+FAINT_ERROR = 0.4
 #: In Gaussian σ, for the hole as a whole.
 MISFIT_SIGMAS = 4.0
 #: The data contradict the model when its errors widen the error bars by more than this factor.
@@ -170,8 +172,14 @@ def _estimate(
         degrees_of_freedom=round(float(exact.spare_degrees.sum())),
         model_error=probe_error,
         angle_errors_deg=np.degrees(angle_errors_rad),
-        warnings=_warnings(exact, fit, probe_error, widening, flags),
+        warnings=_warnings(exact, fit, probe_error, widening, flags) + _faintness(noise_variance, typical),
     )
+
+
+def _faintness(noise_variance: RealArray, typical_intensity: float) -> tuple[str, ...]:
+    if np.median(noise_variance.sum(axis=0)) <= FAINT_ERROR**2 * typical_intensity:
+        return ()
+    return ("The cross field is barely above the noise, which inflates its intensity. Take more photons.",)
 
 
 def _warnings(

@@ -7,7 +7,8 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from labctl.arrays import IntegerArray
-from labctl.bench.nominal import check_hole, hole_pixels, nominal_model
+from labctl.bench.geometry import check_hole, hole_pixels
+from labctl.bench.nominal import nominal_model
 from labctl.engine import Lab, step
 from labctl.errors import RecordError
 from labctl.records.calibrations import (

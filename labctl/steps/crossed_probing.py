@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.bench.nominal import live_actuators
+from labctl.bench.geometry import live_actuators
 from labctl.engine import Lab, step
 from labctl.optics.mirror import phasor, radians_per_metre
 from labctl.sensing.estimate import Estimate, Flag

@@ -44,8 +44,8 @@ def require_probe_light(measured: float, modelled: float) -> None:
     if measured < modelled / _PLAUSIBLE_FACTOR:
         raise MeasurementError(
             f"there is no light in the hole: a probe of contrast {modelled:.2g} shows as {measured:.2g}. "
-            "Check for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, and "
-            "camera.peak_electrons_per_joule."
+            "Check for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, "
+            "mirror.max_stroke_m and camera.peak_electrons_per_joule."
         )
     if measured > modelled * _PLAUSIBLE_FACTOR:
         raise MeasurementError(

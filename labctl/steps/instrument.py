@@ -7,8 +7,9 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.devices import Region
+from labctl.bench.geometry import detector_geometry, live_actuators
 from labctl.bench.limits import project_onto_limits
-from labctl.bench.nominal import detector_geometry, live_actuators, propagated_model
+from labctl.bench.nominal import propagated_model
 from labctl.bench.settings import BenchSettings
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.mirror import radians_per_metre

@@ -6,7 +6,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.bench.clock import Clock
-from labctl.bench.nominal import live_actuators
+from labctl.bench.geometry import live_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.optics.mirror import radians_per_metre
 from labctl_simulators.randomness import Drift, stream

@@ -8,7 +8,8 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.devices import Region
-from labctl.bench.nominal import hole_pixels, propagated_model
+from labctl.bench.geometry import hole_pixels
+from labctl.bench.nominal import propagated_model
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.optics import jones

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from labctl.bench.geometry import check_hole, hole_pixels
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import check_hole, hole_pixels, matrix_model, model_hash, propagated_model
+from labctl.bench.nominal import matrix_model, model_hash, propagated_model
 from labctl.cli.commands.model import export
 from labctl.errors import InputError
 from labctl.locations import cache_folder

@@ -170,3 +170,11 @@ def test_a_wrong_flux_scale_is_reported_and_covered():
     assert scores["relative_error"] == pytest.approx(0.025, abs=0.002)
     assert scores["error_over_sigma"] == pytest.approx(1, abs=0.15)
     assert "-2.5 %" in estimate.warnings[0]
+
+
+def test_a_field_lost_in_the_noise_is_said_to_be():
+    def is_called_faint(photons):
+        return any("above the noise" in text for text in regress(crossed(13, photons=photons)[0]).warnings)
+
+    assert is_called_faint(1e10)
+    assert not is_called_faint(1e13)

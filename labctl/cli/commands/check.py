@@ -18,8 +18,8 @@ def check(
     """Validate a bench file, connect, and report every device. The laser stays off."""
     from labctl.bench.assembly import open_bench
     from labctl.bench.check import check_devices
+    from labctl.bench.geometry import check_hole
     from labctl.bench.loading import load_bench
-    from labctl.bench.nominal import check_hole
     from labctl.engine.ownership import own_bench
     from labctl.engine.scripts import doubt_defaults
 

@@ -13,8 +13,9 @@ def export(
     out: Annotated[Path, typer.Option(help="The .npz file to write.")],
 ) -> None:
     """Write the matrices Dx and Dy for the hole's pixels."""
+    from labctl.bench.geometry import check_hole
     from labctl.bench.loading import load_bench
-    from labctl.bench.nominal import check_hole, matrix_model, save_model
+    from labctl.bench.nominal import matrix_model, save_model
 
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or choose another --out.")
