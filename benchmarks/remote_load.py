@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from labctl.engine import Lab, step
+from labctl.remote.worker.events import KEPT_ARRAY_BYTES
 
 
 @step
@@ -22,6 +23,10 @@ def procedure(lab: Lab, work: Literal["compute", "publish"], frames: int = 0, si
     counts = np.ones((side, side), np.int32)
     counts.flags.writeable = False
     facts = {"name": "000001.fits", "purpose": "", "exposure_s": 1.0, "power_w": 1e-3}
+    # The worker keeps its latest frames for clients that catch up. Memory can be flat only once that is full.
+    taken_bytes = 0
+    while work == "compute" and taken_bytes <= KEPT_ARRAY_BYTES:
+        taken_bytes += lab.take_frame(1e-3).counts.size * counts.itemsize
     for done in itertools.count():
         lab.progress(work, done, done + 1)
         if work == "compute":

@@ -20,11 +20,12 @@ def column_basis(matrices: Sequence[ComplexArray]) -> ComplexArray:
         scale = None
         while basis.shape[1] < count:
             sketch = matrix @ generator.standard_normal((matrix.shape[1], _BLOCK)).astype(matrix.dtype)
+            # Before projecting: what is left of a later matrix may be nothing but its rounding.
+            scale = scale or np.linalg.norm(sketch, 2)
             # Twice, because once leaves rounding errors along the directions already held.
             for _ in range(2):
                 sketch = sketch - basis @ (basis.conj().T @ sketch)
             vectors, strengths, _ = np.linalg.svd(sketch, full_matrices=False)
-            scale = scale or strengths[0]
             strong = strengths > TOLERANCE * scale
             basis = np.hstack([basis, vectors[:, strong]])
             if strong.sum() < _BLOCK * 3 // 4:

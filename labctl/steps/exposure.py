@@ -84,7 +84,8 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
             peak = float(np.quantile(signal, 1 - request.may_saturate))
             counts_per_joule = (max(peak, 0) + 10 + 3 * instrument.camera.read_noise_counts) / single.energy_j
     raise MeasurementError(
-        f"frames of {request.purpose} keep disagreeing with one another. The laser or the beam is unsteady."
+        f"frames of {request.purpose} keep disagreeing with one another. The laser or the beam is unsteady, "
+        "or the camera has a bias that is not taken off: check calibration.enabled, and run darks."
     )
 
 

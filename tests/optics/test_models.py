@@ -9,6 +9,7 @@ from labctl.bench.nominal import matrix_model, model_hash, propagated_model
 from labctl.cli.commands.model import export
 from labctl.errors import InputError
 from labctl.locations import cache_folder
+from labctl.optics.low_rank import column_basis
 from labctl.optics.mirror import ORIENTATIONS
 
 COMMAND_RAD, CHANGE_RAD = 0.2 * np.random.default_rng(1).standard_normal((2, 256))
@@ -131,3 +132,12 @@ def test_an_unocculted_peak_is_one(small_bench, surface):
         model, coronagraph=replace(model.coronagraph, occulter=no_spot), pixels=np.array([[24, 28]])
     )
     assert model.fields(np.zeros(256))[0] == pytest.approx([1])
+
+
+def test_the_basis_leaves_out_the_rounding_of_either_matrix():
+    generator = np.random.default_rng(2)
+    modes = generator.standard_normal((300, 20))
+    matrices = [
+        (size * modes @ generator.standard_normal((20, 400))).astype(np.complex64) for size in (1, 1e-3)
+    ]
+    assert column_basis(matrices).shape == (300, 20)
