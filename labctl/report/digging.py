@@ -21,6 +21,7 @@ _ARRANGEMENTS = {
 _NOT_KNOWN = ("measured", BLUE)
 #: A dig that was cut short leaves no product, and only its log tells of a step taken back.
 _TAKEN_BACK = "taking the step back"
+_AND_ANOTHER = "and the one before"
 
 
 class Point(NamedTuple):
@@ -47,7 +48,8 @@ def points_of(run: Contents) -> list[Point]:
             )
             points.append(Point(entry["iteration"], contrast, name, colour, contrast not in undone))
         elif entry["kind"] == "log" and _TAKEN_BACK in entry["text"] and points:
-            points[-1] = points[-1]._replace(is_kept=False)
+            count = 2 if _AND_ANOTHER in entry["text"] else 1
+            points[-count:] = [point._replace(is_kept=False) for point in points[-count:]]
     return points
 
 

@@ -14,6 +14,7 @@ MAX_PROBES = 16
 #: Errors of py are measured against at least this share of px, for models that have no py at all.
 _LEAST_CROSS_SHARE = 1e-3
 _SAME_PROBE_CORRELATION = 0.98
+_LEAST_PROBE = 1e-4
 
 
 class Kind(enum.IntEnum):
@@ -73,7 +74,9 @@ def probe_numbers(measurement: Measurement) -> IntegerArray:
     fields = np.hstack([measurement.probe_dominant, measurement.probe_cross])
     norms = np.linalg.norm(fields, axis=1)
     alike = np.abs((fields @ fields.conj().T).real) >= _SAME_PROBE_CORRELATION * np.outer(norms, norms)
-    return np.where(norms > 0, (alike & (norms > 0)).argmax(axis=1), -1)
+    # An unprobed exposure's field is a difference of equal numbers, which need not come out as zero.
+    is_probed = norms > _LEAST_PROBE * norms.max()
+    return np.where(is_probed, (alike & is_probed).argmax(axis=1), -1)
 
 
 def list_unknowns(

@@ -226,7 +226,8 @@ def dig(
         if trial.contrast < best.contrast:
             best, caution = trial, max(caution - 0.5, 0.0)
         else:
-            lab.log(f"The hole got worse ({trial.contrast:.2e}): taking the step back.")
+            and_another = ", and the one before" if len(history) > done + 1 else ""
+            lab.log(f"The hole got worse ({trial.contrast:.2e}): taking the step back{and_another}.")
             history[done:] = [replace(iteration, is_kept=False) for iteration in history[done:]]
             caution += 1.0
     best = digger.sensed(best, always=True)

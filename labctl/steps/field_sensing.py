@@ -39,15 +39,15 @@ def pairs_needed(instrument: Instrument) -> int:
     return 2 if is_one_sided(instrument.frequencies) else 4
 
 
-def require_probe_light(measured: float, modelled: float) -> None:
+def require_probe_light(measured: float, modelled: float, doubt: float = 0.0) -> None:
     """A blocked beam looks like a perfect hole until a probe fails to light it."""
-    if measured < modelled / _PLAUSIBLE_FACTOR:
+    if measured + doubt < modelled / _PLAUSIBLE_FACTOR:
         raise MeasurementError(
             f"there is no light in the hole: a probe of contrast {modelled:.2g} shows as {measured:.2g}. "
             "Check for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, "
             "mirror.max_stroke_m and camera.peak_electrons_per_joule."
         )
-    if measured > modelled * _PLAUSIBLE_FACTOR:
+    if measured - doubt > modelled * _PLAUSIBLE_FACTOR:
         raise MeasurementError(
             f"a probe of contrast {modelled:.2g} shows as {measured:.2g}. Check the mirror's gain and "
             "camera.peak_electrons_per_joule, or calibrate again."
@@ -77,7 +77,9 @@ def sense_field(
         pair = [expose(lab, instrument, shape_m, request) for shape_m in surfaces_m]
         probes = instrument.dominant_field(np.array([exposure.surface_m for exposure in pair])) - here
         images, variances = np.stack([instrument.contrast(exposure) for exposure in pair], axis=1)
-        require_probe_light(float(images.mean() - image.mean()), float(intensity(probes).mean()))
+        # What the two probes share interferes with the hole's own field, and can add light or take it away.
+        doubt = 2 * float(np.mean(np.sqrt(np.abs(image)) * np.abs(probes.mean(axis=0))))
+        require_probe_light(float(images.mean() - image.mean()), float(intensity(probes).mean()), doubt)
         belief = belief.updated(probes, images, variances)
         exposures += pair
     return Sensed(belief, exposures)

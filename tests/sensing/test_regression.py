@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from labctl.sensing.estimate import Flag
 from labctl.sensing.joint_fit import JointFit
 from labctl.sensing.measurement import Measurement
+from labctl.sensing.nuisance import probe_numbers
 from labctl.sensing.regression import regress
 from labctl.sensing.scoring import score
 from tests.sensing.synthetic import crossed, observe, offset
@@ -178,3 +179,9 @@ def test_a_field_lost_in_the_noise_is_said_to_be():
 
     assert is_called_faint(1e10)
     assert not is_called_faint(1e13)
+
+
+def test_rounding_in_an_unprobed_exposure_is_not_taken_for_a_probe():
+    measurement, _ = offset(14, pairs=2)
+    measurement.probe_dominant[0] = 1e-19
+    assert probe_numbers(measurement)[:5].tolist() == [-1, 1, 2, 1, 2]
