@@ -10,11 +10,11 @@ from benchmarks.table import Row
 from benchmarks.timing import timed
 from labctl.bench.devices import Region
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import propagated_model
+from labctl.instrument.calibrated import Instrument, Response
+from labctl.instrument.nominal import propagated_model
+from labctl.instrument.photometry import CameraCalibration
 from labctl.optics.propagation import OCCULTER_SAMPLES_PER_LAMBDA_OVER_D
-from labctl.steps.digging import correction
-from labctl.steps.instrument import Instrument, Response
-from labctl.steps.photometry import CameraCalibration
+from labctl.steps.hole.efc_loop import correction
 
 CIRCULAR = {f"optics.{name}.shape": "circle" for name in ("aperture", "occulter", "lyot_stop")}
 HOLE = Region(150, 150, 21, 21)

@@ -11,7 +11,7 @@ from labctl import steps
 from labctl.engine import Lab
 from labctl.engine.runner import run_procedure
 from labctl.records.folder import RunFolder
-from labctl.steps.dark_hole import dig_here
+from labctl.steps.hole.dark_hole import dig_here
 
 SEEDS = (0, 1, 2, 3, 4)
 #: Whether each way uses the Kalman estimator, and the fitted model.

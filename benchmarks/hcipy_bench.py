@@ -7,10 +7,10 @@ from scipy.interpolate import BSpline
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.devices import Region
+from labctl.bench.file.optics_sections import OpeningSettings
 from labctl.bench.geometry import pupil_coordinates
-from labctl.bench.nominal import jones_pupils
-from labctl.bench.optics_settings import OpeningSettings
 from labctl.bench.settings import BenchSettings
+from labctl.instrument.nominal import jones_pupils
 
 
 class HcipyBench:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression.measurement import Measurement
 
 PAPER_EVALUATIONS = 500_000
 _CEILING, _WEIGHT, _BOUND_RAD = 1e-6, 2e-3, np.pi / 4

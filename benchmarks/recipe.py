@@ -15,15 +15,15 @@ from benchmarks.table import Row
 from benchmarks.timing import timed
 from labctl.arrays import RealArray
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import matrix_model
 from labctl.engine.runner import run_procedure
+from labctl.instrument.nominal import matrix_model
 from labctl.optics.mirror import radians_per_metre
 from labctl.records.folder import RunFolder
-from labctl.sensing.likelihood import intensity
-from labctl.sensing.measurement import Measurement
-from labctl.sensing.probe_choice import allowed_fields, choose_probes, fisher_terms, variance_bound
-from labctl.sensing.probe_design import ProbeCost, design_probes
-from labctl.sensing.regression import regress
+from labctl.sensing.fields import intensity
+from labctl.sensing.probes.choice import allowed_fields, choose_probes, fisher_terms, variance_bound
+from labctl.sensing.probes.design import ProbeCost, design_probes
+from labctl.sensing.regression.cross_field import regress
+from labctl.sensing.regression.measurement import Measurement
 from labctl.steps import Hole
 
 CANDIDATES = 61

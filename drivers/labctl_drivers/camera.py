@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt
 from labctl.arrays import RealArray
 from labctl.bench.backend import BackendContext
 from labctl.bench.devices import Frame, Region
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
 from labctl_drivers.readings import ATTEMPTS
 from labctl_drivers.vendor import VendorThread

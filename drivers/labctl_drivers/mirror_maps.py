@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from labctl.arrays import BooleanArray, RealArray
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError, LimitError
 

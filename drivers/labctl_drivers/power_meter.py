@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from labctl.bench.backend import Backend, BackendContext
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.errors import DeviceError
 from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
 

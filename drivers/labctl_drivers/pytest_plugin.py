@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-_SUITE = Path("tests", "hardware", "test_conformance.py")
+_SUITE = Path("tests", "drivers", "test_conformance.py")
 
 
 def _clone() -> Path | None:

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl_drivers.link import Port
 
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from labctl.bench.backend import Backend, BackendContext
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.errors import Aborted, DeviceError, LimitError, UnsafeError
 from labctl_drivers import interbus
 from labctl_drivers.link import Port, shared_link

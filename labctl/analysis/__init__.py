@@ -4,8 +4,8 @@ from labctl.analysis.comparison import Comparison, compare
 from labctl.analysis.fitting import regress
 from labctl.analysis.measurement_file import read_measurement, write_measurement
 from labctl.analysis.stored_fields import read_estimate
-from labctl.sensing.estimate import Estimate, Flag
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.regression.measurement import Measurement
 
 __all__ = [
     "Comparison",

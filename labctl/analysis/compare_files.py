@@ -16,7 +16,7 @@ from labctl.bench.loading import load_bench
 from labctl.errors import InputError
 from labctl.records.atomic import write_bytes, write_json
 from labctl.records.fits import Image, write_images
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.regression.estimate import Estimate
 from labctl.version import __version__
 
 FORMAT_VERSION = 1

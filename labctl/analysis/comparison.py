@@ -9,7 +9,7 @@ from scipy import optimize, special
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.errors import InputError, MeasurementError
 from labctl.files.stored_array import shape_text
-from labctl.sensing.estimate import Estimate, Flag
+from labctl.sensing.regression.estimate import Estimate, Flag
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]
 

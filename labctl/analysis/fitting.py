@@ -5,11 +5,11 @@ from pathlib import Path
 from pydantic import Field
 
 from labctl.analysis.measurement_file import checked_measurement
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.files.checked import Origin, Origins, validate
-from labctl.sensing import regression
-from labctl.sensing.estimate import Estimate
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression import cross_field
+from labctl.sensing.regression.estimate import Estimate
+from labctl.sensing.regression.measurement import Measurement
 
 
 class FitSettings(Section):
@@ -27,4 +27,4 @@ def regress(
     """
     given = {"starts": starts, "fit_dominant": fit_dominant, "fit_angle": fit_angle}
     settings, _ = validate(FitSettings, given, Origins(Origin("regress", Path())))
-    return regression.regress(checked_measurement(measurement), **settings.model_dump())
+    return cross_field.regress(checked_measurement(measurement), **settings.model_dump())

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from labctl.bench.file.section import Section
 from labctl.bench.loading import builtin_benches, load_bench
-from labctl.bench.section import Section
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.access import nearest

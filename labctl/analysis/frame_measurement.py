@@ -12,10 +12,10 @@ from labctl.analysis.measurement_file import checked_measurement
 from labctl.analysis.models import chosen_model
 from labctl.analysis.source import Source
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
-from labctl.bench.outside_model import load_speckles
 from labctl.errors import InputError
 from labctl.files.stored_array import MAX_ARRAY_VALUES, shape_text
-from labctl.sensing.measurement import Measurement
+from labctl.instrument.outside_model import load_speckles
+from labctl.sensing.regression.measurement import Measurement
 
 #: The regression takes the light to enter along x; a turned polarizer would change the unknown itself.
 _POLARIZER_TOLERANCE_DEG = 0.2

@@ -15,7 +15,7 @@ from labctl.files.array_file import ArrayFile, detect_format
 from labctl.files.pixel_rows import checked_pixels
 from labctl.files.stored_array import require_finite, shape_text
 from labctl.records.atomic import check_version, write_bytes
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression.measurement import Measurement
 
 FORMAT_VERSION = 1
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import IntegerArray
+from labctl.bench.file.optics_sections import ModelFilesSettings
 from labctl.bench.geometry import check_hole, hole_pixels
-from labctl.bench.nominal import nominal_model, propagated_model
-from labctl.bench.optics_settings import ModelFilesSettings
-from labctl.bench.outside_model import load_matrices, model_file_layout
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
+from labctl.instrument.nominal import nominal_model, propagated_model
+from labctl.instrument.outside_model import load_matrices, model_file_layout
 from labctl.optics.models import MatrixModel, Model
 
 

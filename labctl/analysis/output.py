@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.source import Source
-from labctl.engine.ending import try_report
 from labctl.errors import RecordError
 from labctl.records.atomic import plain, write_json
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.result import write_result, write_truth
-from labctl.sensing.estimate import Estimate
-from labctl.sensing.scoring import score
+from labctl.report.writing import try_report
+from labctl.sensing.regression.estimate import Estimate
+from labctl.sensing.regression.scoring import score
 from labctl.version import __version__
 
 

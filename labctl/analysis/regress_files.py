@@ -17,7 +17,7 @@ from labctl.analysis.source import Source
 from labctl.errors import InputError, MeasurementError
 from labctl.files.access import require_file, suggestion
 from labctl.files.checked import Origin, Origins, validate
-from labctl.sensing.regression import regress
+from labctl.sensing.regression.cross_field import regress
 
 #: Beyond this, the analyzer passes more of the dominant field than of any cross field.
 _OFFSET_DEG = 0.1
@@ -66,7 +66,7 @@ def _read_source(
     if (path / "run.json").is_file():
         if out.resolve().is_relative_to(path.resolve()):
             raise InputError(f"{out} is inside the run, which is left as it is. Choose a folder outside it.")
-        # The steps take a while to import, and only a run needs them.
+        # The optical model takes a while to import, and only a run needs it.
         from labctl.analysis.run_measurement import RunSettings, measure_run
 
         _require_known(given, list(RunSettings.model_fields))

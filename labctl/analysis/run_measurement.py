@@ -10,16 +10,16 @@ from pydantic import Field
 
 from labctl.analysis.models import chosen_model, require_same_hardware
 from labctl.analysis.source import Source
+from labctl.bench.file.section import Section
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import model_hash
-from labctl.bench.section import Section
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.checked import Origin, Origins, validate
+from labctl.instrument.nominal import model_hash
+from labctl.instrument.reduction import Probing, rebuild
 from labctl.optics.mirror import radians_per_metre
 from labctl.records.folder import RunFolder
-from labctl.sensing.estimate import Flag
-from labctl.steps.reduction import Probing, rebuild
+from labctl.sensing.regression.estimate import Flag
 
 
 class RunSettings(Section):

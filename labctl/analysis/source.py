@@ -7,7 +7,7 @@ from typing import Any, Literal
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.settings import BenchSettings
 from labctl.records.result import StoredTruth
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression.measurement import Measurement
 
 
 @dataclass(frozen=True)

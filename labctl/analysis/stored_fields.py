@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
-from labctl.bench.outside_model import NAMES
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, require_complex
 from labctl.files.pixel_rows import checked_pixels
 from labctl.files.stored_array import shape_text
+from labctl.instrument.outside_model import NAMES
 from labctl.optics.mirror import radians_per_metre
 from labctl.records.folder import RunFolder
 from labctl.records.result import read_result
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.regression.estimate import Estimate
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from pydantic import ValidationError
 from labctl.bench.backend import KIND_OF_ROLE, Backend, BackendContext, Role
 from labctl.bench.bench import Bench, BenchState
 from labctl.bench.clock import Clock, SimulatedClock
-from labctl.bench.device_settings import DeviceSettings
 from labctl.bench.devices import Device
+from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.guard.light import StageState
 from labctl.bench.guard.supervisor import Listener, describe_error, describe_safety
 from labctl.bench.settings import BenchSettings

@@ -3,8 +3,8 @@
 import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
-from labctl.bench.device_settings import MirrorSettings
-from labctl.bench.optics_settings import OpeningSettings, OpticsSettings
+from labctl.bench.file.device_sections import MirrorSettings
+from labctl.bench.file.optics_sections import OpeningSettings, OpticsSettings
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.optics.detector import DetectorGeometry, in_annulus, in_half_plane, in_rectangle

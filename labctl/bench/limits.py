@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from labctl.arrays import RealArray
-from labctl.bench.device_settings import Actuator, MirrorSettings
+from labctl.bench.file.device_sections import Actuator, MirrorSettings
 from labctl.errors import LimitError
 
 _CURE = "pass it through project_onto_limits first"

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from labctl.bench import plugins
 from labctl.bench.backend import KIND_OF_ROLE, Role
+from labctl.bench.file import plugin_sections
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.access import suggestion
@@ -43,7 +43,7 @@ def load_bench(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
         data[role]["device"] = _checked_device(role, data[role]["device"], origins)
     if settings.simulation:
         _, data["simulation"] = validate(
-            plugins.simulation_options(), data["simulation"], origins, ("simulation",)
+            plugin_sections.simulation_options(), data["simulation"], origins, ("simulation",)
         )
     return BenchSettings.model_validate(data)
 
@@ -129,13 +129,13 @@ def _checked_device(role: Role, section: dict[str, Any], origins: Origins) -> di
     options = dict(section)
     kind, name = KIND_OF_ROLE[role], options.pop("backend")
     location = (role, "device", "backend")
-    installed = plugins.backend_names(kind)
+    installed = plugin_sections.backend_names(kind)
     if name not in installed:
         raise origins.error(
             location, f"{name!r} is not one of: {', '.join(installed)}.{suggestion(name, installed)}"
         )
     try:
-        model = plugins.backend_options(kind, name)
+        model = plugin_sections.backend_options(kind, name)
     except ImportError as error:
         raise origins.error(location, f"{name} cannot be loaded ({error}). Install what it needs.") from error
     return {"backend": name} | dict(validate(model, options, origins, (role, "device"))[1])

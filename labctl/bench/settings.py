@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from labctl.bench.device_settings import (
+from labctl.bench.file.device_sections import (
     AnalyzerSettings,
     CameraSettings,
     LaserSettings,
@@ -13,8 +13,8 @@ from labctl.bench.device_settings import (
     MonitorSettings,
     PolarizerSettings,
 )
-from labctl.bench.optics_settings import HoleSettings, ModelFilesSettings, OpticsSettings
-from labctl.bench.section import Section
+from labctl.bench.file.optics_sections import HoleSettings, ModelFilesSettings, OpticsSettings
+from labctl.bench.file.section import Section
 
 
 class CalibrationSettings(Section):

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from labctl.bench.assembly import ROLES, Bench, open_bench
 from labctl.engine.control import Control
-from labctl.engine.ending import gather_summary, score_against_truth, try_report
+from labctl.engine.ending import gather_summary, score_against_truth
 from labctl.engine.history import History
 from labctl.engine.lab import Lab
 from labctl.engine.provenance import Plan
@@ -24,6 +24,7 @@ from labctl.errors import Aborted, LabctlError, RecordError, UnsafeError
 from labctl.records.atomic import plain
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.journal import Journal
+from labctl.report.writing import try_report
 from labctl.version import __version__
 
 Status = Literal["completed", "aborted", "failed"]

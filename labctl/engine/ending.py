@@ -1,6 +1,5 @@
-"""What follows a procedure: the score against a simulator's truth, the summary, and the report."""
+"""What follows a procedure: the score against a simulator's truth, and the summary."""
 
-import contextlib
 from typing import Any
 
 from labctl.bench.assembly import is_simulated
@@ -8,13 +7,9 @@ from labctl.bench.truth import Truth
 from labctl.engine.history import step_times
 from labctl.engine.lab import KeptResult
 from labctl.engine.recorder import Recorder
-from labctl.errors import RecordError
-from labctl.records.folder import RunFolder
 from labctl.records.frames import axis_cards
 from labctl.records.journal import Entry
 from labctl.records.result import StoredTruth, write_truth
-
-_NO_REPORT = "The report could not be written"
 
 
 def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, Any]:
@@ -26,7 +21,7 @@ def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, A
         return {}
     if not any(entry["kind"] == "result" for entry in entries):
         return {}
-    from labctl.sensing.scoring import score
+    from labctl.sensing.regression.scoring import score
 
     kept = recorder.folder.load("result", KeptResult)
     dominant, cross = simulation.true_fields(kept.surface_m, True, kept.pixels)
@@ -45,19 +40,3 @@ def gather_summary(entries: list[Entry], score: dict[str, Any]) -> dict[str, Any
             values |= entry["values"]
     warnings = dict.fromkeys(entry["text"] for entry in entries if entry["kind"] == "warning")
     return {**values, **score, "warnings": list(warnings), "steps": step_times(entries)}
-
-
-def try_report(folder: RunFolder, summary: dict[str, Any]) -> None:
-    """A report that fails becomes a warning: the data are safe, and a resume writes it again."""
-    warnings = summary.get("warnings", [])
-    summary["warnings"] = [text for text in warnings if not text.startswith(_NO_REPORT)]
-    try:
-        from labctl.report import write_report
-
-        if summary["warnings"] != warnings:
-            folder.write_summary(summary)
-        write_report(folder.path)
-    except Exception as error:
-        summary["warnings"].append(f"{_NO_REPORT} ({type(error).__name__}: {error}).")
-        with contextlib.suppress(RecordError):
-            folder.write_summary(summary)

@@ -23,7 +23,7 @@ from labctl.errors import InputError
 from labctl.records.atomic import plain
 from labctl.records.frames import StoredFrame, axis_cards
 from labctl.records.result import write_result
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.regression.estimate import Estimate
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -15,12 +15,12 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from labctl.bench import nominal
 from labctl.bench.assembly import ROLES, is_simulated
 from labctl.bench.loading import builtin_benches, load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.scripts import Script, load_script
 from labctl.errors import InputError, RecordError
+from labctl.instrument import nominal
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.version import __version__
 

@@ -11,7 +11,6 @@ from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.attempt import Attempt, RunOutcome
 from labctl.engine.control import Control
-from labctl.engine.ending import try_report
 from labctl.engine.folders import DEFAULT_PARENT, complete_folder, create_folder, require_unused
 from labctl.engine.history import History, read_history
 from labctl.engine.ownership import own_bench, own_folder
@@ -22,6 +21,7 @@ from labctl.engine.signals import PAUSE_FILE
 from labctl.errors import InputError, LabctlError
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Journal, read_journal
+from labctl.report.writing import try_report
 from labctl.version import __version__
 
 __all__ = ["RunOutcome", "plan_run", "resume_run", "run_procedure"]

@@ -10,7 +10,7 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.errors import RecordError
 from labctl.records.atomic import check_version
 from labctl.records.fits import Cards, Image, read_images, write_images
-from labctl.sensing.estimate import Estimate, Flag
+from labctl.sensing.regression.estimate import Estimate, Flag
 from labctl.version import __version__
 
 FORMAT_VERSION = 1

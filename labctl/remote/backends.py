@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from labctl.bench.backend import Backend, BackendContext
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
 from labctl.remote.addresses import parse_address
 from labctl.remote.connection import PATIENCE_S, Connection

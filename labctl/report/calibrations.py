@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from labctl.bench.nominal import propagated_model
+from labctl.instrument.nominal import propagated_model
 from labctl.report import markup
 from labctl.report.contents import Contents
 from labctl.report.images import draw_detector_map
 from labctl.report.maps import ACTUATORS, Grid, Map, MapSheet, Scale
-from labctl.sensing.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.fitted_optics import FittedOptics
 
 _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
     "Star, row and column (pixels)": lambda fit: "{:.2f}, {:.2f}".format(*fit.star_pixel),

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.report.maps import largest, unit_for
 from labctl.report.sheet import BLUE, INK, ORANGE, Box, Sheet
-from labctl.sensing.estimate import Estimate
-from labctl.sensing.scoring import align_phase
+from labctl.sensing.regression.estimate import Estimate
+from labctl.sensing.regression.scoring import align_phase
 
 FIELD = "√contrast"
 PARTS = (("real", BLUE), ("imaginary", ORANGE))

@@ -18,8 +18,8 @@ from labctl.report.contents import Contents
 from labctl.report.images import UNIT
 from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
 from labctl.report.sheet import GREY, Box, Sheet
-from labctl.sensing.estimate import Estimate, Flag
-from labctl.sensing.scoring import score
+from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.regression.scoring import score
 
 _FLAG_MEANINGS = {
     Flag.AMBIGUOUS: "A second solution, far from the first, fits nearly as well.",

@@ -1,14 +1,14 @@
 """The verbs of a procedure. The names listed here are the public ones."""
 
-from labctl.steps.calibration import calibrate
-from labctl.steps.dark_hole import dig_dark_hole
-from labctl.steps.digging import Digging, Hole
-from labctl.steps.exposure import measure_contrast
-from labctl.steps.instrument import Calibration
-from labctl.steps.light_split import split_light
-from labctl.steps.polarizers import Restoration, insert_polarizers
-from labctl.steps.probing import Method, Probes, probe, regress
-from labctl.steps.refinement import refine_model
+from labctl.instrument.calibrated import Calibration
+from labctl.steps.calibration.refinement import refine_model
+from labctl.steps.calibration.sequence import calibrate
+from labctl.steps.exposing import measure_contrast
+from labctl.steps.hole.dark_hole import dig_dark_hole
+from labctl.steps.hole.efc_loop import Digging, Hole
+from labctl.steps.hole.restoration import Restoration, insert_polarizers
+from labctl.steps.probing.light_split import split_light
+from labctl.steps.probing.methods import Method, Probes, probe, regress
 
 __all__ = [
     "Calibration",

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
-from labctl.steps.dark_hole import stored_hole_surface
+from labctl.steps.hole.dark_hole import stored_hole_surface
 
 TargetContrast = Annotated[
     float, Field(ge=1e-14, le=1e-3, description="Mean contrast at which digging stops.")

@@ -6,9 +6,9 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.engine import Lab, step
-from labctl.steps.exposure import FILL, Request, expose
-from labctl.steps.instrument import Instrument
-from labctl.steps.photometry import light_in
+from labctl.instrument.calibrated import Instrument
+from labctl.instrument.photometry import light_in
+from labctl.steps.exposing import FILL, Request, expose
 
 #: The contrast that fills the camera's range in each of the exposures that make up an image.
 _FULL_SCALES = (1e-2, 1e-5, 1e-8)

@@ -12,10 +12,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from labctl.bench import plugins
 from labctl.bench.assembly import ROLES, device_section
+from labctl.bench.file import plugin_sections
+from labctl.bench.file.section import Section
 from labctl.bench.loading import builtin_benches
-from labctl.bench.section import Section
 from labctl.bench.settings import BenchSettings
 from labctl.engine.provenance import describe_run
 from labctl.engine.runner import plan_run
@@ -126,7 +126,7 @@ def require_simulated(settings: BenchSettings) -> None:
 
 def _code_hash() -> str:
     """Of the code that makes the numbers: in a clone it changes while the release number does not."""
-    simulator = Path(inspect.getfile(plugins.simulation_options())).parent
+    simulator = Path(inspect.getfile(plugin_sections.simulation_options())).parent
     own = [Path(__file__).parents[1] / name for name in ("bench", "optics", "sensing", "steps")]
     files = [path for folder in (simulator, *own) for path in sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()

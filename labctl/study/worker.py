@@ -16,7 +16,7 @@ from labctl.engine.runner import plan_run, run_procedure
 from labctl.errors import InputError, LabctlError
 from labctl.records.atomic import read_json, write_json
 from labctl.records.folder import RunFolder
-from labctl.sensing.scoring import align_phase
+from labctl.sensing.regression.scoring import align_phase
 from labctl.study.design import require_simulated
 from labctl.study.launch import failed_row
 

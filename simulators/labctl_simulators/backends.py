@@ -2,7 +2,7 @@
 
 from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.devices import Device
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 
 
 class NoOptions(Section):

@@ -6,8 +6,8 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.bench.clock import Clock
-from labctl.bench.device_settings import CameraSettings
 from labctl.bench.devices import Frame, Region
+from labctl.bench.file.device_sections import CameraSettings
 from labctl_simulators.devices import SimulatedDevice, SimulatedMirror
 from labctl_simulators.settings import CameraTruth
 

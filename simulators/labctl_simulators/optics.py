@@ -9,9 +9,9 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.devices import Region
 from labctl.bench.geometry import hole_pixels
-from labctl.bench.nominal import propagated_model
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
+from labctl.instrument.nominal import propagated_model
 from labctl.optics import jones
 from labctl.optics.detector import DetectorGeometry, PixelTransform
 from labctl.optics.propagation import fourier_matrix, transform
@@ -38,7 +38,7 @@ def _speckles_from_files(settings: BenchSettings, truth: SimulationSettings) -> 
         ("cross", truth.speckles.cross, _OTHER_AXIS),
     ):
         if path is not None:
-            from labctl.bench.outside_model import load_speckles
+            from labctl.instrument.outside_model import load_speckles
 
             pixels = hole_pixels(settings)
             added[:, :, *pixels.T] += axes[..., 0] * load_speckles(path, pixels, settings.camera.shape, role)
@@ -135,7 +135,7 @@ class MatrixOptics:
     """Outside matrices as the truth. They say nothing of the pupil, so no screen can be put into it."""
 
     def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int) -> None:
-        from labctl.bench.outside_model import load_matrices
+        from labctl.instrument.outside_model import load_matrices
 
         assert truth.model is not None
         _refuse_pupil_effects(truth)

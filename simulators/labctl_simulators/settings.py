@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from labctl.bench.device_settings import Orientation
-from labctl.bench.optics_settings import ModelFilesSettings
-from labctl.bench.section import Section
+from labctl.bench.file.device_sections import Orientation
+from labctl.bench.file.optics_sections import ModelFilesSettings
+from labctl.bench.file.section import Section
 
 
 class SpeckleSettings(Section):

@@ -8,7 +8,7 @@ from astropy.io import fits
 from labctl.analysis import Estimate, Measurement, compare, regress
 from labctl.errors import InputError, MeasurementError
 from tests.analysis.witness import PIXELS, SHAPE, crossed_plan, measurement_arrays, offset_plan, witness
-from tests.files.commands import labctl
+from tests.commands import labctl
 
 
 def speckles(seed, count=400):

@@ -11,7 +11,7 @@ from labctl.analysis.frame_list import read_frame_list
 from labctl.analysis.frame_measurement import measure_listed_frames
 from labctl.errors import InputError
 from tests.analysis.witness import ACROSS, PIXELS, SHAPE, WAVELENGTH_M, crossed_plan, offset_plan, witness
-from tests.files.commands import labctl
+from tests.commands import labctl
 
 SETTINGS = {
     "model": "model.npz",

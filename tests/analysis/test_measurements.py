@@ -11,7 +11,7 @@ from labctl.analysis import Measurement, read_estimate, read_measurement, regres
 from labctl.errors import InputError, LabctlError, MeasurementError, RecordError
 from labctl.records.folder import RunFolder
 from tests.analysis.witness import PIXELS, crossed_plan, measurement_arrays, offset_plan, witness
-from tests.files.commands import labctl
+from tests.commands import labctl
 
 
 @pytest.fixture(scope="module")

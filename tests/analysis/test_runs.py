@@ -8,11 +8,11 @@ from astropy.io import fits
 
 from labctl.analysis import Flag, read_estimate
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import matrix_model
 from labctl.errors import InputError
+from labctl.instrument.nominal import matrix_model
 from labctl.optics.propagation import centred_grid
 from labctl.records.folder import RunFolder
-from tests.files.commands import labctl
+from tests.commands import labctl
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import hcipy
 import numpy as np
 
 from examples import vortex
-from tests.files.commands import labctl
+from tests.commands import labctl
 
 
 def test_the_matrices_match_a_forward_propagation():

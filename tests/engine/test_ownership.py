@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from labctl.bench.device_settings import DeviceSettings
+from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.loading import load_bench
 from labctl.engine.ownership import own_bench
 from labctl.engine.runner import run_procedure

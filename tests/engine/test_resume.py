@@ -212,7 +212,7 @@ def test_a_devices_file_may_move_but_not_change(stopped, tmp_path):
 
 
 def test_a_changed_model_is_refused(stopped, monkeypatch):
-    monkeypatch.setattr("labctl.bench.nominal.MODEL_REVISION", -1)
+    monkeypatch.setattr("labctl.instrument.nominal.MODEL_REVISION", -1)
     with pytest.raises(RecordError, match="the optical model has changed"):
         resume(stopped)
 

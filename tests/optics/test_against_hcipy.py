@@ -5,7 +5,7 @@ from benchmarks.hcipy_bench import HcipyBench
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.devices import Region
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import nominal_model
+from labctl.instrument.nominal import nominal_model
 from labctl_simulators.bench import SimulatedBench
 
 CIRCULAR = {

@@ -5,9 +5,9 @@ import pytest
 
 from labctl.bench.geometry import check_hole, hole_pixels
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import matrix_model, model_hash, propagated_model
 from labctl.cli.commands.model import export
 from labctl.errors import InputError
+from labctl.instrument.nominal import matrix_model, model_hash, propagated_model
 from labctl.locations import cache_folder
 from labctl.optics.low_rank import column_basis
 from labctl.optics.mirror import ORIENTATIONS

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from labctl.errors import RecordError
 from labctl.records.fits import Image, read_images, write_images
 from labctl.records.result import read_result, write_result
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.regression.estimate import Estimate
 
 ESTIMATE = Estimate(
     cross=np.array([1 + 2j, 3 - 4j, complex(np.nan, np.nan)]),

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from labctl.bench.devices import Region
-from labctl.bench.nominal import model_hash
 from labctl.bench.settings import BenchSettings
 from labctl.engine.listing import list_runs
 from labctl.engine.runner import resume_run
 from labctl.errors import RecordError
+from labctl.instrument.nominal import model_hash
 from labctl.records.folder import RunFolder
 
 TOTALS = [31357775.0, 31314205.0, 31259144.0]

@@ -8,7 +8,7 @@ import json
 from pathlib import Path
 
 from labctl.bench.backend import Backend
-from labctl.bench.section import Section
+from labctl.bench.file.section import Section
 from labctl.errors import DeviceError
 from labctl_simulators.backends import CAMERA, NoOptions
 

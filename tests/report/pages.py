@@ -10,7 +10,7 @@ from labctl.records.atomic import write_json
 from labctl.records.folder import RunFolder
 from labctl.records.result import StoredTruth, write_result, write_truth
 from labctl.report import write_report
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.regression.estimate import Estimate
 
 
 class Page(HTMLParser):

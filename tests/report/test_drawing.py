@@ -10,7 +10,7 @@ from labctl.report.comparison import Comparison, parts_of
 from labctl.report.images import draw_whole
 from labctl.report.maps import Grid, HoleMaps, Map, MapSheet, Scale, border_of
 from labctl.report.sheet import house_style
-from labctl.sensing.scoring import score
+from labctl.sensing.regression.scoring import score
 from tests.report.pages import noisy_estimate
 
 

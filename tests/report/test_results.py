@@ -8,7 +8,7 @@ import pytest
 
 from labctl.errors import RecordError
 from labctl.report import write_report
-from labctl.sensing.estimate import CONTRADICTION, Flag
+from labctl.sensing.regression.estimate import CONTRADICTION, Flag
 from tests.report.pages import Page, folder_with, noisy_estimate
 
 MAPS, BY_PIXEL = "The cross field in the hole", "Real and imaginary parts, pixel by pixel"

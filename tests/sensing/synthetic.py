@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression.measurement import Measurement
 
 LEAKAGE = 5e-6
 

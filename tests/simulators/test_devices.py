@@ -5,7 +5,7 @@ from labctl.bench.clock import SimulatedClock
 from labctl.bench.devices import Region
 from labctl.bench.geometry import hole_pixels
 from labctl.bench.loading import load_bench
-from labctl.bench.nominal import propagated_model
+from labctl.instrument.nominal import propagated_model
 from labctl_simulators.bench import SimulatedBench
 from labctl_simulators.randomness import Drift, random_screen, stream
 

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from labctl.steps.reduction import Probing
+from labctl.instrument.reduction import Probing
 from tests.steps.running import logged, run
 
 JAMS = "simulation.faults.analyzer_jams_after_moves"

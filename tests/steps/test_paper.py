@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from labctl.errors import InputError
+from labctl.instrument.reduction import Probing
 from labctl.steps import Hole
-from labctl.steps.reduction import Probing
 from tests.steps.running import logged, run
 
 

@@ -5,13 +5,13 @@ import pytest
 
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.loading import load_bench
+from labctl.instrument.calibrated import Response
+from labctl.instrument.photometry import CameraCalibration
 from labctl.optics.mirror import ORIENTATIONS
 from labctl.records import codec
 from labctl.records.calibrations import read_calibration
-from labctl.sensing.estimate import Flag
-from labctl.steps.instrument import Response
-from labctl.steps.light_split import LightSplit
-from labctl.steps.photometry import CameraCalibration
+from labctl.sensing.regression.estimate import Flag
+from labctl.steps.probing.light_split import LightSplit
 from labctl_simulators.bench import SimulatedBench
 from tests.steps.running import BENCHES, logged, run
 

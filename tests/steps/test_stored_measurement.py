@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 
 from labctl.bench.settings import BenchSettings
+from labctl.instrument.calibrated import Response
+from labctl.instrument.photometry import CameraCalibration
+from labctl.instrument.reduction import estimate_of, rebuild
 from labctl.records.calibrations import read_calibration
 from labctl.records.folder import RunFolder
 from labctl.report import write_report
-from labctl.sensing.estimate import Estimate
-from labctl.sensing.measurement import Measurement
+from labctl.sensing.regression.estimate import Estimate
+from labctl.sensing.regression.measurement import Measurement
 from labctl.steps import Hole
-from labctl.steps.instrument import Response
-from labctl.steps.photometry import CameraCalibration
-from labctl.steps.probing import ProbePortraits
-from labctl.steps.reduction import estimate_of, rebuild
+from labctl.steps.probing.methods import ProbePortraits
 from labctl.steps.survey import Survey
 
 

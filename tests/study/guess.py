@@ -8,7 +8,7 @@ import numpy as np
 from labctl.bench.geometry import hole_pixels
 from labctl.engine import Lab
 from labctl.errors import MeasurementError
-from labctl.sensing.estimate import Estimate
+from labctl.sensing.regression.estimate import Estimate
 
 
 def procedure(lab: Lab, sigma: float = 1e-6, fate: str = "live") -> None:

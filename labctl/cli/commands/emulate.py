@@ -68,12 +68,12 @@ def emulate(
 
 def _score(path: Path) -> None:
     """Adds what a simulated run gets at its end: truth.fits, the scores, and the report that shows them."""
-    from labctl.engine.ending import try_report
     from labctl.engine.lab import KeptResult
     from labctl.engine.ownership import own_folder
     from labctl.records.folder import RunFolder
     from labctl.records.result import StoredTruth, write_truth
-    from labctl.sensing.scoring import score
+    from labctl.report.writing import try_report
+    from labctl.sensing.regression.scoring import score
 
     folder = RunFolder(path)
     bench = folder.description()["bench"]

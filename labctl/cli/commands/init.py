@@ -14,8 +14,8 @@ _SCHEMA_NAME = "bench.schema.json"
 
 
 def _starter_files() -> dict[str, str]:
+    from labctl.bench.file.schema import bench_schema
     from labctl.bench.loading import builtin_benches
-    from labctl.bench.schema import bench_schema
 
     files = {f"config/{_SCHEMA_NAME}": json.dumps(bench_schema(), indent=1) + "\n"}
     for name in builtin_benches():

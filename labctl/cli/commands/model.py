@@ -15,7 +15,7 @@ def export(
     """Write the matrices Dx and Dy for the hole's pixels."""
     from labctl.bench.geometry import check_hole
     from labctl.bench.loading import load_bench
-    from labctl.bench.nominal import matrix_model, save_model
+    from labctl.instrument.nominal import matrix_model, save_model
 
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or choose another --out.")

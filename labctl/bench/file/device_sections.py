@@ -1,0 +1,125 @@
+"""The sections of a bench file that describe each role: what is known of it, its limits, its backend."""
+
+from typing import Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from labctl.bench.file.section import Section
+
+Actuator = tuple[int, int]
+Orientation = Literal[
+    "identity", "rotate-90", "rotate-180", "rotate-270", "flip-x", "flip-y", "transpose", "anti-transpose"
+]
+
+
+class DeviceSettings(Section):
+    """Names a backend. The other keys are that backend's options, which it validates."""
+
+    model_config = ConfigDict(extra="allow")
+
+    backend: str
+
+
+class MirrorSettings(Section):
+    device: DeviceSettings
+    actuators_across: int = Field(ge=4, le=128)
+    pitch_m: float = Field(ge=1e-5, le=0.05)
+    influence: Literal["b-spline", "gaussian"] = "b-spline"
+    gaussian_sigma_pitches: float = Field(default=0.55, ge=0.4, le=1.0)
+    surface: Literal["face-sheet", "phasor"] = "face-sheet"
+    """A real face sheet interpolates heights; the paper's model interpolates phasors."""
+    orientation: Orientation = "identity"
+    """What turns a command, in the device's order, into the map that the beam meets."""
+    max_stroke_m: float = Field(gt=0.0, le=1e-4)
+    """The largest surface height from flat, either way."""
+    max_neighbour_difference_m: float = Field(gt=0.0, le=1e-4)
+    """The largest difference between adjacent actuators, diagonals included."""
+    dead_actuators: tuple[Actuator, ...] = ()
+    """(row, column) of actuators that do not respond. They are always commanded to zero."""
+    tied_actuators: tuple[tuple[Actuator, ...], ...] = ()
+    """Groups of actuators that must share one command."""
+    settle_s: float = Field(default=0.0, ge=0.0, le=60.0)
+    """Wait after each move."""
+
+    @model_validator(mode="after")
+    def _actuators_exist(self) -> Self:
+        for actuator in (*self.dead_actuators, *(one for group in self.tied_actuators for one in group)):
+            if not all(0 <= index < self.actuators_across for index in actuator):
+                raise ValueError(
+                    f"actuator {list(actuator)} is off the mirror: rows and columns run from 0 to "
+                    f"{self.actuators_across - 1}"
+                )
+        return self
+
+
+class CameraSettings(Section):
+    device: DeviceSettings
+    shape: tuple[int, int]
+    """Rows, columns."""
+    pixels_per_lambda_over_d: float = Field(ge=1.0, le=50.0)
+    star_pixel: tuple[float, float] | None = None
+    """(row, column) of the optical axis, counted from 0. By default, half the shape."""
+    electrons_per_count: float = Field(default=1.0, gt=0.0, le=1e4)
+    saturation_counts: float = Field(default=65535.0, gt=0.0)
+    """A raw value this high is not trusted."""
+    min_exposure_s: float = Field(default=1e-4, gt=0.0, le=10.0)
+    max_exposure_s: float = Field(default=10.0, gt=0.0, le=3600.0)
+    peak_electrons_per_joule: float = Field(gt=0.0)
+    """Electrons in the unocculted peak pixel for each joule at the monitor. Calibration refines it."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.min_exposure_s > self.max_exposure_s:
+            raise ValueError("min_exposure_s must not exceed max_exposure_s")
+        if not all(8 <= count <= 8192 for count in self.shape):
+            raise ValueError("shape must be from 8 to 8192 pixels each way")
+        return self
+
+    @property
+    def star(self) -> tuple[float, float]:
+        return self.star_pixel or (self.shape[0] // 2, self.shape[1] // 2)
+
+
+class StageSettings(Section):
+    device: DeviceSettings
+    leakage: float = Field(ge=0.0, le=0.01)
+    """The share of the blocked intensity that passes."""
+    tolerance_deg: float = Field(default=0.1, gt=0.0, le=5.0)
+    """A stage that reports an angle farther than this from its target has failed."""
+
+
+class PolarizerSettings(StageSettings):
+    aligned_deg: float = Field(default=0.0, ge=-360.0, le=360.0)
+    """The stage angle at which it passes x."""
+
+
+class AnalyzerSettings(StageSettings):
+    crossed_deg: float = Field(default=90.0, ge=-360.0, le=360.0)
+    """The stage angle at which it blocks x. Calibration refines it."""
+    sense: Literal["y-to-x", "x-to-y"] = "y-to-x"
+    """Which way its pass axis turns from crossed as the stage angle grows. It fixes the result's sign."""
+    open_beyond_deg: float = Field(default=10.0, gt=0.0, le=45.0)
+    """Farther than this from crossed, the analyzer counts as open."""
+
+
+class LaserSettings(Section):
+    device: DeviceSettings
+    min_power_fraction: float = Field(default=0.01, gt=0.0, le=1.0)
+    """The lowest steady power, as a fraction of full scale."""
+    max_power_fraction: float = Field(default=1.0, gt=0.0, le=1.0)
+    max_open_power_fraction: float = Field(default=0.1, gt=0.0, le=1.0)
+    """The cap whenever the polarizers are not both in and crossed."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.min_power_fraction > min(self.max_power_fraction, self.max_open_power_fraction):
+            raise ValueError(
+                "min_power_fraction must not exceed max_power_fraction or max_open_power_fraction"
+            )
+        return self
+
+
+class MonitorSettings(Section):
+    device: DeviceSettings
+    min_power_w: float = Field(default=1e-9, gt=0.0, le=10.0)
+    """A lower reading means that there is no light."""

@@ -1,0 +1,143 @@
+"""The optical model that a bench file describes: all that a procedure knows before it calibrates."""
+
+import contextlib
+import hashlib
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.bench.file.optics_sections import OpticsSettings
+from labctl.bench.geometry import detector_geometry, hole_pixels, openings, pupil_coordinates
+from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
+from labctl.locations import cache_folder
+from labctl.optics import jones
+from labctl.optics.coatings import Coating
+from labctl.optics.mirror import MirrorGeometry
+from labctl.optics.models import MatrixModel, Model, PropagatedModel
+from labctl.optics.propagation import Coronagraph, centred_grid
+from labctl.optics.ray_tracing import parabola_jones_pupil
+
+#: Raise it when the same settings come to give other matrices, so that caches are rebuilt.
+MODEL_REVISION = 2
+
+
+def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
+    """Before and after the occulter."""
+    if optics.jones_pupil is not None:
+        from labctl.instrument.outside_model import load_jones_pupil
+
+        traced = load_jones_pupil(optics.jones_pupil)
+        along_y, along_x = (
+            np.array([np.interp(coordinates, centred_grid(count, 1 / count), unit) for unit in np.eye(count)])
+            for count in traced.shape[2:]
+        )
+        return along_y.T @ traced @ along_x, np.eye(2, dtype=complex)[:, :, None, None]
+    coating = Coating(
+        complex(optics.coating.metal_index, optics.coating.metal_extinction),
+        [(layer.index, layer.thickness_m / optics.wavelength_m) for layer in optics.coating.layers],
+    )
+    magnification = optics.parabolas[1].focal_length_m / optics.parabolas[0].focal_length_m
+    pupils = []
+    # The signs are those of the folds for which the three cross terms add.
+    for parabola, scale in zip(optics.parabolas, (1.0, -magnification, magnification), strict=True):
+        line_m = coordinates * optics.aperture.width_m * scale
+        pupils.append(
+            parabola_jones_pupil(
+                line_m, line_m[:, None], parabola.focal_length_m, parabola.off_axis_angle_deg, coating
+            )
+        )
+    # The second parabola collimates: by reciprocity, the transpose of one that focuses.
+    return pupils[0], jones.multiply(pupils[2], pupils[1].swapaxes(0, 1))
+
+
+def propagated_model(settings: BenchSettings) -> PropagatedModel:
+    coordinates, mirror = pupil_coordinates(settings), settings.mirror
+    geometry = MirrorGeometry(
+        coordinates,
+        mirror.actuators_across,
+        mirror.pitch_m / settings.optics.aperture.width_m,
+        mirror.gaussian_sigma_pitches if mirror.influence == "gaussian" else None,
+        mirror.surface,
+        mirror.orientation,
+    )
+    gains = np.ones(mirror.actuators_across**2)
+    coronagraph = Coronagraph.assemble(
+        coordinates,
+        *openings(settings.optics),
+        *jones_pupils(settings.optics, coordinates),
+        geometry.field(0 * gains),
+    )
+    return PropagatedModel(coronagraph, geometry, detector_geometry(settings), hole_pixels(settings), gains)
+
+
+def model_hash(settings: BenchSettings) -> str:
+    """Changes with anything that changes the model, the content of outside files included."""
+    inputs = settings.model_dump(
+        mode="json",
+        include={
+            "optics": True,
+            "hole": True,
+            "mirror": {
+                *("actuators_across", "pitch_m", "influence", "gaussian_sigma_pitches"),
+                *("surface", "orientation"),
+            },
+            "camera": {"shape", "pixels_per_lambda_over_d", "star_pixel"},
+        },
+    )
+    digest = hashlib.sha256(json.dumps([MODEL_REVISION, inputs], sort_keys=True).encode())
+    files = [settings.model.dominant, settings.model.cross] if settings.model else []
+    for path in (*files, settings.optics.jones_pupil):
+        if path is not None:
+            try:
+                with path.open("rb") as stream:
+                    digest.update(hashlib.file_digest(stream, "sha256").digest())
+            except OSError as error:
+                raise InputError(f"{path}: {error.strerror}. Check the path in the bench file.") from error
+    return digest.hexdigest()
+
+
+def save_model(path: Path, model: MatrixModel) -> None:
+    """Write the model exchange file, which appears whole or not at all."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as stream:
+            np.savez(
+                stream, dominant=model.dominant, cross=model.cross, pixels=model.pixels, format_version=1
+            )
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def matrix_model(settings: BenchSettings) -> MatrixModel:
+    """Dx and Dy: from the files that the bench names, from the cache, or computed and cached."""
+    if settings.model is not None:
+        from labctl.instrument.outside_model import load_matrices
+
+        pixels, actuators = hole_pixels(settings), settings.mirror.actuators_across**2
+        return MatrixModel(*load_matrices(settings.model, pixels, settings.camera.shape, actuators), pixels)
+    path = cache_folder() / "models" / f"{model_hash(settings)}.npz"
+    # The archive's checksums catch a damaged cache, which is then built again.
+    with (
+        contextlib.suppress(OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile),
+        path.open("rb") as stream,
+        np.load(stream) as stored,
+    ):
+        return MatrixModel(stored["dominant"], stored["cross"], stored["pixels"])
+    model = propagated_model(settings).matrices()
+    # A full or read-only cache costs only time.
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save_model(path, model)
+    return model
+
+
+def nominal_model(settings: BenchSettings) -> Model:
+    if settings.model is not None or settings.mirror.surface == "phasor":
+        return matrix_model(settings)
+    return propagated_model(settings)

@@ -1,0 +1,1 @@
+"""The pairwise estimate of the dominant field, and electric field conjugation."""

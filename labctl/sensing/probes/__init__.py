@@ -1,0 +1,1 @@
+"""Designing and choosing the large probes of the `crossed` method."""

@@ -1,0 +1,1 @@
+"""Calibrating the camera, the optics and the crossed position."""

@@ -1,0 +1,184 @@
+"""Taking an exposure: laser power, exposure time and co-adding follow from the photons wanted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.arrays import BooleanArray, RealArray
+from labctl.bench.devices import Region
+from labctl.engine import Lab, step
+from labctl.errors import MeasurementError
+from labctl.instrument.calibrated import Calibration, Instrument
+from labctl.instrument.photometry import Exposure, light_in
+from labctl.records.frames import StoredFrame
+
+#: The share of the camera's range that the brightest pixel should fill.
+FILL = 0.7
+#: An exposure ends after this many good frames, even if it is short of photons.
+MAX_FRAMES = 64
+MAX_RETAKES = 8
+#: Readings before and after a frame that differ by more than this mean that the light was unsteady.
+STEADY_POWER = 0.1
+#: A frame this much dimmer than its fellows, beyond noise, lost light between the monitor's readings.
+STEADY_SIGNAL = 0.02
+
+
+@dataclass(frozen=True)
+class Request:
+    #: Photoelectrons in a pixel at contrast 1.
+    photons: float
+    #: A guess at the highest contrast that must not saturate. The first frame corrects it.
+    brightest: float
+    purpose: str
+    #: By default the hole, and then only its pixels count for saturation.
+    region: Region | None = None
+    #: The share of pixels that may saturate.
+    may_saturate: float = 0.0
+    min_frames: int = 1
+
+
+@step
+def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Request) -> Exposure:
+    """Shape the mirror and co-add frames. A frame that is saturated or short of light is taken again."""
+    region = request.region or instrument.region
+    watched = _watched_pixels(instrument, request)
+    limits = lab.settings.camera
+    headroom = limits.saturation_counts - float(np.median(instrument.camera.bias_counts[region.slices]))
+    dark_rate = np.quantile(
+        instrument.camera.dark_counts_per_s[region.slices][watched], 1 - request.may_saturate
+    )
+    longest_s = min(limits.max_exposure_s, (1 - FILL) / 2 * headroom / max(dark_rate, 1e-9))
+    wanted_j = request.photons / instrument.photons_per_joule
+    counts_per_joule = request.brightest * instrument.response.peak_counts_per_joule
+
+    lab.mirror.apply(surface_m)
+    frames: list[StoredFrame] = []
+    for _ in range(MAX_FRAMES + 4 * MAX_RETAKES):
+        missing_j = wanted_j - sum(frame.exposure_s * frame.power_w for frame in frames)
+        if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
+            if missing_j > wanted_j / 2:
+                lab.log(f"{MAX_FRAMES} frames hold under half the photons wanted for this {request.purpose}.")
+            return Exposure.of(frames, surface_m, limits.saturation_counts)
+        missing_j = max(missing_j, wanted_j / (4 * request.min_frames) * (len(frames) < request.min_frames))
+        count = max(
+            math.ceil(missing_j * counts_per_joule / (FILL * headroom)), request.min_frames - len(frames), 1
+        )
+        frame, is_dimmest = _steady_frame(lab, missing_j / count, longest_s, region, request.purpose)
+        single = Exposure.of([frame], surface_m, limits.saturation_counts)
+        if single.saturated[watched].mean() > request.may_saturate:
+            if is_dimmest:
+                raise MeasurementError(
+                    f"{'the hole' if request.region is None else 'the image'} is saturated at the lowest "
+                    f"laser power and the shortest exposure ({frame.name}). Attenuate the beam, and check "
+                    "that the star is behind the occulter."
+                )
+            lab.log(f"{frame.name} is saturated: taking it again with less light.")
+            counts_per_joule = 8 * headroom / single.energy_j
+            continue
+        frames = _consistent(lab, instrument, [*frames, frame], watched)
+        if request.may_saturate < 1:
+            signal = (
+                light_in(single, instrument.camera).signal[watched] / instrument.camera.electrons_per_count
+            )
+            peak = float(np.quantile(signal, 1 - request.may_saturate))
+            counts_per_joule = (max(peak, 0) + 10 + 3 * instrument.camera.read_noise_counts) / single.energy_j
+    raise MeasurementError(
+        f"frames of {request.purpose} keep disagreeing with one another. The laser or the beam is unsteady, "
+        "or the camera has a bias that is not taken off: check calibration.enabled, and run darks."
+    )
+
+
+def measure_contrast(
+    lab: Lab,
+    calibration: Calibration,
+    surface_m: RealArray,
+    photons: float = 1e12,
+    polarizers_in: bool = False,
+) -> RealArray:
+    """The contrast in each pixel of the hole; NaN in bad ones. `polarizers_in` says how they now stand."""
+    instrument = calibration.instrument(polarizers_in)
+    contrast, variance = instrument.contrast(
+        expose(lab, instrument, surface_m, Request(photons, 0.0, "hole"))
+    )
+    return np.where(np.isfinite(variance), contrast, np.nan)
+
+
+def _watched_pixels(instrument: Instrument, request: Request) -> BooleanArray:
+    watched = ~instrument.camera.bad
+    if request.region is None:
+        in_hole = np.zeros_like(watched)
+        in_hole[*instrument.pixels.T] = True
+        watched = watched & in_hole
+    watched = watched[(request.region or instrument.region).slices]
+    if not watched.any():
+        raise MeasurementError(
+            "every pixel wanted is bad or saturated in the dark. Check the camera and its cover."
+        )
+    return watched
+
+
+def _steady_frame(
+    lab: Lab, energy_j: float, longest_s: float, region: Region, purpose: str
+) -> tuple[StoredFrame, bool]:
+    """A frame with about that energy and no dropout at either end, and whether none could be dimmer."""
+    settings = lab.settings
+    shortest_s, lowest = settings.camera.min_exposure_s, settings.laser.min_power_fraction
+    for attempt in range(MAX_RETAKES):
+        lab.clock.sleep(attempt**2 / 2)
+        fraction = lab.laser.power_fraction()
+        if not lab.laser.is_emitting() or fraction < lowest:
+            lab.laser.set_power(fraction := lowest)
+            lab.laser.set_emission(True)
+        reading_w = lab.monitor.read_power_w()
+        if reading_w < settings.monitor.min_power_w:
+            problem = f"there is no light: the monitor reads {reading_w:.2g} W with the laser on"
+            lab.log(f"Waiting for the laser, because {problem}.")
+            continue
+        full_w = reading_w / fraction
+        # Whole decades, so that the power seldom changes; and exposures well above the shortest.
+        allowed = lab.laser.allowed_power_fraction()
+        decades = max(0, math.ceil(math.log10(5 * shortest_s * full_w * allowed / energy_j)))
+        power = max(allowed / 10**decades, lowest)
+        if not math.isclose(power, fraction):
+            lab.laser.set_power(power)
+        exposure_s = max(min(energy_j / (full_w * power), longest_s), shortest_s)
+        frame = lab.take_frame(exposure_s, region, purpose)
+        low_w, high_w = sorted((frame.power_before_w, frame.power_after_w))
+        if low_w >= max(settings.monitor.min_power_w, (1 - STEADY_POWER) * high_w):
+            return frame, power == lowest and exposure_s == shortest_s
+        problem = (
+            f"the laser dropped out: the monitor read {low_w:.2g} W and {high_w:.2g} W around {frame.name}"
+        )
+        lab.log(f"Taking the frame again, because {problem}.")
+    raise MeasurementError(f"{problem}. Check the laser, its shutter and the path to the monitor.")
+
+
+def _consistent(
+    lab: Lab, instrument: Instrument, frames: list[StoredFrame], watched: BooleanArray
+) -> list[StoredFrame]:
+    """Compare the newest frame with the one before. A dropout can only dim, so the brighter is believed."""
+    if len(frames) < 2:
+        return frames
+    pair = [
+        Exposure.of([frame], instrument.flat_m, lab.settings.camera.saturation_counts)
+        for frame in frames[-2:]
+    ]
+    lights = [light_in(exposure, instrument.camera) for exposure in pair]
+    used = watched & ~lights[0].unusable & ~lights[1].unusable
+    rates, variance = [], 0.0
+    for exposure, light in zip(pair, lights, strict=True):
+        rates.append(light.signal[used].sum() / exposure.energy_j)
+        # The error of the bias is shared by all pixels, and does not average away.
+        floor = 0.1 * instrument.camera.read_noise_counts * instrument.camera.electrons_per_count * used.sum()
+        variance += (
+            np.sum(np.abs(light.electrons[used]) + light.variance[used]) + floor**2
+        ) / exposure.energy_j**2
+    tolerance = STEADY_SIGNAL + 3 * max(exposure.monitor_scatter for exposure in pair)
+    if abs(rates[1] - rates[0]) <= tolerance * abs(max(rates)) + 6 * math.sqrt(variance):
+        return frames
+    kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])
+    lab.log(
+        f"The laser dropped out during {', '.join(frame.name for frame in dim)}: taking that light again."
+    )
+    return kept

@@ -1,0 +1,1 @@
+"""Digging the dark hole, and keeping it dark."""

@@ -1,0 +1,94 @@
+"""The dark hole as a step of a procedure: where digging starts, what is kept, and what a resume checks."""
+
+from pathlib import Path
+
+from labctl.arrays import RealArray
+from labctl.bench.limits import check_limits
+from labctl.bench.settings import BenchSettings
+from labctl.engine import Lab, step
+from labctl.errors import InputError, LimitError, MeasurementError
+from labctl.instrument.calibrated import Calibration, Instrument
+from labctl.records.folder import RunFolder
+from labctl.steps.exposing import expose
+from labctl.steps.hole.efc_loop import Digging, Hole, dig, unprobed_request
+from labctl.steps.survey import keep_image
+from labctl.steps.turning import arrange_polarizers
+
+#: After a resume, a hole this many times brighter than it was is not trusted.
+_RESUME_FACTOR = 3.0
+
+
+def dig_dark_hole(
+    lab: Lab, calibration: Calibration, digging: Digging | None = None, start_from: Path | None = None
+) -> Hole:
+    """Dig with the polarizers out, from a flat mirror or from the hole of an earlier run."""
+    instrument = calibration.without_polarizers
+    start_m = instrument.flat_m if start_from is None else _earlier_surface(lab, start_from)
+    arrange_polarizers(lab, calibration.crossed_deg, False, False)
+    keep_image(lab, instrument, "dominant_before", start_m)
+    hole = dig_here(lab, instrument, start_m, digging or Digging(), calibration.crossed_deg, (False, False))
+    keep_image(lab, instrument, "dominant_after", hole.surface_m)
+    conclude(lab, "hole", hole)
+    return hole
+
+
+def conclude(lab: Lab, name: str, hole: Hole) -> None:
+    lab.keep(name, hole)
+    lab.summarize(contrast=hole.contrast, target_reached=hole.is_dark)
+    if not hole.is_dark:
+        lab.warn(
+            f"The hole{' with the polarizers in' * hole.polarizers_in} missed its target: "
+            f"{hole.contrast:.2e} after {len(hole.history) - 1} iterations, "
+            f"against {hole.digging.target_contrast:.2e}."
+        )
+
+
+def stored_hole_surface(settings: BenchSettings, run: Path) -> RealArray:
+    """The mirror surface of an earlier run's hole, if it suits this bench."""
+    folder = RunFolder(run)
+    folder.description()
+    surface_m = folder.load("hole", Hole).surface_m
+    try:
+        check_limits(surface_m, settings.mirror)
+    except LimitError as error:
+        raise InputError(f"start_from: the hole of {run} does not suit this mirror: {error}") from error
+    return surface_m
+
+
+@step
+def _earlier_surface(lab: Lab, run: Path) -> RealArray:
+    return stored_hole_surface(lab.settings, run)
+
+
+def dig_here(
+    lab: Lab,
+    instrument: Instrument,
+    start_m: RealArray,
+    digging: Digging,
+    crossed_deg: float,
+    inserted: tuple[bool, bool],
+    first_iteration: int = 0,
+) -> Hole:
+    """Dig with the polarizers as `inserted` says, and have a resume check the hole as it then stands."""
+
+    def guard(surface_m: RealArray, contrast: float) -> None:
+        def check() -> None:
+            arrange_polarizers(lab, crossed_deg, *inserted)
+            _require_still_dark(lab, instrument, surface_m, max(contrast, digging.target_contrast))
+
+        lab.check_on_resume(check)
+
+    arrange_polarizers(lab, crossed_deg, *inserted)
+    hole = dig(lab, instrument, start_m, digging, all(inserted), first_iteration, guard)
+    guard(hole.surface_m, hole.contrast)
+    return hole
+
+
+def _require_still_dark(lab: Lab, instrument: Instrument, surface_m: RealArray, contrast: float) -> None:
+    exposure = expose(lab, instrument, surface_m, unprobed_request(contrast))
+    now = float(instrument.contrast(exposure)[0].mean())
+    if not contrast / 1e3 < now <= _RESUME_FACTOR * contrast:
+        raise MeasurementError(
+            f"the hole is not as it was: its contrast is {now:.2e}, and was {contrast:.2e}. Start a new run, "
+            f"with --set start_from={lab.folder} if this one finished its first hole."
+        )

@@ -1,0 +1,85 @@
+"""Measuring the dominant field in the hole with pairs of small probes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import RealArray
+from labctl.engine import Lab
+from labctl.errors import MeasurementError
+from labctl.instrument.calibrated import Instrument
+from labctl.instrument.photometry import Exposure
+from labctl.sensing.control.efc import Controller
+from labctl.sensing.control.pairwise import FieldBelief, is_one_sided, probe_target
+from labctl.sensing.fields import intensity
+from labctl.steps.exposing import Request, expose
+
+#: Loose enough that a probe stays small and smooth on the mirror.
+_PROBE_LOG_REGULARISATION = -2.0
+#: A probe's measured intensity may differ from the model's by this factor either way.
+_PLAUSIBLE_FACTOR = 8.0
+_BRIGHTEST_PROBE = 1e-5
+
+
+class Sensed(NamedTuple):
+    belief: FieldBelief
+    exposures: list[Exposure]
+
+
+def pair_of_surfaces(
+    instrument: Instrument, controller: Controller, surface_m: RealArray, number: int, contrast: float
+) -> RealArray:
+    """2 × y × x: the surface plus and minus pairwise probe `number`."""
+    target = np.sqrt(contrast) * probe_target(instrument.frequencies, number)
+    probe_rad = controller.solve(target, _PROBE_LOG_REGULARISATION)
+    return np.array([instrument.moved(surface_m, sign * probe_rad) for sign in (1, -1)])
+
+
+def pairs_needed(instrument: Instrument) -> int:
+    return 2 if is_one_sided(instrument.frequencies) else 4
+
+
+def require_probe_light(measured: float, modelled: float, doubt: float = 0.0) -> None:
+    """A blocked beam looks like a perfect hole until a probe fails to light it."""
+    if measured + doubt < modelled / _PLAUSIBLE_FACTOR:
+        raise MeasurementError(
+            f"there is no light in the hole: a probe of contrast {modelled:.2g} shows as {measured:.2g}. "
+            "Check for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, "
+            "mirror.max_stroke_m and camera.peak_electrons_per_joule."
+        )
+    if measured - doubt > modelled * _PLAUSIBLE_FACTOR:
+        raise MeasurementError(
+            f"a probe of contrast {modelled:.2g} shows as {measured:.2g}. Check the mirror's gain and "
+            "camera.peak_electrons_per_joule, or calibrate again."
+        )
+
+
+def sense_field(
+    lab: Lab,
+    instrument: Instrument,
+    controller: Controller,
+    unprobed: Exposure,
+    belief: FieldBelief,
+    photons: float,
+    first_probe: int = 0,
+) -> Sensed:
+    """Probe about the surface of `unprobed`, and update the belief."""
+    surface_m = unprobed.surface_m
+    image, _ = instrument.contrast(unprobed)
+    probe_contrast = float(np.clip(10 * image.mean(), 1e3 / photons, max(_BRIGHTEST_PROBE, image.mean())))
+    request = Request(
+        photons, 1.3 * (np.sqrt(probe_contrast) + np.sqrt(np.abs(image).max())) ** 2, "pairwise probe"
+    )
+    here = instrument.dominant_field(surface_m)
+    exposures = []
+    for number in range(first_probe, first_probe + pairs_needed(instrument)):
+        surfaces_m = pair_of_surfaces(instrument, controller, surface_m, number, probe_contrast)
+        pair = [expose(lab, instrument, shape_m, request) for shape_m in surfaces_m]
+        probes = instrument.dominant_field(np.array([exposure.surface_m for exposure in pair])) - here
+        images, variances = np.stack([instrument.contrast(exposure) for exposure in pair], axis=1)
+        # What the two probes share interferes with the hole's own field, and can add light or take it away.
+        doubt = 2 * float(np.mean(np.sqrt(np.abs(image)) * np.abs(probes.mean(axis=0))))
+        require_probe_light(float(images.mean() - image.mean()), float(intensity(probes).mean()), doubt)
+        belief = belief.updated(probes, images, variances)
+        exposures += pair
+    return Sensed(belief, exposures)

@@ -1,0 +1,1 @@
+"""Probing the cross field."""

@@ -1,0 +1,166 @@
+"""Splitting the hole's light into dominant, cross and incoherent parts, with the polarizers out."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from labctl.arrays import IntegerArray, RealArray
+from labctl.engine import Lab, step
+from labctl.instrument.calibrated import Calibration, Instrument
+from labctl.instrument.nominal import propagated_model
+from labctl.optics.mirror import radians_per_metre
+from labctl.optics.models import PropagatedModel
+from labctl.optics.propagation import fourier_matrix, transform
+from labctl.sensing.companion import Companion, fit_amplitudes
+from labctl.sensing.control.pairwise import FieldBelief
+from labctl.sensing.fields import intensity
+from labctl.sensing.regression.estimate import Estimate
+from labctl.steps.exposing import Request, expose
+from labctl.steps.hole.efc_loop import Hole
+from labctl.steps.hole.pairwise_probing import pairs_needed, sense_field
+from labctl.steps.turning import arrange_polarizers
+
+_REPEATS = 6
+#: Mean photoelectrons in a pixel of the unprobed hole, in each repeat.
+_ELECTRONS_PER_PIXEL = 3000.0
+#: Each repeat adds a piston of up to this share of the stroke, which changes how the converter rounds.
+_DITHER = 2.0**-14
+#: The least relative error of a companion's brightness: the flux scale, and the shape of its image.
+_PHOTOMETRIC_ERROR = 0.01
+
+
+@dataclass(frozen=True)
+class LightSplit:
+    """Contrast in the hole's M pixels: total = dominant + cross + incoherent."""
+
+    pixels: IntegerArray
+    total: RealArray
+    dominant: RealArray
+    cross: RealArray
+    incoherent: RealArray
+    incoherent_sigma: RealArray
+    companion: Companion
+
+
+@step
+def split_light(
+    lab: Lab, calibration: Calibration, hole: Hole, polarized_hole: Hole, estimate: Estimate
+) -> LightSplit:
+    """Go back to the first hole. What neither the probes nor the cross field explain is incoherent."""
+    instrument = calibration.without_polarizers
+    arrange_polarizers(lab, calibration.crossed_deg, False, False)
+    controller = instrument.controller(hole.surface_m)
+    contrast = max(hole.contrast, hole.digging.target_contrast / 2)
+    photons = _ELECTRONS_PER_PIXEL / contrast
+    stroke_rad = lab.settings.mirror.max_stroke_m * radians_per_metre(lab.settings.optics.wavelength_m)
+    repeats, noise = [], np.zeros(len(hole.pixels))
+    for repeat, dither in enumerate(np.linspace(-_DITHER, _DITHER, _REPEATS)):
+        lab.progress("Splitting the light", repeat, _REPEATS)
+        surface_m = instrument.moved(hole.surface_m, np.full(hole.surface_m.size, dither * stroke_rad))
+        unprobed = expose(lab, instrument, surface_m, Request(photons, 10 * contrast, "hole", min_frames=2))
+        belief = FieldBelief.around(hole.field, 1e3 * contrast)
+        first_probe = repeat * pairs_needed(instrument)
+        belief, _ = sense_field(lab, instrument, controller, unprobed, belief, photons, first_probe)
+        image, variance = instrument.contrast(unprobed)
+        repeats.append((image, belief.field))
+        noise += variance / _REPEATS**2
+    lab.progress("Splitting the light", _REPEATS, _REPEATS)
+
+    images, fields = (np.array(part) for part in zip(*repeats, strict=True))
+    field, cross = fields.mean(axis=0), intensity(estimate.cross)
+    # Each repeat's own incoherent map, to first order about the mean field: their scatter is the error.
+    unstirred = images - 2 * (field.conj() * fields).real + intensity(field)
+    scatter = unstirred.var(axis=0, ddof=1).mean() / _REPEATS
+    variance = scatter * (1 + intensity(field) / intensity(field).mean()) / 2
+    variance = variance + 2 * np.nan_to_num(cross) * _cross_field_error(
+        calibration, hole, polarized_hole, estimate
+    )
+    incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross, np.nan)
+    companion = _find_companion(instrument, hole, incoherent, variance, noise)
+    split = LightSplit(
+        hole.pixels,
+        images.mean(axis=0),
+        intensity(field),
+        cross,
+        incoherent,
+        np.sqrt(variance + noise),
+        companion,
+    )
+    lab.keep("light_split", split)
+    lab.summarize(
+        light={
+            name: float(np.nanmean(getattr(split, name)))
+            for name in ("total", "dominant", "cross", "incoherent")
+        },
+        companion_detected=companion.is_detected,
+        companion_contrast=companion.contrast,
+        companion_sigma=companion.sigma,
+        companion=asdict(companion),
+    )
+    return split
+
+
+def _pupil_model(instrument: Instrument) -> PropagatedModel:
+    model = instrument.model
+    return model if isinstance(model, PropagatedModel) else propagated_model(instrument.settings)
+
+
+def _beam(instrument: Instrument, surface_m: RealArray) -> RealArray:
+    """The field behind the Lyot stop, were there no occulter."""
+    model = _pupil_model(instrument)
+    mirror = model.mirror.field(instrument.radians(surface_m) * model.gains)
+    return np.asarray(model.coronagraph.entrance[0, 0] * mirror * model.coronagraph.exit[0, 0])
+
+
+def _source_image(instrument: Instrument, surface_m: RealArray, place: RealArray) -> RealArray:
+    """M: a source as bright as the star, at (y, x) in λ/D."""
+    model = _pupil_model(instrument)
+    tilt = np.outer(*fourier_matrix(-place, model.coronagraph.coordinates))
+    return intensity(model.with_screens(tilt, np.ones(1)).fields(instrument.radians(surface_m))[0])
+
+
+def _cross_field_error(
+    calibration: Calibration, hole: Hole, polarized_hole: Hole, estimate: Estimate
+) -> float:
+    """The mean square difference to expect between the measured cross field and the one now in the hole."""
+    instrument = calibration.without_polarizers
+    now, then = (
+        _beam(instrument, hole.surface_m),
+        _beam(calibration.with_polarizers, polarized_hole.surface_m),
+    )
+    changed = 1 - abs(np.vdot(now, then)) ** 2 / (intensity(now).sum() * intensity(then).sum())
+    # The mirrors' share has opposite signs for the source's two polarizations, and one was measured.
+    mirrors = intensity(instrument.model.fields(instrument.radians(hole.surface_m))[1]).mean()
+    mirrors = mirrors if instrument.response.optics else 0.0
+    measured = np.nanmean(estimate.sigma_re**2 + estimate.sigma_im**2)
+    return float(changed * np.nanmean(intensity(estimate.cross)) + mirrors + measured)
+
+
+def _find_companion(
+    instrument: Instrument, hole: Hole, incoherent: RealArray, speckled: RealArray, noise: RealArray
+) -> Companion:
+    """`speckled` is the variance of errors with the grain of the image, and `noise` of the rest."""
+    known = np.isfinite(incoherent)
+    pixels, incoherent, speckled, noise = hole.pixels[known], incoherent[known], speckled[known], noise[known]
+    beam, coordinates = _beam(instrument, hole.surface_m), _pupil_model(instrument).coronagraph.coordinates
+    reach = int(np.ptp(pixels, axis=0).max())
+    offsets = np.arange(-reach, reach + 1)
+
+    # The search takes a source's image to be the same everywhere, as it would be without the occulter.
+    to_offsets = fourier_matrix(offsets / instrument.detector.pixels_per_lambda_over_d, coordinates)
+    apart = [(pixels[:, axis] - pixels[:, axis, None] + reach).astype(np.int16) for axis in range(2)]
+    on_pixels = intensity(transform(to_offsets, beam, to_offsets))[apart[0], apart[1]]
+    covariance = (on_pixels + on_pixels.T) * np.sqrt(np.outer(speckled, speckled)) / (2 * on_pixels[0, 0])
+    # The floor keeps the fit from leaning on detail of the covariance that is only a guess.
+    covariance[np.diag_indices(len(pixels))] += noise + speckled.mean()
+    amplitudes, sigmas = fit_amplitudes(incoherent, covariance, on_pixels)
+    source = pixels[np.argmax(amplitudes / sigmas)]
+    nudges = np.stack(np.meshgrid(*[np.linspace(-0.8, 0.8, 9)] * 2), axis=-1).reshape(-1, 2)
+    places = instrument.detector.frequencies(source + nudges)
+    nearby = np.array([_source_image(instrument, hole.surface_m, place)[known] for place in places])
+    amplitudes, sigmas = fit_amplitudes(incoherent, covariance, nearby)
+    best = np.argmax(amplitudes / sigmas)
+    y, x = places[best].tolist()
+    return Companion(
+        float(amplitudes[best]), float(np.hypot(sigmas[best], _PHOTOMETRIC_ERROR * amplitudes[best])), y, x
+    )

@@ -1,0 +1,140 @@
+import math
+import subprocess
+import sys
+import time
+
+import pytest
+import yaml
+
+from labctl.errors import DeviceError, UnsafeError
+from tests.drivers.rigs import wait_until, with_device
+
+
+@pytest.mark.parametrize(
+    ("model", "mode"), [("extreme", 0), ("extreme", 1), ("fianium", 0), ("evo", 0), ("evo", 1)]
+)
+def test_the_power_reaches_the_light_in_every_mode(rig, driver, model, mode):
+    rack, settings = rig(laser=model)
+    laser = driver(settings, "laser")
+    rack.laser.registers[0x31] = mode
+    laser.set_power(0.0349)
+    laser.set_emission(True)
+    assert rack.laser.is_emitting
+    assert rack.path.bench.laser.power_fraction() == laser.power_fraction() == 0.035
+
+
+def test_external_control_is_refused(rig, driver):
+    rack, settings = rig(laser="fianium")
+    rack.laser.registers[0x31] = 4
+    with pytest.raises(DeviceError, match="mode 4"):
+        driver(settings, "laser").set_power(0.1)
+
+
+def test_another_module_is_refused_and_never_written_to(rig, driver):
+    rack, settings = rig()
+    before = dict(rack.laser.registers)
+    for changes in ({"model": "evo"}, {"serial": "12345678"}):
+        with pytest.raises(DeviceError, match="is the extreme with serial EMU00001"):
+            driver(with_device(settings, "laser", **changes), "laser")
+    rack.laser.module_type = 0x74
+    with pytest.raises(DeviceError, match="type 0x74"):
+        driver(settings, "laser")
+    assert rack.laser.registers == before
+
+
+def test_a_busy_laser_is_waited_for_but_not_for_ever(rig, driver):
+    rack, settings = rig()
+    laser = driver(settings, "laser")
+    rack.laser.busy_replies = 2
+    assert laser.is_interlock_closed()
+    rack.laser.busy_replies = 1000
+    with pytest.raises(DeviceError, match="busy"):
+        laser.is_emitting()
+
+
+def test_an_acknowledgement_is_not_taken_for_the_deed(rig, driver):
+    rack, settings = rig(devices={"laser.emission_timeout_s": 0.1})
+    laser = driver(settings, "laser")
+    rack.laser.ignored_registers = {0x30, 0x38}
+    with pytest.raises(DeviceError, match="holds 100 % when set to 5 %"):
+        laser.set_power(0.05)
+    with pytest.raises(DeviceError, match="did not start"):
+        laser.set_emission(True)
+    rack.laser.ignored_registers, rack.laser.registers[0x36] = {0x36}, 0
+    with pytest.raises(DeviceError, match="watchdog"):
+        laser.set_emission(True)
+    assert not rack.laser.is_emitting
+
+
+def test_a_laser_that_will_not_go_off_is_left_to_its_watchdog(lit):
+    rack, bench = lit(devices={"laser.watchdog_s": 2, "laser.timeout_s": 0.1})
+    rack.laser.ignored_registers = {0x30}
+    assert "still emits" in bench.make_safe()[0]
+    wait_until(lambda: not rack.laser.is_emitting)
+
+
+def test_a_door_opened_and_shut_stops_the_next_frame(lit):
+    rack, bench = lit()
+    rack.laser.open_door()
+    rack.laser.close_door()
+    with pytest.raises(UnsafeError, match=r"interlock is open.*in its safe state"):
+        bench.camera.expose(1e-3, (0, 0, 4, 4))
+    with pytest.raises(UnsafeError, match="interlock"):
+        bench.laser.set_emission(True)
+    assert abs(rack.mirror.surface_m).max() < 1e-18
+    assert rack.laser.interlock == 1
+
+
+def test_the_watchdog_is_fed_while_the_process_lives_and_bites_when_it_is_killed(rig, tmp_path):
+    rack, settings = rig(devices={"laser.watchdog_s": 2}, timeout_s=None, camera="micro-manager")
+    (tmp_path / "bench.yaml").write_text(yaml.safe_dump(settings.model_dump(mode="json")))
+    script = """
+import sys
+from labctl.bench.assembly import open_bench
+from labctl.bench.loading import load_bench
+with open_bench(load_bench(sys.argv[1])) as bench:
+    bench.laser.set_emission(True)
+    print("on", flush=True)
+    sys.stdin.read()
+"""
+    command = [sys.executable, "-c", script, str(tmp_path / "bench.yaml")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline().strip() == b"on"
+        time.sleep(2.3)
+        assert rack.laser.is_emitting
+        process.kill()
+    wait_until(lambda: not rack.laser.is_emitting)
+
+
+def test_the_meter_is_set_up_whatever_its_last_user_left(rig, driver):
+    rack, settings = rig()
+    rack.path.bench.laser.set_emission(True)
+    assert driver(settings, "monitor").read_power_w() == pytest.approx(2e-3)
+    assert (rack.monitor.unit, rack.monitor.wavelength_nm, rack.monitor.samples) == ("W", 1000, 10)
+
+
+def test_overrange_is_never_a_power(lit):
+    rack, bench = lit()
+    for text in ("9.9E37", "-9.9E37", "9.91E+37", "INF", "-inf", "NaN"):
+        rack.monitor.overrange_readings, rack.monitor.overrange_text = 2, text
+        assert bench.monitor.read_power_w() == pytest.approx(1e-4)
+    rack.monitor.overrange_readings = math.inf
+    with pytest.raises(UnsafeError, match="overrange"):
+        bench.monitor.read_power_w()
+    assert not rack.laser.is_emitting
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("identity", "Thorlabs,ITC4001,M00000001,1.8.0", "no Thorlabs PM100 or PM16.*ITC4001"),
+        ("identity", "Thorlabs,PM16-122,190000001,1.5.0", "has serial 190000001"),
+        ("sensor", ("no sensor", 0, 0), "no power sensor"),
+        ("sensor", ("S120VC", 200, 900), "covers 200 to 900 nm, not 1000"),
+    ],
+)
+def test_the_wrong_meter_or_sensor_is_refused(rig, driver, name, value, message):
+    rack, settings = rig(devices={"monitor.serial": "P0000001"})
+    setattr(rack.monitor, name, value)
+    with pytest.raises(DeviceError, match=message):
+        driver(settings, "monitor")
