@@ -16,6 +16,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from labctl.bench.assembly import ROLES, is_simulated
+from labctl.bench.identity import lasting_dump
 from labctl.bench.loading import builtin_benches, load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.scripts import Script, load_script
@@ -53,7 +54,9 @@ def source_name(bench: str | Path) -> str:
 
 def bench_fingerprint(settings: BenchSettings, seed: int) -> str:
     """Equal for runs on one bench. Another seed is another simulated bench."""
-    content = settings.model_dump(mode="json", exclude={"procedures", "calibration", "real_time_factor"})
+    content = lasting_dump(settings)
+    for key in ("procedures", "calibration", "real_time_factor"):
+        content.pop(key, None)
     text = json.dumps([content, seed if is_simulated(settings) else None], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 

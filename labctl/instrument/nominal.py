@@ -12,6 +12,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.file.optics_sections import OpticsSettings
 from labctl.bench.geometry import detector_geometry, hole_pixels, openings, pupil_coordinates
+from labctl.bench.identity import lasting_dump, named_files
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.locations import cache_folder
@@ -24,6 +25,20 @@ from labctl.optics.ray_tracing import parabola_jones_pupil
 
 #: Raise it when the same settings come to give other matrices, so that caches are rebuilt.
 MODEL_REVISION = 2
+
+# The sections that make the model, and their keys that do not. A new key counts unless it is listed.
+_NOT_IN_THE_MODEL: dict[str, set[str]] = {
+    "optics": set(),
+    "hole": set(),
+    "mirror": {
+        *("device", "max_stroke_m", "max_neighbour_difference_m"),
+        *("dead_actuators", "tied_actuators", "settle_s"),
+    },
+    "camera": {
+        *("device", "electrons_per_count", "saturation_counts"),
+        *("min_exposure_s", "max_exposure_s", "peak_electrons_per_joule"),
+    },
+}
 
 
 def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
@@ -77,27 +92,18 @@ def propagated_model(settings: BenchSettings) -> PropagatedModel:
 
 def model_hash(settings: BenchSettings) -> str:
     """Changes with anything that changes the model, the content of outside files included."""
-    inputs = settings.model_dump(
-        mode="json",
-        include={
-            "optics": True,
-            "hole": True,
-            "mirror": {
-                *("actuators_across", "pitch_m", "influence", "gaussian_sigma_pitches"),
-                *("surface", "orientation"),
-            },
-            "camera": {"shape", "pixels_per_lambda_over_d", "star_pixel"},
-        },
-    )
+    content = lasting_dump(settings)
+    inputs = {
+        section: {key: value for key, value in content[section].items() if key not in left_out}
+        for section, left_out in _NOT_IN_THE_MODEL.items()
+    }
     digest = hashlib.sha256(json.dumps([MODEL_REVISION, inputs], sort_keys=True).encode())
-    files = [settings.model.dominant, settings.model.cross] if settings.model else []
-    for path in (*files, settings.optics.jones_pupil):
-        if path is not None:
-            try:
-                with path.open("rb") as stream:
-                    digest.update(hashlib.file_digest(stream, "sha256").digest())
-            except OSError as error:
-                raise InputError(f"{path}: {error.strerror}. Check the path in the bench file.") from error
+    for path in named_files([settings.model, *(getattr(settings, section) for section in inputs)]):
+        try:
+            with path.open("rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}. Check the path in the bench file.") from error
     return digest.hexdigest()
 
 
