@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from labctl.engine.lab import Lab, step
+    from labctl.engine.parameters import Flat
 
-__all__ = ["Lab", "step"]
+__all__ = ["Flat", "Lab", "step"]
 
 
 def __getattr__(name: str) -> Any:
     # On use, so that importing `control` or `ownership` does not bring in NumPy and pydantic.
     if name in __all__:
-        return getattr(importlib.import_module("labctl.engine.lab"), name)
+        module = "parameters" if name == "Flat" else "lab"
+        return getattr(importlib.import_module(f"labctl.engine.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -152,7 +152,8 @@ class Attempt:
             sequencer.caution(text)
         for name in plan.script.near_misses(plan.settings):
             lab.warn(f"The bench file's procedures.{name} was not used. Did you mean {plan.script.name}?")
-        sequencer.run_procedure(functools.partial(plan.script.function, lab, **dict(plan.parameters)))
+        arguments = plan.script.signature.arguments(plan.parameters)
+        sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
 
     def _conclude(
         self, sequencer: Sequencer, failure: BaseException | None, score: dict[str, Any], report: bool

@@ -6,16 +6,16 @@ import sys
 import threading
 import traceback
 import types
-import typing
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, PydanticUserError, create_model
+from pydantic import BaseModel, PydanticUserError
 
 from labctl.bench.settings import BenchSettings
+from labctl.engine.parameters import Signature, read_signature
 from labctl.errors import InputError, LabctlError
 from labctl.files.access import nearest, suggestion
 from labctl.files.checked import Origin, Origins, validate
@@ -35,9 +35,13 @@ class Script:
     description: str
     function: Callable[..., object]
     check: Callable[[BenchSettings, dict[str, Any]], object] | None
-    parameters: type[BaseModel]
+    signature: Signature
     #: The modules that it imports from its own folder.
     helpers: tuple[Path, ...]
+
+    @property
+    def parameters(self) -> type[BaseModel]:
+        return self.signature.model
 
     @property
     def is_builtin(self) -> bool:
@@ -64,7 +68,10 @@ class Script:
                 defaults |= section
         for key in defaults.keys() - (given or {}).keys():
             origins.of_key[(key,)] = Origin(f"the bench file's procedures.{self.name}", Path.cwd())
-        return validate(self.parameters, {**defaults, **(given or {})}, origins)[0]
+        values = validate(self.parameters, {**defaults, **(given or {})}, origins)[0]
+        # A dataclass may check its fields against each other, and must do so before a device opens.
+        self.signature.arguments(values)
+        return values
 
 
 def _name(stem: str) -> str:
@@ -140,7 +147,7 @@ def load_script(procedure: str | Path) -> Script:
         function=function,
         # A step may be called `check` too.
         check=check if callable(check) and not hasattr(check, "__wrapped__") else None,
-        parameters=_parameter_model(function, path),
+        signature=read_signature(function, _name(path.stem), str(path)),
         helpers=helpers,
     )
     weakref.finalize(script, sys.modules.pop, module.__name__, None)
@@ -195,31 +202,3 @@ def _is_beside(module_name: str, file: Path, script: Path) -> bool:
     if package in ("labctl", "labctl_drivers", "labctl_simulators"):
         return False
     return file == script.parent / f"{package}.py" or file.is_relative_to(script.parent / package)
-
-
-def _parameter_model(function: Callable[..., object], path: Path) -> type[BaseModel]:
-    if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
-        raise InputError(f"{path}: procedure must be a plain function, with no yield and no async.")
-    parameters = list(inspect.signature(function).parameters.values())
-    if not parameters:
-        raise InputError(f"{path}: procedure must take the lab as its first argument.")
-    try:
-        hints = typing.get_type_hints(function, include_extras=True)
-        fields: dict[str, Any] = {}
-        for each in parameters[1:]:
-            if each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
-                raise InputError(f"{path}: procedure cannot take {each}. Name each parameter.")
-            has_default = each.default is not each.empty
-            if each.name not in hints and not isinstance(each.default, int | float | str):
-                raise InputError(
-                    f"{path}: give the parameter {each.name} a type, as in `{each.name}: float`."
-                )
-            fields[each.name] = (
-                hints.get(each.name, type(each.default)),
-                each.default if has_default else ...,
-            )
-        config = ConfigDict(extra="forbid", allow_inf_nan=False, protected_namespaces=())
-        return create_model(_name(path.stem), __config__=config, **fields)
-    except (NameError, TypeError, PydanticUserError) as error:
-        cause = str(error).partition(". ")[0]
-        raise InputError(f"{path}: a parameter's type cannot be used ({cause}). Use plain types.") from error
