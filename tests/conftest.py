@@ -1,5 +1,6 @@
 import importlib
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -11,6 +12,20 @@ settings.load_profile("seeded")
 
 # Tests run side by side on small matrices, where extra BLAS threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_configure():
+    """Undo what `nohup` and a shell's `&` do, since the processes that tests start and signal inherit it.
+
+    A signal that is ignored stays so in a child. One that has a handler gets its default there.
+    """
+    for name in ("SIGINT", "SIGQUIT", "SIGHUP", "SIGTERM", "SIGTSTP"):
+        if (number := getattr(signal, name, None)) is None:
+            continue
+        if signal.getsignal(number) is signal.SIG_IGN:
+            signal.signal(number, lambda number, frame: None)
+        if hasattr(signal, "pthread_sigmask"):
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
 
 
 def pytest_addoption(parser):
