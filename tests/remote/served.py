@@ -29,7 +29,7 @@ def until(condition):
 
 
 class Served:
-    def __init__(self, folder, *options, clock_error_s=0.0):
+    def __init__(self, folder, *options, clock_error_s=0.0, bench=None):
         self.folder, self.options = folder, options
         self.runs = folder / "runs"
         self.address = "tcp://127.0.0.1:*"
@@ -43,12 +43,15 @@ class Served:
         device = {"backend": "witness", "folder": str(folder), "clock_error_s": clock_error_s}
         content = {role: {"device": dict(device)} for role in ROLES}
         content["extends"] = str(HERE.parent / "benches" / "small.yaml")
-        self.bench = folder / "bench.yaml"
-        self.bench.write_text(yaml.safe_dump(content))
+        self.bench = bench or folder / "bench.yaml"
+        if bench is None:
+            self.bench.write_text(yaml.safe_dump(content))
         self.environment = {
             **os.environ,
             "LABCTL_HOME": str(folder / "home"),
-            "PYTHONPATH": os.pathsep.join([str(plugin.parent), str(HERE.parent.parent)]),
+            "PYTHONPATH": os.pathsep.join(
+                filter(None, [str(plugin.parent), str(HERE.parent.parent), os.environ.get("PYTHONPATH")])
+            ),
         }
 
     def command(self, *options):
