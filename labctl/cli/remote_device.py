@@ -9,7 +9,7 @@ from labctl.cli.assignments import parse_value
 from labctl.errors import InputError
 from labctl.remote import Client
 from labctl.remote.server.requests import METHODS
-from labctl.remote.server_setup import DEVICES
+from labctl.remote.server.setup import DEVICES
 
 
 def call_device(client: Client, role: str, action: str, words: list[str], out: Path | None) -> str:

@@ -1,6 +1,7 @@
 """Control over ZeroMQ. The public names are those below; docs/remote.md describes them."""
 
-from labctl.remote.client import Client
+from labctl.remote.client.client import Client
+from labctl.remote.client.subscription import Event
 from labctl.remote.errors import (
     BusyError,
     DeniedError,
@@ -10,7 +11,6 @@ from labctl.remote.errors import (
     RestartedError,
     StoppedError,
 )
-from labctl.remote.subscription import Event
 
 __all__ = [
     "BusyError",

@@ -10,11 +10,10 @@ from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
 from labctl.remote.addresses import parse_address
-from labctl.remote.connection import PATIENCE_S, Connection
-from labctl.remote.errors import LeaseError, RemoteError, RestartedError
-from labctl.remote.lease_keeper import LeaseKeeper
-from labctl.remote.proxies import (
+from labctl.remote.client.connection import PATIENCE_S, Connection
+from labctl.remote.client.devices import (
     DEFAULT_LEASE_S,
+    LeaseKeeper,
     RemoteCamera,
     RemoteDevice,
     RemoteLaser,
@@ -22,6 +21,7 @@ from labctl.remote.proxies import (
     RemoteMonitor,
     RemoteStage,
 )
+from labctl.remote.errors import LeaseError, RemoteError, RestartedError
 
 
 class RemoteOptions(Section):

@@ -9,7 +9,7 @@ from zmq.utils import z85
 
 from labctl.errors import InputError
 from labctl.locations import data_folder
-from labctl.remote.storage import read_document, write_document
+from labctl.remote.documents import read_document, write_document
 
 KeyRole = Literal["observer", "operator"]
 

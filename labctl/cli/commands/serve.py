@@ -43,10 +43,10 @@ def serve(
     from labctl.bench.assembly import is_simulated
     from labctl.bench.loading import load_bench
     from labctl.remote.addresses import parse_address
-    from labctl.remote.gate import require_keys
     from labctl.remote.keys import KeyFolder
+    from labctl.remote.server.admission import require_keys
     from labctl.remote.server.main import serve as run_server
-    from labctl.remote.server_setup import DEVICES, Setup
+    from labctl.remote.server.setup import DEVICES, Setup
 
     address = parse_address(bind)
     key_folder = KeyFolder(keys) if curve or keys else None

@@ -13,16 +13,18 @@ from labctl.remote import wire
 from labctl.remote.errors import DeniedError, MethodError, RestartedError
 from labctl.remote.keys import Member
 from labctl.remote.server import requests
-from labctl.remote.server.audit import Audit
+from labctl.remote.server.journal import ServerJournal
 from labctl.remote.server.listener import LOCAL, Caller
-from labctl.remote.server.replies import Entry, ReplyMemory
+from labctl.remote.server.reply_memory import Entry, ReplyMemory
 from labctl.remote.server.service import Call, Service
 
 
 class Dispatcher:
-    def __init__(self, service: Service, audit: Audit, reply: Callable[[Caller, wire.Answer], None]) -> None:
+    def __init__(
+        self, service: Service, journal: ServerJournal, reply: Callable[[Caller, wire.Answer], None]
+    ) -> None:
         self._service = service
-        self._audit = audit
+        self._journal = journal
         self._reply = reply
         self._memory = ReplyMemory()
 
@@ -36,7 +38,7 @@ class Dispatcher:
         if method is None:
             raise MethodError(f"there is no method {name[:80]!r}.{suggestion(name, list(requests.METHODS))}")
         if method.needs_operator and member.role != "operator":
-            self._audit.record(member.name, name, error="denied to an observer")
+            self._journal.record(member.name, name, error="denied to an observer")
             raise DeniedError(f"{member.name} is an observer, and `{name}` needs an operator's key")
         params = _validate(name, method.params, request.params)
         if not isinstance(params, requests.Command):
@@ -71,7 +73,7 @@ class Dispatcher:
         def done(answer: wire.Answer) -> None:
             self._service.note_change()
             if answer.is_error and is_recorded:
-                self._audit.record(who, name, error=answer.content()["message"])
+                self._journal.record(who, name, error=answer.content()["message"])
             if key is not None and (not is_recorded or (answer.is_error and name == "submit")):
                 # A reading can be made again, and a refused submission put right under the same key.
                 self._memory.forget(key)
@@ -83,7 +85,7 @@ class Dispatcher:
 
         if is_recorded:
             arguments = {key: value for key, value in params.arguments().items() if key != "surface_m"}
-            self._audit.record(who, name, params=arguments)
+            self._journal.record(who, name, params=arguments)
         try:
             self._service.command(name, params, Call(who, key, frames, done))
         except Exception as error:

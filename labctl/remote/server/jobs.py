@@ -7,8 +7,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from labctl.errors import InputError, RecordError
+from labctl.remote.documents import read_document, write_document
 from labctl.remote.errors import BusyError
-from labctl.remote.storage import read_document, write_document
 
 MAX_WAITING = 1000
 MAX_ENDED = 200

@@ -14,8 +14,8 @@ from labctl.errors import LabctlError
 from labctl.remote import wire
 from labctl.remote.addresses import Address
 from labctl.remote.errors import DeniedError, TooLargeError
-from labctl.remote.gate import Gate
 from labctl.remote.keys import KeyFolder, Member
+from labctl.remote.server.admission import Admission
 
 TICK_S = 0.1
 _MORE = int(zmq.SNDMORE)
@@ -38,7 +38,7 @@ Handler = Callable[[wire.Request, list[bytes], Member, Caller], wire.Answer | No
 class Listener:
     def __init__(self, address: Address, keys: KeyFolder | None) -> None:
         self._context = zmq.Context()
-        self._gate = Gate(self._context, keys)
+        self._admission = Admission(self._context, keys)
         self._socket = self._context.socket(zmq.ROUTER)
         self._socket.linger = 500
         self._socket.rcvtimeo = round(1000 * TICK_S)
@@ -58,7 +58,7 @@ class Listener:
             # Rung once before any client can connect, so that none can take the doorbell's name.
             self._doorbell.send(b"")
             self._socket.recv_multipart()
-            self.address = self._gate.bind(self._socket, address)
+            self.address = self._admission.bind(self._socket, address)
         except BaseException:
             self.close()
             raise
@@ -106,7 +106,7 @@ class Listener:
         with self._doorbell_lock:
             self._doorbell.close()
         self._socket.close()
-        self._gate.close()
+        self._admission.close()
         self._context.term()
 
     def _make_calls(self) -> None:
@@ -148,7 +148,9 @@ class Listener:
             id_text = found_id or id_text
             request = wire.parse_request(message, found_id)
             id_text = found_id
-            member = LOCAL if self._gate.keys is None else self._gate.member(str(frame.get("User-Id")))
+            member = (
+                LOCAL if self._admission.keys is None else self._admission.member(str(frame.get("User-Id")))
+            )
             if member is None:
                 raise DeniedError("this key has been revoked; ask for a new one")
             answer = handle(request, frames[1:], member, Caller(route, id_text))

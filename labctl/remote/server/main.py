@@ -11,12 +11,12 @@ from filelock import FileLock, Timeout
 from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.errors import error_of
-from labctl.remote.gate import require_keys
-from labctl.remote.server.audit import Audit
+from labctl.remote.server.admission import require_keys
 from labctl.remote.server.dispatcher import Dispatcher
+from labctl.remote.server.journal import ServerJournal
 from labctl.remote.server.listener import Listener
 from labctl.remote.server.service import Service
-from labctl.remote.server_setup import Setup
+from labctl.remote.server.setup import Setup
 
 _WHO = "the server's shutdown"
 
@@ -36,7 +36,7 @@ def serve(setup: Setup, say: Callable[[str], None]) -> None:
                 f"another server already keeps the queue of this bench in {setup.runs_folder}; "
                 "use that server, or choose another --runs"
             ) from None
-        audit = stack.enter_context(contextlib.closing(Audit(setup.state_folder / "journal.jsonl")))
+        journal = stack.enter_context(contextlib.closing(ServerJournal(setup.state_folder / "journal.jsonl")))
         service = stack.enter_context(contextlib.closing(Service(setup, listener.call_soon)))
         shutdown = _Shutdown(service, listener, say)
         _start(service, listener)
@@ -45,13 +45,13 @@ def serve(setup: Setup, say: Callable[[str], None]) -> None:
             f"Serving {setup.bench['name']} on {listener.address}, events on port "
             f"{service.worker.report['events_port']}, runs in {setup.runs_folder}"
         )
-        listener.run(Dispatcher(service, audit, listener.reply).handle, shutdown.tick)
+        listener.run(Dispatcher(service, journal, listener.reply).handle, shutdown.tick)
 
 
 def _start(service: Service, listener: Listener) -> None:
     """Requests wait meanwhile, so the first answer already means that the bench is there."""
     answers: list[wire.Answer] = []
-    service.safety.start_worker(answers.append)
+    service.stop.start_worker(answers.append)
     listener.run_calls_until(lambda: bool(answers))
     if answers[0].is_error:
         with contextlib.suppress(LabctlError):
@@ -90,7 +90,7 @@ class _Shutdown:
     def tick(self) -> None:
         self._service.tick()
         scheduler = self._service.scheduler
-        if scheduler.is_closing and scheduler.running is None and not self._service.safety.is_starting:
+        if scheduler.is_closing and scheduler.running is None and not self._service.stop.is_starting:
             self._listener.is_running = False
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
@@ -103,4 +103,4 @@ class _Shutdown:
             self._service.worker.call("steer", {"action": "abort", "who": _WHO})
             self._say("Stopping at the next step; the job stays queued. Ctrl-C again stops at once.")
         else:
-            self._service.safety.stop_worker(_WHO)
+            self._service.stop.stop_worker(_WHO)

@@ -9,15 +9,15 @@ from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.errors import BusyError
 from labctl.remote.server import requests
-from labctl.remote.server.device_desk import DeviceDesk
+from labctl.remote.server.device_commands import DeviceCommands
+from labctl.remote.server.emergency_stop import EmergencyStop
 from labctl.remote.server.jobs import JobQueue
 from labctl.remote.server.leases import Leases
-from labctl.remote.server.replies import reused_key_error
+from labctl.remote.server.reply_memory import reused_key_error
 from labctl.remote.server.run_files import RunFiles
-from labctl.remote.server.safety import Safety
 from labctl.remote.server.scheduler import Scheduler
+from labctl.remote.server.setup import DEVICES, Setup
 from labctl.remote.server.worker_process import OnAnswer, WorkerProcess
-from labctl.remote.server_setup import DEVICES, Setup
 from labctl.version import __version__
 
 #: Slow requests that may wait at once. More are refused, which bounds the memory they take.
@@ -43,8 +43,8 @@ class Service:
         self._queue = JobQueue(setup.state_folder / "queue.json")
         self.worker = WorkerProcess(self._in_loop)
         self.scheduler = Scheduler(self._queue, self.worker, self._leases, self._files)
-        self.safety = Safety(setup, self.worker, self.scheduler, self._leases)
-        self._desk = DeviceDesk(setup.devices, self.worker, self.scheduler, self._leases)
+        self.stop = EmergencyStop(setup, self.worker, self.scheduler, self._leases)
+        self._devices = DeviceCommands(setup.devices, self.worker, self.scheduler, self._leases)
         self._reader = ThreadPoolExecutor(1, "file reader")
         self._open_reads = 0
         self._status: wire.Answer | None = None
@@ -58,9 +58,9 @@ class Service:
         return self._status
 
     def tick(self) -> None:
-        self.safety.tick()
+        self.stop.tick()
         if self._leases:
-            self._desk.release_lapsed()
+            self._devices.release_lapsed()
             self.note_change()
 
     def query(self, name: str, params: requests.Query, done: OnAnswer) -> None:
@@ -78,7 +78,7 @@ class Service:
         if isinstance(params, requests.DeviceCommand):
             if not name.endswith(".make_safe"):
                 self._require_room(self.scheduler.open_commands)
-            self._desk.command(name, params, call.frames, call.done)
+            self._devices.command(name, params, call.frames, call.done)
         else:
             getattr(self, f"_{name}")(params, call)
 
@@ -136,20 +136,20 @@ class Service:
         self.worker.call("answer", {**params.arguments(), "who": call.who}, call.done)
 
     def _emergency_stop(self, params: requests.Command, call: Call) -> None:
-        self.safety.emergency_stop(call.who, call.done)
+        self.stop.engage(call.who, call.done)
 
     def _reset(self, params: requests.Command, call: Call) -> None:
-        self.safety.reset(call.done)
+        self.stop.reset(call.done)
 
     def _claim(self, params: requests.Claim, call: Call) -> None:
-        call.done(wire.Answer.of_result({"lease": self._desk.claim(params, call.who).token}))
+        call.done(wire.Answer.of_result({"lease": self._devices.claim(params, call.who).token}))
 
     def _renew(self, params: requests.OnLease, call: Call) -> None:
         self._leases.renew(params.lease)
         call.done(_DONE)
 
     def _release(self, params: requests.OnLease, call: Call) -> None:
-        self._desk.release(self._leases.renew(params.lease), call.done)
+        self._devices.release(self._leases.renew(params.lease), call.done)
 
     def _steer(self, action: str, call: Call) -> None:
         self.worker.call("steer", {"action": action, "who": call.who}, call.done)

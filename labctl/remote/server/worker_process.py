@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from labctl.errors import DeviceError
-from labctl.remote import link, wire
-from labctl.remote.server_setup import Setup
+from labctl.remote import wire
+from labctl.remote.server import pipes
+from labctl.remote.server.setup import Setup
 
 OnAnswer = Callable[[wire.Answer], None]
 
@@ -30,7 +31,7 @@ class WorkerProcess:
         self._numbers = itertools.count(1)
         self._pending: dict[int, OnAnswer] = {}
         self._process: subprocess.Popen[bytes] | None = None
-        self._sender: link.Sender | None = None
+        self._sender: pipes.Sender | None = None
         self.on_death: Callable[[], None] = lambda: None
         #: What the worker last said of itself: the run's state, progress, contrast and prompt.
         self.report: dict[str, Any] = {}
@@ -55,8 +56,8 @@ class WorkerProcess:
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         assert process.stdin is not None
-        self._sender = link.Sender(process.stdin)
-        threading.Thread(target=self._read, args=(process,), name="link reader", daemon=True).start()
+        self._sender = pipes.Sender(process.stdin)
+        threading.Thread(target=self._read, args=(process,), name="pipe reader", daemon=True).start()
         self.call("start", setup.model_dump(mode="json"), on_ready)
 
     def call(
@@ -103,7 +104,7 @@ class WorkerProcess:
     def _read(self, process: subprocess.Popen[bytes]) -> None:
         assert process.stdout is not None
         with process.stdout:
-            for message, frames in link.read_messages(process.stdout):
+            for message, frames in pipes.read_messages(process.stdout):
                 self._call_soon(functools.partial(self._receive, message, frames))
         process.wait()
         self._call_soon(self._bury)

@@ -12,7 +12,7 @@ import numpy as np
 
 from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
-from labctl.remote.client import Client
+from labctl.remote.client.client import Client
 from labctl.remote.view.pictures import log_picture, outline, signed_picture
 
 _FILES = {

@@ -7,16 +7,17 @@ import sys
 from typing import IO
 
 from labctl.errors import LabctlError
-from labctl.remote import link, wire
-from labctl.remote.server_setup import Setup
+from labctl.remote import wire
+from labctl.remote.server import pipes
+from labctl.remote.server.setup import Setup
 
 
 def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
-    """Move the link out of reach of a script's `print` and `input`, and of programs that it starts."""
-    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    """Move the pipes out of reach of a script's `print` and `input`, and of programs that it starts."""
+    ends = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    return pipes
+    return ends
 
 
 def _end(number: int, frame: object) -> None:
@@ -29,9 +30,9 @@ def main() -> bool:
     inbound, outbound = take_pipes()
     from labctl.remote.worker.worker import Worker, reply
 
-    messages = link.read_messages(inbound)
+    messages = pipes.read_messages(inbound)
     with contextlib.ExitStack() as held:
-        sender = held.enter_context(contextlib.closing(link.Sender(outbound)))
+        sender = held.enter_context(contextlib.closing(pipes.Sender(outbound)))
         if (first := next(messages, None)) is None:
             return True
         try:

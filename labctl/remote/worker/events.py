@@ -16,8 +16,8 @@ import zmq
 from labctl.errors import InputError
 from labctl.remote import wire
 from labctl.remote.addresses import Address
-from labctl.remote.gate import Gate
 from labctl.remote.keys import KeyFolder
+from labctl.remote.server.admission import Admission
 
 KEPT_EVENTS = 10_000
 KEPT_ARRAY_BYTES = 16 << 20
@@ -33,17 +33,17 @@ class EventStream:
         self, address: Address, is_port_fixed: bool, keys: KeyFolder | None, frame_bytes: int
     ) -> None:
         self._context = zmq.Context()
-        self._gate = Gate(self._context, keys)
+        self._admission = Admission(self._context, keys)
         self._socket = self._context.socket(zmq.PUB)
         self._socket.linger = 200
         self._socket.maxmsgsize = 1024
         self._socket.sndhwm = min(max(BACKLOG_BYTES // frame_bytes, 8), 1000)
         try:
-            self.port = self._gate.bind(self._socket, address).port
+            self.port = self._admission.bind(self._socket, address).port
         except InputError:
             if is_port_fixed:
                 raise
-            self.port = self._gate.bind(self._socket, address._replace(port=0)).port
+            self.port = self._admission.bind(self._socket, address._replace(port=0)).port
         self._lock = threading.Lock()
         self._stream = secrets.token_hex(6)
         self._latest = 0
@@ -98,7 +98,7 @@ class EventStream:
     def close(self) -> None:
         with self._lock:
             self._socket.close()
-        self._gate.close()
+        self._admission.close()
         self._context.term()
 
 

@@ -15,19 +15,20 @@ from filelock import FileLock, Timeout
 from labctl.bench.settings import BenchSettings
 from labctl.engine.ownership import own_bench
 from labctl.errors import Aborted, DeviceError, LabctlError
-from labctl.remote import link, wire
-from labctl.remote.server_setup import Setup
-from labctl.remote.worker.catalogue import Catalogue
-from labctl.remote.worker.custodian import Custodian
+from labctl.remote import wire
+from labctl.remote.server import pipes
+from labctl.remote.server.setup import Setup
+from labctl.remote.worker.bench_holder import BenchHolder
 from labctl.remote.worker.events import EventStream
-from labctl.remote.worker.herald import Herald
+from labctl.remote.worker.procedures import Procedures
+from labctl.remote.worker.reporter import Reporter
 
 #: How long the bench thread gets to finish its records once the bench is safe.
 PARTING_S = 20.0
 
 
 class Worker:
-    def __init__(self, setup: Setup, sender: link.Sender, held: contextlib.ExitStack) -> None:
+    def __init__(self, setup: Setup, sender: pipes.Sender, held: contextlib.ExitStack) -> None:
         self._setup = setup
         self._sender = sender
         settings = BenchSettings.model_validate(setup.bench)
@@ -47,9 +48,9 @@ class Worker:
             4 * rows * columns,
         )
         held.callback(self._events.close)
-        self._herald = Herald(settings, self._events, self._report)
-        self._catalogue = Catalogue(setup, settings)
-        self._custodian = Custodian(setup, settings, self._catalogue, self._herald)
+        self._reporter = Reporter(settings, self._events, self._report)
+        self._procedures = Procedures(setup, settings)
+        self._holder = BenchHolder(setup, settings, self._procedures, self._reporter)
         # One thread for all device traffic, since some camera libraries allow no other.
         self._bench_thread = ThreadPoolExecutor(1, "bench", _give_way)
         self._steering_thread = ThreadPoolExecutor(1, "steering")
@@ -68,9 +69,9 @@ class Worker:
     def leave(self) -> bool:
         """Make the bench safe and close it. Returns whether the safe state is confirmed."""
         try:
-            self._custodian.prepare_stop("the server's end")()
+            self._holder.prepare_stop("the server's end")()
             with contextlib.suppress(TimeoutError):  # A script that only computes touches no device.
-                self._bench_thread.submit(self._custodian.close).result(PARTING_S)
+                self._bench_thread.submit(self._holder.close).result(PARTING_S)
         except DeviceError as error:
             logging.getLogger(__name__).error("The safe state is NOT confirmed. Check the bench: %s", error)
             return False
@@ -79,34 +80,32 @@ class Worker:
     def _route(
         self, method: str, params: dict[str, Any], frames: list[bytes]
     ) -> tuple[Callable[[Callable[[], None]], object], Callable[[], Any]]:
-        custodian = self._custodian
+        holder = self._holder
         match method:
             case "stop":
-                return self._overtake, custodian.prepare_stop(**params)
+                return self._overtake, holder.prepare_stop(**params)
             case "make_safe":
-                return self._overtake, custodian.prepare_make_safe(**params)
+                return self._overtake, holder.prepare_make_safe(**params)
             case "start" | "reopen":
-                return self._bench_thread.submit, custodian.reopen
+                return self._bench_thread.submit, holder.reopen
             case "run":
-                return self._bench_thread.submit, custodian.prepare_run(**params)
+                return self._bench_thread.submit, holder.prepare_run(**params)
             case "device":
-                return self._bench_thread.submit, custodian.prepare_command(
-                    **wire.attach_arrays(params, frames)
-                )
+                return self._bench_thread.submit, holder.prepare_command(**wire.attach_arrays(params, frames))
             case "steer":
-                return self._steering_thread.submit, custodian.prepare_steering(**params)
+                return self._steering_thread.submit, holder.prepare_steering(**params)
             case "answer":
-                return self._steering_thread.submit, lambda: custodian.answer(**params)
+                return self._steering_thread.submit, lambda: holder.answer(**params)
             case "check":
-                return self._script_thread.submit, lambda: self._catalogue.check(**params)
+                return self._script_thread.submit, lambda: self._procedures.check(**params)
             case "procedures":
-                return self._script_thread.submit, self._catalogue.describe
+                return self._script_thread.submit, self._procedures.describe
             case "events":
                 return _at_once, lambda: self._events.since(**params)
             case "snapshot":
-                return _at_once, lambda: self._herald.snapshot(custodian.state(), self._setup.devices)
+                return _at_once, lambda: self._reporter.snapshot(holder.state(), self._setup.devices)
             case "publish":
-                return _at_once, lambda: self._herald.announce(**params)
+                return _at_once, lambda: self._reporter.announce(**params)
             case "ping":
                 return _at_once, lambda: None
         raise NotImplementedError(method)
@@ -130,7 +129,7 @@ class Worker:
         self._sender.send({"report": changes})
 
 
-def reply(sender: link.Sender, number: int, answer: wire.Answer) -> None:
+def reply(sender: pipes.Sender, number: int, answer: wire.Answer) -> None:
     sender.send({"reply": number}, [answer.member, *answer.frames])
 
 

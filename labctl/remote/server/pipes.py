@@ -29,7 +29,7 @@ class Sender:
     def __init__(self, pipe: IO[bytes]) -> None:
         self._pipe = pipe
         self._messages: queue.SimpleQueue[list[wire.Buffer] | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._write, name="link writer", daemon=True)
+        self._thread = threading.Thread(target=self._write, name="pipe writer", daemon=True)
         self._thread.start()
 
     def send(self, message: dict[str, Any], frames: Sequence[wire.Buffer] = ()) -> None:

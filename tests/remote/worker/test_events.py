@@ -5,7 +5,7 @@ import zmq
 from labctl.records.folder import RunFolder
 from labctl.remote import wire
 from labctl.remote.addresses import Address
-from labctl.remote.subscription import Subscription
+from labctl.remote.client.subscription import Subscription
 from labctl.remote.worker import events as worker_events
 from tests.remote.served import plain_socket
 

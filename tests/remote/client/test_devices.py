@@ -7,22 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from labctl.bench.assembly import open_bench
 from labctl.bench.devices import Region
-from labctl.bench.loading import load_bench
-from labctl.engine.runner import run_procedure
-from labctl.errors import Aborted, DeviceError, InputError, LimitError
+from labctl.errors import LimitError
 from labctl.remote import BusyError, LeaseError, StoppedError
-from labctl.remote.proxies import RemoteCamera
-from tests.remote.served import HERE, ROLES, Served, ask, plain_socket, until
-
-
-def remote_bench(small_bench, addresses, **options):
-    devices = {
-        f"{role}.device": {"backend": "remote", "address": address, "timeout_s": 60.0, **options}
-        for role, address in addresses.items()
-    }
-    return load_bench(small_bench, {"name": "near", **devices})
+from labctl.remote.client.devices import RemoteCamera
+from tests.remote.served import ask, plain_socket, until
 
 
 def test_every_device_is_read_and_commanded(served, client):
@@ -123,18 +112,6 @@ def test_a_holder_is_told_that_a_stop_ended_its_lease(served, client):
     assert served.is_laser_on()
 
 
-def test_a_procedure_runs_with_every_role_remote(served, small_bench, tmp_path):
-    settings = remote_bench(small_bench, dict.fromkeys(ROLES, served.address))
-    exposures = len(served.calls("camera", "expose"))
-    outcome = run_procedure(HERE / "scripts" / "count.py", settings, out=tmp_path / "run", report=False)
-    assert (outcome.status, outcome.summary["run"]["frames"]) == ("completed", 3)
-    # The server's clock is an hour behind, and yet no frame was taken for stale.
-    assert len(served.calls("camera", "expose")) == exposures + 3
-    assert not served.is_laser_on()
-    with served.client() as client:
-        assert client.status()["claimed"] == {}
-
-
 def test_a_stale_frame_stays_stale_on_this_computer_s_clock():
     class Line:
         def command(self, method, params, **_):
@@ -142,25 +119,3 @@ def test_a_stale_frame_stays_stale_on_this_computer_s_clock():
 
     times_s = iter([100.0, 103.0])
     assert RemoteCamera(Line(), "camera", lambda: next(times_s)).expose(1.0).started_s == 99.75
-
-
-def test_the_camera_and_the_mirror_may_be_on_different_servers(served, small_bench, tmp_path):
-    with Served(tmp_path, "--only", "mirror") as far:
-        settings = remote_bench(small_bench, {"mirror": far.address, "camera": served.address}, lease_s=2.0)
-        with open_bench(settings) as bench, far.client() as client:
-            bench.mirror.apply(np.full((16, 16), 3e-9))
-            assert bench.camera.expose(1e-3, Region(0, 0, 4, 5)).counts.shape == (4, 5)
-            assert client.mirror.read_surface_m()[0, 0] == 3e-9
-            with pytest.raises(InputError, match="has no camera"):
-                client.camera.expose(1e-3)
-            with pytest.raises(InputError, match="has only the mirror"):
-                client.submit("count")
-
-            # A mirror that was flattened over there must end the exposures here.
-            client.emergency_stop()
-            until(lambda: bench.clock.is_interrupted)
-            with pytest.raises(Aborted):
-                bench.camera.expose(1e-3, Region(0, 0, 4, 5))
-    settings = remote_bench(small_bench, {"mirror": far.address}, timeout_s=0.2)
-    with pytest.raises(DeviceError, match="mirror: no answer"), open_bench(settings):
-        pass

@@ -14,7 +14,7 @@ from labctl.remote.server.worker_process import WORKER_DIED, OnAnswer, WorkerPro
 _FAULTS = (CODES[DeviceError], CODES[UnsafeError])
 
 
-class DeviceDesk:
+class DeviceCommands:
     def __init__(
         self, served: Sequence[str], worker: WorkerProcess, scheduler: Scheduler, leases: Leases
     ) -> None:

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from labctl.remote import wire
+from labctl.remote.documents import FORMAT_VERSION
 from labctl.remote.server.jobs import timestamp
-from labctl.remote.storage import FORMAT_VERSION
 
 
-class Audit:
+class ServerJournal:
     def __init__(self, path: Path) -> None:
         self._file = path.open("ab", buffering=0)
         self._has_failed = False

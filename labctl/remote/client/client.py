@@ -9,10 +9,10 @@ from typing import Any, Self
 
 from labctl.errors import InputError
 from labctl.remote.addresses import DEFAULT_ADDRESS
-from labctl.remote.connection import Connection
+from labctl.remote.client.connection import Connection
+from labctl.remote.client.devices import RemoteCamera, RemoteLaser, RemoteMirror, RemoteMonitor, RemoteStage
+from labctl.remote.client.subscription import Event, Subscription
 from labctl.remote.errors import NoAnswerError, RemoteError
-from labctl.remote.proxies import RemoteCamera, RemoteLaser, RemoteMirror, RemoteMonitor, RemoteStage
-from labctl.remote.subscription import Event, Subscription
 
 Record = dict[str, Any]
 

@@ -17,7 +17,7 @@ KEPT_LOG_LINES = 200
 KEPT_CONTRASTS = 5000
 
 
-class Herald:
+class Reporter:
     """Called from any thread."""
 
     def __init__(self, settings: BenchSettings, events: EventStream, report: Callable[..., None]) -> None:

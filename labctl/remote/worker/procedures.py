@@ -10,10 +10,10 @@ from labctl.engine.scripts import find_script, list_scripts, load_script, script
 from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.records.folder import RunFolder
-from labctl.remote.server_setup import Setup
+from labctl.remote.server.setup import Setup
 
 
-class Catalogue:
+class Procedures:
     def __init__(self, setup: Setup, settings: BenchSettings) -> None:
         self._folders = setup.procedure_folders
         self._runs_folder = setup.runs_folder.resolve()

@@ -7,14 +7,14 @@ from labctl.errors import UnsafeError
 from labctl.remote import wire
 from labctl.remote.server.leases import Leases
 from labctl.remote.server.scheduler import Scheduler
+from labctl.remote.server.setup import Setup
 from labctl.remote.server.worker_process import WORKER_DIED, OnAnswer, WorkerProcess
-from labctl.remote.server_setup import Setup
 
 #: A worker that has not even heard a stop by then is replaced by one that starts with every device safe.
 HEARING_S = 3.0
 
 
-class Safety:
+class EmergencyStop:
     def __init__(self, setup: Setup, worker: WorkerProcess, scheduler: Scheduler, leases: Leases) -> None:
         self._setup = setup
         self._worker = worker
@@ -34,7 +34,7 @@ class Safety:
         self.is_starting, self._has_worked = True, False
         self._worker.start(self._setup, started)
 
-    def emergency_stop(self, who: str, done: OnAnswer) -> None:
+    def engage(self, who: str, done: OnAnswer) -> None:
         def answered(answer: wire.Answer) -> None:
             is_unknown = answer is WORKER_DIED or answer.content() is False
             if is_unknown and self._worker.is_alive:

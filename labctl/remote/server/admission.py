@@ -10,7 +10,7 @@ from labctl.remote.keys import KeyFolder, Member
 _DOMAIN = "labctl"
 
 
-class Gate:
+class Admission:
     """Every socket that listens is bound here, so none can skip the rule on keys."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: KeyFolder | None) -> None:

@@ -146,7 +146,7 @@ def test_a_plain_subscriber_can_choose_frames_by_prefix(served, client):
 
 
 def test_the_manual_names_every_method_and_code():
-    manual = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
     words = set(re.findall(r"[\w-]+", manual))
     for name, method in METHODS.items():
         assert {*name.split("."), *method.params.model_fields} <= words

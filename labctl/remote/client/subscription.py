@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import zmq
 
 from labctl.errors import DeviceError
-from labctl.remote.connection import Connection, receive_message
+from labctl.remote.client.connection import Connection, receive_message
 from labctl.remote.errors import BusyError, NoAnswerError
 
 #: After this long a silence the server is asked whether something was missed.

@@ -12,20 +12,22 @@ from labctl.engine.control import Control
 from labctl.engine.runner import RunOutcome, resume_run, run_procedure
 from labctl.errors import Aborted, DeviceError, InputError, RecordError, UnsafeError
 from labctl.remote.errors import StoppedError, message_of
-from labctl.remote.server_setup import DEVICES, Setup
-from labctl.remote.worker.catalogue import Catalogue
+from labctl.remote.server.setup import DEVICES, Setup
 from labctl.remote.worker.device_calls import call_device
-from labctl.remote.worker.herald import Herald
+from labctl.remote.worker.procedures import Procedures
+from labctl.remote.worker.reporter import Reporter
 
 
-class Custodian:
+class BenchHolder:
     """Each `prepare_...` is called in the order that requests arrive, and returns the bench thread's work."""
 
-    def __init__(self, setup: Setup, settings: BenchSettings, catalogue: Catalogue, herald: Herald) -> None:
+    def __init__(
+        self, setup: Setup, settings: BenchSettings, procedures: Procedures, reporter: Reporter
+    ) -> None:
         self._setup = setup
         self._settings = settings
-        self._catalogue = catalogue
-        self._herald = herald
+        self._procedures = procedures
+        self._reporter = reporter
         self._idle = contextlib.ExitStack()
         self._bench: Bench | None = None
         self._last_bench: Bench | None = None
@@ -63,7 +65,7 @@ class Custodian:
                 bench = self._bench or self._open()
                 if self._stops[role] != stops:
                     raise Aborted("the device was sent to its safe state")
-                result = call_device(bench, role, action, arguments, self._herald)
+                result = call_device(bench, role, action, arguments, self._reporter)
                 if self._stops[role] != stops:
                     getattr(bench, role).make_safe()
                     raise Aborted("the device was sent to its safe state")
@@ -94,7 +96,7 @@ class Custodian:
                 status = "aborted" if isinstance(caught, Aborted) else "failed"
                 error, failure = str(caught) if status == "aborted" else message_of(caught), caught
             self._bench = self._run_control = None
-            self._herald.report(state=None, progress=None, prompt=None)
+            self._reporter.report(state=None, progress=None, prompt=None)
             self._is_left_safe = not (isinstance(failure, DeviceError) or self._unconfirmed)
             is_fault = isinstance(failure, DeviceError | RecordError | OSError)
             return {"status": status, "error": error, "is_fault": is_fault, "unconfirmed": self._unconfirmed}
@@ -160,7 +162,7 @@ class Custodian:
         def listen(role: str, action: str, details: dict[str, Any]) -> None:
             if (role, action) == ("bench", "make_safe"):
                 self._unconfirmed = details["failures"]
-            self._herald.on_device(role, action, details)
+            self._reporter.on_device(role, action, details)
 
         bench.listener = listen
         self._unconfirmed = []
@@ -169,18 +171,18 @@ class Custodian:
 
     def _ask(self, text: str) -> str:
         def announce() -> None:
-            self._herald.report(prompt=text)
-            self._herald.announce("prompt", {"text": text})
+            self._reporter.report(prompt=text)
+            self._reporter.announce("prompt", {"text": text})
 
         try:
             return self._command[1].ask(text, announce)
         finally:
-            self._herald.report(prompt=None)
+            self._reporter.report(prompt=None)
 
     def _report_on(self, control: Control) -> None:
         if control is self._run_control:
             state = "running" if control.state == "finished" else control.state
-            self._herald.report(state=state, prompt=control.prompt if state == "waiting" else None)
+            self._reporter.report(state=state, prompt=control.prompt if state == "waiting" else None)
 
     def _run(
         self, job: dict[str, Any], resumes: bool, control: Control, take: Callable[[Bench], None]
@@ -188,12 +190,12 @@ class Custodian:
         def on_event(kind: str, data: dict[str, Any]) -> None:
             if kind in ("state", "prompt"):
                 self._report_on(control)
-            self._herald.announce(kind, data)
+            self._reporter.announce(kind, data)
 
         # A run opens the bench afresh, as `labctl run` does, so that both give the same numbers.
         with contextlib.suppress(DeviceError):
             self.close()
-        self._herald.report(state=None, progress=None, prompt=None)
+        self._reporter.report(state=None, progress=None, prompt=None)
         folder = self._setup.runs_folder / job["run"]
         common: dict[str, Any] = {
             "control": control,
@@ -203,9 +205,9 @@ class Custodian:
             "who": job["who"],
         }
         if resumes:
-            self._catalogue.require_own_script(folder)
+            self._procedures.require_own_script(folder)
             return resume_run(folder, settings=self._settings, **common)
-        script, parameters = self._catalogue.resolve(job["procedure"], job["parameters"])
+        script, parameters = self._procedures.resolve(job["procedure"], job["parameters"])
         return run_procedure(
             script, self._settings, parameters=parameters, seed=job["seed"], out=folder, **common
         )

@@ -1,0 +1,1 @@
+"""The Python client: its line to a server, the devices behind it, and its events."""
