@@ -1,6 +1,7 @@
 """Files that appear whole or not at all, even across a power cut."""
 
 import contextlib
+import functools
 import json
 import math
 import os
@@ -8,8 +9,6 @@ import secrets
 from collections.abc import Mapping
 from pathlib import Path, PurePath
 from typing import Any
-
-import numpy as np
 
 from labctl.errors import RecordError
 
@@ -30,11 +29,12 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_bytes(path: Path, content: bytes) -> None:
+def write_bytes(path: Path, content: bytes, *, secret: bool = False) -> None:
+    """A `secret` can be read by its owner alone."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=functools.partial(os.open, mode=0o600 if secret else 0o666)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -48,7 +48,8 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 def plain(value: Any) -> Any:
     """A value as strict JSON has it: NumPy's types unwrapped, and null for NaN and infinity."""
-    if isinstance(value, np.ndarray | np.generic):
+    # Not by type, so that a client that only reads its key is spared the import of NumPy.
+    if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else None

@@ -1,32 +1,18 @@
-"""Small JSON files that are replaced whole, so that a power cut leaves the old one or the new."""
+"""The small JSON files that hold the keys and the queue, each with its format's version."""
 
-import contextlib
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 from labctl.errors import InputError
+from labctl.records.atomic import write_bytes
 
 FORMAT_VERSION = 1
 
 
 def write_document(path: Path, content: dict[str, Any], *, secret: bool = False) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    partial.unlink(missing_ok=True)
-    descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if secret else 0o666)
-    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-        file.write(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1) + "\n")
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
-    with contextlib.suppress(OSError):  # Windows and some network shares cannot.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1) + "\n"
+    write_bytes(path, text.encode(), secret=secret)
 
 
 def read_document(path: Path, what: str, cure: str) -> dict[str, Any]:

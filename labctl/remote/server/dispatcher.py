@@ -32,8 +32,6 @@ class Dispatcher:
         self, request: wire.Request, frames: list[bytes], member: Member, caller: Caller
     ) -> wire.Answer | None:
         name = request.method
-        if name == "status" and not request.params:
-            return self._service.status()
         method = requests.METHODS.get(name)
         if method is None:
             raise MethodError(f"there is no method {name[:80]!r}.{suggestion(name, list(requests.METHODS))}")
@@ -71,7 +69,6 @@ class Dispatcher:
         is_recorded = requests.METHODS[name].needs_operator and name != "renew"
 
         def done(answer: wire.Answer) -> None:
-            self._service.note_change()
             if answer.is_error and is_recorded:
                 self._journal.record(who, name, error=answer.content()["message"])
             if key is not None and (not is_recorded or (answer.is_error and name == "submit")):
@@ -92,7 +89,6 @@ class Dispatcher:
             done(wire.Answer.of_error(error))
             if not isinstance(error, LabctlError):
                 logging.getLogger(__name__).exception("`%s` met a fault", name)
-        self._service.note_change()
 
 
 def _validate(name: str, model: type[requests.Query], params: dict[str, object]) -> requests.Query:

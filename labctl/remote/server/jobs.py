@@ -110,7 +110,4 @@ class JobQueue:
         forgotten = {job.id for job in [job for job in self.jobs if job.has_ended][:-MAX_ENDED]}
         self._stored.jobs = [job for job in self.jobs if job.id not in forgotten]
         self._stored.held, self._stored.stopped = self.held, self.stopped
-        try:
-            write_document(self.path, self._stored.model_dump(mode="json"))
-        except OSError as error:
-            raise RecordError(f"the queue cannot be saved in {self.path}: {error.strerror}") from error
+        write_document(self.path, self._stored.model_dump(mode="json"))

@@ -11,7 +11,6 @@ from filelock import FileLock, Timeout
 from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.errors import error_of
-from labctl.remote.server.admission import require_keys
 from labctl.remote.server.dispatcher import Dispatcher
 from labctl.remote.server.journal import ServerJournal
 from labctl.remote.server.listener import Listener
@@ -23,7 +22,6 @@ _WHO = "the server's shutdown"
 
 def serve(setup: Setup, say: Callable[[str], None]) -> None:
     """Returns after Ctrl-C or SIGTERM, with the bench safe. For the main thread."""
-    require_keys(setup.address, setup.keys())
     # The threads that read files and pipes must hand over quickly when a request arrives.
     sys.setswitchinterval(2e-4)
     with contextlib.ExitStack() as stack:

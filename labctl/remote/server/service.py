@@ -41,30 +41,21 @@ class Service:
         self._files = RunFiles(setup.runs_folder)
         self._leases = Leases()
         self._queue = JobQueue(setup.state_folder / "queue.json")
-        self.worker = WorkerProcess(self._in_loop)
+        self.worker = WorkerProcess(call_soon)
         self.scheduler = Scheduler(self._queue, self.worker, self._leases, self._files)
         self.stop = EmergencyStop(setup, self.worker, self.scheduler, self._leases)
         self._devices = DeviceCommands(setup.devices, self.worker, self.scheduler, self._leases)
         self._reader = ThreadPoolExecutor(1, "file reader")
         self._open_reads = 0
-        self._status: wire.Answer | None = None
-
-    def note_change(self) -> None:
-        self._status = None
-
-    def status(self) -> wire.Answer:
-        if self._status is None:
-            self._status = wire.Answer.of_result(self._describe())
-        return self._status
 
     def tick(self) -> None:
         self.stop.tick()
-        if self._leases:
-            self._devices.release_lapsed()
-            self.note_change()
+        self._devices.release_lapsed()
 
     def query(self, name: str, params: requests.Query, done: OnAnswer) -> None:
-        if name == "queue":
+        if name == "status":
+            done(wire.Answer.of_result(self._status()))
+        elif name == "queue":
             done(wire.Answer.of_result([job.shown() for job in self._queue.jobs]))
         elif isinstance(params, requests.JobQuery):
             done(wire.Answer.of_result(self._queue.find(params.job).shown()))
@@ -154,7 +145,7 @@ class Service:
     def _steer(self, action: str, call: Call) -> None:
         self.worker.call("steer", {"action": action, "who": call.who}, call.done)
 
-    def _describe(self) -> dict[str, Any]:
+    def _status(self) -> dict[str, Any]:
         job, report = self.scheduler.running, self.worker.report
         state = (report.get("state") or "running") if job else "idle"
         if self._queue.stopped and not job:
@@ -196,13 +187,6 @@ class Service:
         self._require_room(self._open_reads)
         self._open_reads += 1
         self._reader.submit(work)
-
-    def _in_loop(self, call: Callable[[], None]) -> None:
-        def call_and_note() -> None:
-            self.note_change()
-            call()
-
-        self._call_soon(call_and_note)
 
     def _require_whole_bench(self) -> None:
         if set(self._setup.devices) != set(DEVICES):

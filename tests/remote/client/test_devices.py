@@ -1,4 +1,4 @@
-"""Single devices, leases, and the `remote` backends."""
+"""Single devices, and their leases."""
 
 import subprocess
 import sys

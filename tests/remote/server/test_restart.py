@@ -1,6 +1,7 @@
 """Servers and workers that die."""
 
 import json
+import os
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,6 @@ import pytest
 
 from labctl.errors import InputError, RecordError
 from labctl.remote import NoAnswerError, RestartedError
-from labctl.remote.server import jobs
 from labctl.remote.server.jobs import JobQueue
 from tests.remote.served import Served, start_question, until
 
@@ -163,7 +163,7 @@ def test_a_job_that_cannot_be_saved_is_not_accepted(tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     queue = JobQueue(tmp_path / "queue.json")
-    monkeypatch.setattr(jobs, "write_document", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(RecordError, match="No space"):
         queue.add(procedure="count", who="ada")
     assert queue.jobs == []
