@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from labctl.analysis.listed_units import QUANTITIES, in_own_units, key_of
 from labctl.bench.file.section import Section
 from labctl.bench.loading import builtin_benches, load_bench
 from labctl.bench.settings import BenchSettings
@@ -19,7 +20,6 @@ from labctl.files.yaml_file import read_yaml
 _YAML_SUFFIXES = (".yaml", ".yml", ".json")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _REQUIRED_COLUMNS = ("file", "command", "analyzer_deg", "power_w")
-_NUMERIC_COLUMNS = ("analyzer_deg", "polarizer_deg", "exposure_s", "power_w")
 
 _AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
@@ -64,6 +64,7 @@ class ListSettings(Section):
     peak_electrons_per_joule: float = Field(gt=0.0)
     electrons_per_count: float = Field(gt=0.0, le=1e4)
     saturation_counts: float = Field(gt=0.0)
+    int16_as: Literal["signed", "unsigned", "shifted"] = "signed"
     bias_counts: float | None = None
     read_noise_e: float | None = Field(default=None, ge=0.0)
     background_e_per_s: float = Field(default=0.0, ge=0.0)
@@ -144,10 +145,18 @@ def read_frame_list(
         entries = [(entry, origins.find(("frames", index))) for index, entry in enumerate(listed)]
     else:
         raise origins.error(("frames",), "missing. Give an entry for each frame, or the path of a CSV table.")
-    frames = [validate(ListedFrame, entry, Origins(origin))[0] for entry, origin in entries]
+    frames = [_listed_frame(entry, origin) for entry, origin in entries]
     if not any(frame.kind == "light" for frame in frames):
         raise InputError(f"{path} lists no frame with light.")
     return FrameList(path, settings, bench_settings, frames, [origin.label for _, origin in entries], ignored)
+
+
+def _listed_frame(entry: Any, origin: Origin) -> ListedFrame:
+    try:
+        converted = in_own_units(entry) if isinstance(entry, dict) else entry
+    except InputError as error:
+        raise InputError(f"{origin.label}: {error}") from error
+    return validate(ListedFrame, converted, Origins(origin))[0]
 
 
 def _bench_defaults(bench: BenchSettings | None) -> dict[str, Any]:
@@ -167,21 +176,26 @@ def _bench_defaults(bench: BenchSettings | None) -> dict[str, Any]:
 
 def _table_entries(path: Path) -> tuple[list[tuple[Any, Origin]], list[str]]:
     """A lab's log has columns of its own. They are passed over, unless one looks like a misspelling."""
-    table = read_table(path, required=_REQUIRED_COLUMNS, numeric=_NUMERIC_COLUMNS)
+    table = read_table(path, required=_REQUIRED_COLUMNS, numeric=QUANTITIES, key_of=key_of)
     known = list(ListedFrame.model_fields)
-    ignored = [name for name in table.columns if name not in known]
-    absent = [name for name in known if name not in table.columns]
+    keys = {name: key_of(name, table.columns) for name in table.columns}
+    ignored = [name for name, key in keys.items() if key not in known]
+    absent = [name for name in known if name not in keys.values()]
     for name in ignored:
         same_stem = [
             other for other in absent if other.partition("_")[0] == name.partition("_")[0] != "command"
         ]
         if near := next(iter(same_stem), None) or nearest(name, absent, cutoff=0.75):
             raise InputError(
-                f"{path}: {name}: unknown column. Did you mean {near}? If not, give it another name."
+                f"{path}: {name}: unknown column. Did you mean {near}? "
+                "End it with its unit, or else give it another name."
             )
     folder = path.absolute().parent
     entries = [
-        ({name: cell for name, cell in row.items() if name in known}, Origin(f"{path}, line {line}", folder))
+        (
+            {name: cell for name, cell in row.items() if name not in ignored},
+            Origin(f"{path}, line {line}", folder),
+        )
         for row, line in zip(table.rows, table.lines, strict=True)
     ]
     return entries, ignored

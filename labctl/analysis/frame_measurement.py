@@ -1,18 +1,20 @@
 """A measurement from another program's frames."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from labctl.analysis import listed_files
+from labctl.analysis.flux_scale import require_flux_scale
 from labctl.analysis.frame_list import FrameList, ListedFrame, ListSettings
-from labctl.analysis.measurement_file import checked_measurement
+from labctl.analysis.measurement_file import NEGATIVE_SIGMAS, checked_measurement
 from labctl.analysis.models import chosen_model
 from labctl.analysis.source import Source
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.errors import InputError
+from labctl.files.images import list_images
 from labctl.files.stored_array import MAX_ARRAY_VALUES, shape_text
 from labctl.instrument.outside_model import load_speckles
 from labctl.sensing.regression.measurement import Measurement
@@ -28,6 +30,8 @@ class _Exposure:
     exposure_s: float
     #: M raw counts.
     counts: RealArray
+    is_int16: bool
+    doubts: dict[str, str]
 
 
 def measure_listed_frames(listed: FrameList) -> Source:
@@ -71,13 +75,16 @@ def measure_listed_frames(listed: FrameList) -> Source:
         photons_error=settings.power_error,
         analyzer_stop=np.cumsum(np.diff(angles_deg, prepend=angles_deg[0]) != 0),
     )
-    warnings = []
+    measurement = checked_measurement(measurement, str(listed.path))
+    require_flux_scale(measurement, str(listed.path))
+    # The first of each kind.
+    warnings = list({kind: text for each in exposures[::-1] for kind, text in each.doubts.items()}.values())
     if listed.ignored_columns:
         warnings.append(f"These columns of the list were not used: {', '.join(listed.ignored_columns)}.")
     return Source(
         kind="frames",
         path=listed.path,
-        measurement=checked_measurement(measurement, str(listed.path)),
+        measurement=measurement,
         detector_shape=detector_shape,
         bench=listed.bench,
         command_rad=hole_rad,
@@ -95,13 +102,15 @@ def _read_exposures(listed: FrameList, pixels: IntegerArray) -> tuple[list[_Expo
     shape: tuple[int, ...] | None = None if listed.settings.first_pixel else whole
     exposures: list[_Exposure] = []
     first_listed: dict[tuple[Path, int, int], str] = {}
-    images_in = cache(listed_files.images_in)
+    # An image may hold its whole cube in memory.
+    images_in = lru_cache(2)(list_images)
     for frame, label in zip(listed.frames, listed.labels, strict=True):
         try:
             image = listed_files.choose_image(frame, images_in(frame.file))
             shape = shape or image.shape[-2:]
             _check_covers(image.label, image.shape[-2:], shape, inside)
             time_s = listed_files.exposure_s(frame, image)
+            doubts = listed_files.doubts(frame, image, listed.settings)
             planes = listed_files.plane_numbers(image, frame.plane)
             if (len(exposures) + len(planes)) * len(pixels) > MAX_ARRAY_VALUES // 10:
                 raise InputError(
@@ -114,8 +123,8 @@ def _read_exposures(listed: FrameList, pixels: IntegerArray) -> tuple[list[_Expo
                         f"{frame.file.name} is listed twice, first at {first_listed[key]}. Keep one."
                     )
                 first_listed[key] = label
-                counts = listed_files.read_plane(image, plane)[inside[:, 0], inside[:, 1]]
-                exposures.append(_Exposure(frame, label, time_s, counts))
+                counts = listed_files.read_counts(image, plane, listed.settings)[inside[:, 0], inside[:, 1]]
+                exposures.append(_Exposure(frame, label, time_s, counts, image.is_int16, doubts))
         except InputError as error:
             raise InputError(f"{label}: {error}") from error
     assert shape is not None
@@ -166,6 +175,9 @@ def _electrons(
     settings = listed.settings
     raw = np.array([each.counts for each in lights])
     level, noise_e = np.empty_like(raw), np.empty_like(raw)
+    for each in (*lights, *darks):
+        if each.is_int16 and each.counts.min() < -(2**14):
+            raise _negative_counts(each, settings)
     if darks:
         times_s = np.array([each.exposure_s for each in lights])
         for time_s, first in zip(*np.unique(times_s, return_index=True), strict=True):
@@ -178,13 +190,32 @@ def _electrons(
     else:
         level[:], noise_e[:] = settings.bias_counts, settings.read_noise_e
     is_bad = ~np.isfinite(raw) | ~np.isfinite(level) | (raw >= settings.saturation_counts)
-    for each, bad in zip(lights, is_bad, strict=True):
+    is_negative = (raw - level) * settings.electrons_per_count < -NEGATIVE_SIGMAS * noise_e
+    for each, bad, negative in zip(lights, is_bad, is_negative, strict=True):
+        if (negative & ~bad).any():
+            raise _negative_counts(each, settings)
         if bad.all():
             raise InputError(
                 f"{each.label}: every pixel of the hole is saturated or NaN. Leave the frame out."
             )
     electrons = np.where(is_bad, 0.0, raw) - np.where(is_bad, 0.0, level)
     return electrons * settings.electrons_per_count, np.where(is_bad, 0.0, noise_e), is_bad
+
+
+def _negative_counts(exposure: _Exposure, settings: ListSettings) -> InputError:
+    lowest = np.nanmin(exposure.counts)
+    cure = "Check bias_counts and read_noise_e, or the darks. The frames must be raw, with their bias."
+    if exposure.is_int16 and lowest < 0 and settings.int16_as == "signed":
+        is_shifted = np.median(exposure.counts) < 0
+        cure = (
+            "It is stored as signed 16-bit numbers, with no BZERO. If the camera's counts are unsigned, set "
+            "int16_as to `unsigned` where those above 32767 have turned negative, or to `shifted` where all "
+            f"are 32768 too low. It looks {'shifted' if is_shifted else 'unsigned'}."
+        )
+    return InputError(
+        f"{exposure.label}: {exposure.frame.file.name} has counts far below the dark level, down to "
+        f"{lowest:g}. {cure}"
+    )
 
 
 def _dark_level(

@@ -1,8 +1,9 @@
-"""The FITS frames and mirror commands that a frame list names."""
+"""The frames and mirror commands that a frame list names."""
 
+import contextlib
 import math
+import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,24 +11,21 @@ from labctl.analysis.frame_list import ListedFrame, ListSettings
 from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, detect_format
-from labctl.files.fits_file import FitsImage, list_images
-from labctl.files.stored_array import StoredArray, require_finite, shape_text
+from labctl.files.images import stated_exposure_s
+from labctl.files.stored_array import Image, StoredArray, require_finite, shape_text
+from labctl.files.units import LENGTH
 from labctl.optics.mirror import radians_per_metre
 
-_METRES = {"m": 1.0, "um": 1e-6, "nm": 1e-9}
+_RADIANS = ("rad", "radian", "radians")
 #: Sixteen waves of surface: more than any mirror's stroke, and far less than a mistaken unit gives.
 _MAX_COMMAND_RAD = 200.0
 
 
-def images_in(path: Path) -> list[FitsImage]:
-    if detect_format(path) != "fits":
-        raise InputError(f"{path} is not a FITS file, or has lost its beginning.")
-    return list_images(path)
-
-
-def choose_image(frame: ListedFrame, images: list[FitsImage]) -> FitsImage:
+def choose_image(frame: ListedFrame, images: list[Image]) -> Image:
+    if not images:
+        raise InputError(f"{frame.file} holds no image.")
     wanted = frame.extension.upper() if isinstance(frame.extension, str) else frame.extension
-    found = [image for image in images if wanted in (None, image.index, image.name) and len(image.shape) > 1]
+    found = [image for image in images if wanted in (None, image.index, image.name)]
     if len(found) != 1:
         held = ", ".join(f"{image.index} {image.name}".strip() for image in images[:10])
         problem = f"{len(found)} images could be the frame" if found else f"no image in extension {wanted}"
@@ -35,7 +33,7 @@ def choose_image(frame: ListedFrame, images: list[FitsImage]) -> FitsImage:
     return found[0]
 
 
-def plane_numbers(image: FitsImage, plane: int | str | None) -> list[int]:
+def plane_numbers(image: Image, plane: int | str | None) -> list[int]:
     count = math.prod(image.shape[:-2])
     if count != max(image.shape[:-2], default=1):
         raise InputError(f"{image.label}: is {shape_text(image.shape)}, and must be an image or a cube.")
@@ -49,19 +47,40 @@ def plane_numbers(image: FitsImage, plane: int | str | None) -> list[int]:
     return [plane] if isinstance(plane, int) else list(range(count))
 
 
-def read_plane(image: FitsImage, plane: int) -> RealArray:
-    """At most one of the axes before the image's two is longer than 1."""
-    return image.array(*(plane if length > 1 else 0 for length in image.shape[:-2])).read()
+def read_counts(image: Image, plane: int, settings: ListSettings) -> RealArray:
+    counts = image.read_plane(plane)
+    if image.is_int16 and settings.int16_as != "signed":
+        return counts + 2**15 if settings.int16_as == "shifted" else counts % 2**16
+    return counts
 
 
-def exposure_s(frame: ListedFrame, image: FitsImage) -> float:
+def exposure_s(frame: ListedFrame, image: Image) -> float:
     """The list's value, or else the header's."""
-    value: Any = image.header.get("EXPTIME") if frame.exposure_s is None else frame.exposure_s
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
-        raise InputError(
-            f"exposure_s: missing, and {image.label} has no EXPTIME above 0. Give it, in seconds."
+    time_s = frame.exposure_s or stated_exposure_s(image)
+    if time_s is None:
+        raise InputError(f"exposure_s: missing, and {image.label} has no EXPTIME. Give it in the list.")
+    return time_s
+
+
+def doubts(frame: ListedFrame, image: Image, settings: ListSettings) -> dict[str, str]:
+    """Where the header says otherwise than the list, by kind. Either may be the one that is wrong."""
+    found = {}
+    with contextlib.suppress(InputError):
+        stated_s = stated_exposure_s(image)
+        if stated_s and frame.exposure_s and not math.isclose(stated_s, frame.exposure_s, rel_tol=0.01):
+            found["exposure"] = (
+                f"The header of {frame.file.name} gives an exposure of {stated_s:g} s, and the list "
+                f"{frame.exposure_s:g} s. The list's times were used."
+            )
+    unit = str(image.header.get("BUNIT", "")).strip()
+    is_rate = re.search(r"/ ?s|\bs\W*-1|per s", unit.lower())
+    is_electrons = re.fullmatch(r"(photo)?electrons?|e-?", unit.lower())
+    if is_rate or (is_electrons and settings.electrons_per_count != 1):
+        found["unit"] = (
+            f"The BUNIT of {frame.file.name} is {unit}, but its values were taken for raw counts, of "
+            f"{settings.electrons_per_count:g} electrons each. If they are not, the result's scale is wrong."
         )
-    return float(value)
+    return found
 
 
 def read_command_rad(path: Path, plane: int | None, actuator_count: int, settings: ListSettings) -> RealArray:
@@ -69,6 +88,9 @@ def read_command_rad(path: Path, plane: int | None, actuator_count: int, setting
     file = ArrayFile(path)
     # catkit2 stores a map beside a vector that leaves out the corners.
     array = file.get("dm_map") or file.find("command")
+    if detect_format(path) == "mat" and (len(array.shape) == 3 or array.shape[:1] == (actuator_count,)):
+        # MATLAB stacks maps and vectors along the last axis.
+        array = StoredArray.of(array.label, np.moveaxis(array.read(), -1, 0))
     across = math.isqrt(actuator_count)
     single = [(actuator_count,), (across, across)] if across**2 == actuator_count else [(actuator_count,)]
     if array.is_complex or not (array.shape in single or array.shape[1:] in single):
@@ -89,14 +111,18 @@ def read_command_rad(path: Path, plane: int | None, actuator_count: int, setting
 
 
 def _in_radians(command: RealArray, array: StoredArray, settings: ListSettings) -> RealArray:
-    unit = settings.command_unit
-    if array.unit and array.unit != unit and array.unit in (*_METRES, "rad", "v"):
+    def size_rad(unit: str) -> float | None:
+        size_m = LENGTH.size(unit)
+        return 1.0 if unit in _RADIANS else size_m and size_m * radians_per_metre(settings.wavelength_m)
+
+    unit: str = settings.command_unit
+    if size_rad(array.unit) and "command_unit" not in settings.model_fields_set:
+        unit = array.unit
+    if array.unit in ("v", "volt", "volts") or size_rad(array.unit) not in (None, size_rad(unit)):
         raise InputError(
             f"{array.label}: its BUNIT is {array.unit}, but command_unit is {unit}. Make them agree."
         )
-    phases_rad = (
-        command if unit == "rad" else command * _METRES[unit] * radians_per_metre(settings.wavelength_m)
-    )
+    phases_rad = command * (size_rad(unit) or math.nan)
     if np.abs(phases_rad).max() > _MAX_COMMAND_RAD:
         raise InputError(
             f"{array.label}: a surface of {np.abs(command).max():.3g} {unit} is beyond any mirror. "

@@ -22,14 +22,14 @@ FORMAT_VERSION = 1
 _FIELDS = {field.name: field for field in dataclasses.fields(Measurement)}
 _REQUIRED = [name for name, field in _FIELDS.items() if field.default is dataclasses.MISSING]
 #: Counts this many times the read noise below zero are not noise.
-_NEGATIVE_SIGMAS = 8.0
+NEGATIVE_SIGMAS = 8.0
 
 
 def read_measurement(path: str | Path) -> Measurement:
-    """A `.npz` file whose arrays have the names of the fields of `Measurement`."""
+    """A `.npz` or `.mat` file whose arrays have the names of the fields of `Measurement`."""
     path = Path(path)
-    if detect_format(path) != "npz":
-        raise InputError(f"{path} is not a measurement file, which is a .npz of: {', '.join(_REQUIRED)}.")
+    if detect_format(path) not in ("npz", "mat"):
+        raise InputError(f"{path} is not a measurement file: a .npz or .mat of: {', '.join(_REQUIRED)}.")
     file = ArrayFile(path)
     if (version := file.get("format_version")) is not None:
         check_version(version.read().tolist(), FORMAT_VERSION, path)
@@ -156,7 +156,7 @@ def _checked(values: Mapping[str, Any], source: str) -> Measurement:
     fields.require("read_noise", read_noise >= 0, read_noise, "It cannot be negative.")
     background = fields.shaped("background", counts.shape, both, spreads=True)
     # A background that was measured has noise of its own.
-    floor = -_NEGATIVE_SIGMAS * read_noise
+    floor = -NEGATIVE_SIGMAS * read_noise
     fields.require("background", background >= floor, background, "It cannot be negative.")
     fields.require(
         "counts",

@@ -1,5 +1,7 @@
 """Opening a user's file, with a plain message when that fails."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -22,6 +24,18 @@ def require_file(path: Path) -> int:
     if size == 0:
         raise InputError(f"{path} is empty. Save or copy it again.")
     return size
+
+
+@contextmanager
+def reporting_damage(path: Path, kind: str) -> Iterator[None]:
+    """Around a library's reading of a file. None of them has one class of error for a damaged one."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = str(error).split(". ")[0]
+        raise InputError(f"{path}: truncated or damaged {kind} ({cause}). Save or copy it again.") from error
 
 
 def nearest(word: str, choices: list[str], cutoff: float = 0.6) -> str | None:

@@ -1,4 +1,4 @@
-"""Finds a named array in a `.npy`, `.npz` or FITS file. The content says which it is, not the extension."""
+"""Finds a named array in a NumPy, MATLAB, FITS or TIFF file. Its content says which, not its extension."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,20 +8,29 @@ from typing import Literal
 from labctl.arrays import ComplexArray, IntegerArray
 from labctl.errors import InputError
 from labctl.files.access import require_file
-from labctl.files.numpy_file import open_npy, open_npz
+from labctl.files.numpy_file import NotNumbersError, open_npy, open_npz
 from labctl.files.stored_array import StoredArray, shape_text
 
-Format = Literal["npy", "npz", "fits"]
-_SIGNATURES: dict[bytes, Format] = {b"\x93NUMPY": "npy", b"PK": "npz", b"SIMPLE": "fits", b"\x1f\x8b": "fits"}
+Format = Literal["npy", "npz", "mat", "fits", "tiff"]
+_SIGNATURES: dict[bytes, Format] = {
+    b"\x93NUMPY": "npy",
+    b"PK": "npz",
+    b"MATLAB": "mat",
+    b"SIMPLE": "fits",
+    b"\x1f\x8b": "fits",
+    **dict.fromkeys([b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"], "tiff"),
+}
 _PART_NAMES = (("RE", "IM"), ("REAL", "IMAG"))
 
 
 def detect_format(path: Path) -> Format | None:
     require_file(path)
     with path.open("rb") as stream:
-        start = stream.read(8)
+        start = stream.read(32)
     if start[:1] == b"\x80" and start[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
         raise InputError(f"{path} is a pickle, which could run code when read. Save it with numpy.save.")
+    if start.startswith((b"# Created by Octave", b"Octave-1")):
+        raise InputError(f"{path} is in Octave's own format. Save it with `save -v7`.")
     return next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), None)
 
 
@@ -38,10 +47,16 @@ class ArrayFile:
             case "npz":
                 for name, opener in open_npz(path).items():
                     self._add(name, opener)
+            case "mat":
+                from labctl.files.mat_file import open_mat
+
+                self._add_mat(open_mat(path))
+            case "tiff":
+                self._add_tiff()
             case "fits":
                 self._add_fits(fits_axes_if_complex)
             case None:
-                raise InputError(f"{path} is not a .npy, .npz or FITS file, or has lost its beginning.")
+                raise InputError(f"{path} is not a FITS, TIFF, NumPy or MATLAB file, or has lost its start.")
 
     @property
     def names(self) -> list[str]:
@@ -65,15 +80,39 @@ class ArrayFile:
             f"{', '.join(self.names) or 'nothing'}."
         )
 
+    def numeric_arrays(self) -> dict[str, StoredArray]:
+        """Less the notes that may be saved beside them. If there is nothing else, their error is raised."""
+        arrays, errors = {}, []
+        for name, opener in self._openers.items():
+            try:
+                arrays[name] = opener()
+            except NotNumbersError as error:
+                errors.append(error)
+        if errors and not any(len(array.shape) > 1 for array in arrays.values()):
+            raise errors[0]
+        return arrays
+
+    def _add_mat(self, arrays: dict[str, StoredArray]) -> None:
+        # Where everything is in one struct, its fields stand for variables.
+        is_one_struct = len({name.partition(".")[0] for name in arrays}) == 1
+        for name in arrays:
+            self._add(name.split(".", is_one_struct)[-1], partial(arrays.__getitem__, name))
+
+    def _add_tiff(self) -> None:
+        from labctl.files.tiff_file import list_tiff_images
+
+        for image in list_tiff_images(self.path):
+            self._add(f"image {image.index}", image.whole)
+
     def _add(self, name: str, opener: Callable[[], StoredArray]) -> None:
         if name.lower() in self._openers:
             raise InputError(f"{self.path}: {name}: two arrays have this name. Keep one.")
         self._openers[name.lower()] = opener
 
     def _add_fits(self, axes_if_complex: Sequence[int]) -> None:
-        from labctl.files.fits_file import list_images
+        from labctl.files.fits_file import list_fits_images
 
-        for image in list_images(self.path):
+        for image in list_fits_images(self.path):
             name = image.name or f"extension {image.index}"
             if image.shape[0] == 2 and len(image.shape) - 1 in axes_if_complex and name != "PIXELS":
                 self._add(

@@ -15,7 +15,8 @@ from astropy.io import fits
 
 from labctl.arrays import IntegerArray, RealArray
 from labctl.errors import InputError
-from labctl.files.stored_array import StoredArray
+from labctl.files.access import reporting_damage
+from labctl.files.stored_array import Image, StoredArray
 
 MAX_EXTENSIONS = 4000
 MAX_GUNZIPPED_BYTES = 2_000_000_000
@@ -30,6 +31,8 @@ class FitsImage:
     shape: tuple[int, ...]
     #: Its own keywords, over those of the primary header.
     header: dict[str, Any]
+    comments: dict[str, str]
+    is_int16: bool
 
     @property
     def label(self) -> str:
@@ -50,14 +53,29 @@ class FitsImage:
         unit = str(self.header.get("BUNIT", "")).strip().lower()
         return StoredArray(self.label, self.shape[len(leading) :], False, reader, unit)
 
+    def as_frames(self) -> Image:
+        def read_plane(plane: int) -> RealArray:
+            return self.array(*map(int, np.unravel_index(plane, self.shape[:-2]))).read()
 
-def list_images(path: Path) -> list[FitsImage]:
+        return Image(
+            label=self.label,
+            index=self.index,
+            name=self.name,
+            shape=self.shape,
+            read_plane=read_plane,
+            header=self.header,
+            comments=self.comments,
+            is_int16=self.is_int16,
+        )
+
+
+def list_fits_images(path: Path) -> list[FitsImage]:
     """Every image that holds data, in the file's order."""
     images = []
-    with _reporting_damage(path):
+    with reporting_damage(path, "FITS"):
         size = _expanded_size(path)
     with _opened(path) as units:
-        primary = _keywords(units[0].header)
+        primary = _cards(units[0].header)
         end = 0
         for index, unit in enumerate(itertools.islice(units, MAX_EXTENSIONS + 1)):
             if index == MAX_EXTENSIONS:
@@ -69,8 +87,18 @@ def list_images(path: Path) -> list[FitsImage]:
             if layout["datLoc"] + stored > size:
                 raise EOFError(f"its data need {layout['datLoc'] + stored:,} bytes, and it has {size:,}")
             if unit.is_image and unit.shape and math.prod(unit.shape):
-                header = primary | _keywords(unit.header)
-                images.append(FitsImage(path, index, unit.name.upper(), tuple(unit.shape), header))
+                cards = primary | _cards(unit.header)
+                images.append(
+                    FitsImage(
+                        path=path,
+                        index=index,
+                        name=unit.name.upper(),
+                        shape=tuple(unit.shape),
+                        header={keyword: value for keyword, (value, _) in cards.items()},
+                        comments={keyword: comment for keyword, (_, comment) in cards.items()},
+                        is_int16=unit.header["BITPIX"] == 16 and not unit.header.get("BZERO"),
+                    )
+                )
         if size > end and _begins_extension(path, end):
             raise EOFError("it ends within a header")
     if not images:
@@ -102,15 +130,16 @@ def _begins_extension(path: Path, offset: int) -> bool:
         return b"XTENSION".startswith(stream.read(8))
 
 
-def _keywords(header: Any) -> dict[str, Any]:
-    """A card that cannot be parsed is no reason to refuse the image."""
-    keywords = {}
+def _cards(header: Any) -> dict[str, tuple[Any, str]]:
+    """Each keyword's value and comment. A value that breaks the standard, such as 0,025, is given as text."""
+    cards = {}
     for card in header.cards:
         try:
-            keywords[card.keyword] = card.value
-        except fits.VerifyError:
+            card.verify("silentfix+ignore")
+            cards[card.keyword.upper()] = (card.value, card.comment)
+        except (fits.VerifyError, ValueError):
             continue
-    return keywords
+    return cards
 
 
 def _physical(stored: RealArray, header: Any) -> RealArray:
@@ -123,22 +152,10 @@ def _physical(stored: RealArray, header: Any) -> RealArray:
 
 
 @contextmanager
-def _reporting_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    # astropy has no one class for a damaged file, and its decompressor's is private.
-    except Exception as error:
-        cause = str(error).split(". ")[0]
-        raise InputError(f"{path}: truncated or damaged FITS ({cause}). Save or copy it again.") from error
-
-
-@contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    # What astropy warns of is either harmless or tested for by list_images.
+    # What astropy warns of is either harmless or tested for by list_fits_images.
     with (
-        _reporting_damage(path),
+        reporting_damage(path, "FITS"),
         warnings.catch_warnings(action="ignore"),
         path.open("rb") as stream,
         fits.open(stream, memmap=False, do_not_scale_image_data=True) as units,

@@ -23,6 +23,10 @@ MAX_ARRAYS = 1000
 _BLOCK_BYTES = 1 << 20
 
 
+class NotNumbersError(InputError):
+    """An array of text or of objects."""
+
+
 def open_npy(path: Path) -> StoredArray:
     return _describe(lambda: path.open("rb"), path.stat().st_size, str(path))
 
@@ -90,12 +94,12 @@ def _describe(
         shape, is_fortran, dtype = read_header(stream)
         start = stream.tell()
         if dtype.hasobject:
-            raise InputError(
+            raise NotNumbersError(
                 f"{label}: a pickled array, which could run code when read. "
                 "Save plain numbers, with allow_pickle=False."
             )
         if dtype.kind not in "biufc":
-            raise InputError(f"{label}: holds {dtype}, where numbers are needed.")
+            raise NotNumbersError(f"{label}: holds {dtype}, where numbers are needed.")
         if min(shape, default=0) < 0 or start + math.prod(shape) * dtype.itemsize != size:
             raise EOFError(f"{size:,} bytes do not match shape {shape}")
 

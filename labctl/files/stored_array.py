@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.arrays import IntegerArray
+from labctl.arrays import IntegerArray, RealArray
 from labctl.errors import InputError
 
 #: The most values that are read from one array: 1.6 GB when complex.
@@ -26,6 +26,12 @@ class StoredArray:
     #: FITS's BUNIT, in lower case.
     unit: str = ""
 
+    @classmethod
+    def of(cls, label: str, values: NDArray[Any]) -> "StoredArray":
+        """Of values that are in memory already."""
+        is_complex = values.dtype.kind == "c"
+        return cls(label, values.shape, is_complex, lambda rows: values if rows is None else values[rows])
+
     def read(self) -> NDArray[Any]:
         self._check_size(math.prod(self.shape))
         return self.reader(None)
@@ -42,6 +48,31 @@ class StoredArray:
                 f"{self.label}: {count:,} values would be read, and the limit is {MAX_ARRAY_VALUES:,}. "
                 "Save only the part that is needed."
             )
+
+
+@dataclass(frozen=True)
+class Image:
+    """A frame, or a cube of frames."""
+
+    label: str
+    #: Its place in the file, and its name in capitals, if it has one.
+    index: int
+    name: str
+    #: Rows and columns come last.
+    shape: tuple[int, ...]
+    read_plane: Callable[[int], RealArray]
+    #: FITS keywords, with their values and their comments.
+    header: dict[str, Any] = field(default_factory=dict)
+    comments: dict[str, str] = field(default_factory=dict)
+    #: Stored as signed 16-bit numbers with no offset, as some programs store unsigned ones by mistake.
+    is_int16: bool = False
+
+    def whole(self) -> StoredArray:
+        def reader(rows: IntegerArray | None) -> RealArray:
+            planes = [self.read_plane(plane) for plane in range(math.prod(self.shape[:-2]))]
+            return np.reshape(planes, self.shape)[... if rows is None else rows]
+
+        return StoredArray(self.label, self.shape, False, reader)
 
 
 def shape_text(shape: tuple[int, ...]) -> str:

@@ -3,13 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 from labctl.errors import InputError
 from labctl.files.access import nearest
 from labctl.files.text import read_text
+from labctl.files.units import MAYBE_THOUSANDS
 
 MAX_ROWS = 20_000
 #: How many rows may stand above the header.
@@ -20,8 +21,6 @@ _SEPARATORS = ",;\t|"
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
 _COMMA_DECIMAL = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _POINT_DECIMAL = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?")
-#: As in 1,500 or 1.500, which is one and a half in some countries and fifteen hundred in others.
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 #: A row's line in the file, and its cells.
 _Record = tuple[int, list[str]]
@@ -36,14 +35,28 @@ class Table:
     lines: list[int]
 
 
-def read_table(path: Path, *, required: Collection[str], numeric: Collection[str]) -> Table:
-    """The header is the row that names most of the `required` columns."""
+def read_table(
+    path: Path,
+    *,
+    required: Collection[str],
+    numeric: Collection[str],
+    key_of: Callable[[str, list[str]], str],
+) -> Table:
+    """The header is the row that names most of the `required` columns.
+
+    `key_of(name, names)` says which column a heading stands for, since it may be in another unit.
+    """
+
+    def keys(names: list[str]) -> list[str]:
+        return [key_of(name, names) for name in names]
+
     text = read_text(path)
-    separator, header_line, columns = _find_header(path, text, required)
+    separator, header_line, columns = _find_header(path, text, required, keys)
+    numeric = [name for name, key in zip(columns, keys(columns), strict=True) if key in numeric]
     if repeated := [name for name in columns if name and columns.count(name) > 1]:
         raise InputError(f"{path}, line {header_line}: duplicate column {repeated[0]}. Keep one.")
     # An unquoted decimal comma shifts the cells after it. That shows only if the last column is never empty.
-    may_trail = separator != "," or columns[-1] in required
+    may_trail = separator != "," or keys(columns)[-1] in required
     rows: list[dict[str, str]] = []
     lines = []
     for line, cells in _records(path, text, separator, header_line + MAX_ROWS + 1):
@@ -67,7 +80,7 @@ def read_table(path: Path, *, required: Collection[str], numeric: Collection[str
 
 
 def _column_name(cell: str) -> str:
-    return re.sub(r"[\W_]+", "_", cell.lower().replace("°", "deg")).strip("_")
+    return re.sub(r"[\W_]+", "_", cell.lower().replace("°", " deg")).strip("_")
 
 
 def _records(path: Path, text: str, separator: str, limit: int) -> list[_Record]:
@@ -88,20 +101,24 @@ def _records(path: Path, text: str, separator: str, limit: int) -> list[_Record]
     return records
 
 
-def _find_header(path: Path, text: str, required: Collection[str]) -> tuple[str, int, list[str]]:
+def _find_header(
+    path: Path, text: str, required: Collection[str], keys: Callable[[list[str]], list[str]]
+) -> tuple[str, int, list[str]]:
     candidates = [
         (separator, line, [_column_name(cell) for cell in cells])
         for separator in _SEPARATORS
         for line, cells in _records(path, text, separator, MAX_TITLE_ROWS + 1)
     ]
-    best = max(candidates, key=lambda candidate: len(set(required) & set(candidate[2])), default=("", 0, []))
-    missing = [name for name in required if name not in best[2]]
+    best = max(
+        candidates, key=lambda candidate: len(set(required) & set(keys(candidate[2]))), default=("", 0, [])
+    )
+    missing = [name for name in required if name not in keys(best[2])]
     if len(missing) == len(required):
         raise InputError(f"{path} has no header row. It needs the columns: {', '.join(required)}.")
     if missing:
-        others = [name for name in best[2] if name and name not in required]
+        others = [name for name in keys(best[2]) if name and name not in required]
         near = nearest(missing[0], others)
-        cure = f"If it is {near}, rename that, and check its unit." if near else "Add it."
+        cure = f"If it is {near}, rename that, with its unit at the end." if near else "Add it."
         raise InputError(f"{path}, line {best[1]}: the column {missing[0]} is missing. {cure}")
     return best
 
@@ -115,13 +132,13 @@ def _settle_decimal_marks(
     ]
     for _, row, name in cells:
         row[name] = row[name].replace("\u2212", "-")
-    plain = [row[name] for _, row, name in cells if not _MAYBE_THOUSANDS.fullmatch(row[name])]
+    plain = [row[name] for _, row, name in cells if not MAYBE_THOUSANDS.fullmatch(row[name])]
     has_commas = any(map(_COMMA_DECIMAL.fullmatch, plain))
     has_points = any(map(_POINT_DECIMAL.fullmatch, plain))
     for line, row, name in cells:
         cell = row[name]
         is_settled = (has_commas and not has_points) if "," in cell else not has_commas
-        if _MAYBE_THOUSANDS.fullmatch(cell) and not is_settled:
+        if MAYBE_THOUSANDS.fullmatch(cell) and not is_settled:
             whole, decimal = re.sub("[.,]", "", cell), cell.replace(",", ".")
             raise InputError(
                 f"{path}, line {line}: {name}: {cell} may have a decimal mark or a thousands separator. "

@@ -1,79 +1,23 @@
 import gzip
-import shutil
 
 import numpy as np
 import pytest
-import yaml
 from astropy.io import fits
 
 from labctl.analysis import Flag, read_estimate
-from labctl.analysis.frame_list import read_frame_list
-from labctl.analysis.frame_measurement import measure_listed_frames
 from labctl.errors import InputError
-from tests.analysis.witness import ACROSS, PIXELS, SHAPE, WAVELENGTH_M, crossed_plan, offset_plan, witness
+from tests.analysis.listed import (
+    COLUMNS,
+    SETTINGS,
+    acquire,
+    assert_same,
+    measure,
+    raw_counts,
+    table,
+    write_list,
+)
+from tests.analysis.witness import PIXELS, SHAPE, crossed_plan, offset_plan, witness
 from tests.commands import labctl
-
-SETTINGS = {
-    "model": "model.npz",
-    "wavelength_m": WAVELENGTH_M,
-    "hole_command": "hole.fits",
-    "leakage": 5e-6,
-    "crossed_deg": 178.0,
-    "analyzer_sense": "x-to-y",
-    "peak_electrons_per_joule": 1e16,
-    "electrons_per_count": 2.0,
-    "saturation_counts": 65535,
-    "bias_counts": 300,
-    "read_noise_e": 4.0,
-}
-COLUMNS = ["file", "command", "analyzer_deg", "exposure_s", "power_w"]
-
-
-def surface_m(command_rad):
-    return command_rad.reshape(ACROSS, ACROSS) * WAVELENGTH_M / (4 * np.pi)
-
-
-def raw_counts(electrons, generator):
-    return (
-        np.round((generator.poisson(electrons) + generator.normal(0, 4, SHAPE)) / 2 + 300)
-        .clip(0, 65535)
-        .astype(np.uint16)
-    )
-
-
-def acquire(folder, plan, exposure_s=1.25):
-    """As another program would leave it: 16-bit frames with a bias, mirror maps, and the rows of a log."""
-    optics, generator = witness(), np.random.default_rng(0)
-    np.savez(folder / "model.npz", dominant=optics.dominant_matrix, cross=optics.cross_matrix, pixels=PIXELS)
-    fits.writeto(folder / "hole.fits", surface_m(optics.hole_rad))
-    rows = []
-    for index, (probe_rad, angle_deg) in enumerate(plan):
-        power_w = round(1e-3 + 2e-5 * index, 6)
-        contrast = optics.intensity(optics.hole_rad + probe_rad, 90 - angle_deg)
-        time_s = exposure_s if abs(angle_deg) < 45 else exposure_s / 50
-        frame = fits.PrimaryHDU(raw_counts(1e16 * power_w * time_s * contrast, generator))
-        frame.header["EXPTIME"] = time_s
-        frame.writeto(folder / f"frame{index}.fits")
-        fits.writeto(folder / f"dm{index}.fits", surface_m(optics.hole_rad + probe_rad))
-        values = [f"frame{index}.fits", f"dm{index}.fits", (178 - angle_deg) % 180, time_s, power_w]
-        rows.append(dict(zip(COLUMNS, values, strict=True)))
-    write_list(folder, rows)
-    return rows
-
-
-def write_list(folder, frames, **changes):
-    settings = {name: value for name, value in (SETTINGS | changes).items() if value is not None}
-    (folder / "frames.yaml").write_text(yaml.safe_dump({**settings, "frames": frames}))
-
-
-def measure(folder):
-    return measure_listed_frames(read_frame_list(folder / "frames.yaml")).measurement
-
-
-def assert_same(first, second):
-    for name, value in vars(first).items():
-        if value is not None:
-            np.testing.assert_allclose(value, getattr(second, name), rtol=1e-7, err_msg=name)
 
 
 def fitted(folder, *options):
@@ -83,33 +27,6 @@ def fitted(folder, *options):
     error = estimate.cross - witness().cross
     return estimate, np.sqrt(
         np.nanmean(np.square([error.real / estimate.sigma_re, error.imag / estimate.sigma_im]))
-    )
-
-
-@pytest.fixture(scope="module")
-def original(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("night")
-    return folder, acquire(folder, offset_plan(3)), measure(folder)
-
-
-@pytest.fixture
-def folder(tmp_path, original):
-    return shutil.copytree(original[0], tmp_path / "night")
-
-
-@pytest.fixture
-def rows(original):
-    return [dict(row) for row in original[1]]
-
-
-@pytest.fixture
-def clean(original):
-    return original[2]
-
-
-def table(rows, separator=",", columns=COLUMNS):
-    return "".join(
-        separator.join(map(str, cells)) + "\n" for cells in [columns, *(row.values() for row in rows)]
     )
 
 
@@ -188,8 +105,8 @@ def test_a_table_alone_takes_its_settings_from_the_command_line(folder, rows, mo
         ("1.25", "NaN", "line 2: exposure_s: .*not a finite number"),
         ("0.00102", "-0.001", "line 3: power_w: .*above 0"),
         ("0.00102", "", "line 3: power_w: missing"),
-        ("power_w", "power_mw", "power_w is missing. If it is power_mw"),
-        ("exposure_s", "exposure_ms", "exposure_ms: unknown column. Did you mean exposure_s"),
+        ("power_w", "power_dbm", "power_w is missing. If it is power_dbm"),
+        ("exposure_s", "exposure", "exposure: unknown column. Did you mean exposure_s"),
         ("exposure_s", "power_w", "duplicate column power_w"),
         ("frame1.", "frame0.", "line 3: frame0.fits is listed twice"),
         ("frame1.", "Frame1.", "line 3: .*does not exist. Did you mean frame1.fits"),

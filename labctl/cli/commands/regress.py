@@ -23,7 +23,7 @@ def regress(
         Path,
         typer.Argument(
             metavar="FILE_OR_RUN",
-            help="A measurement file, a run folder, or a list of FITS frames or its folder.",
+            help="A measurement file, a run folder, or a list of frames or its folder.",
         ),
     ],
     out: Annotated[Path, typer.Option(help="A new folder for the result, summary and report.")],
