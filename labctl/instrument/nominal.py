@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
+from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.optics_sections import OpticsSettings
 from labctl.bench.geometry import detector_geometry, hole_pixels, openings, pupil_coordinates
 from labctl.bench.identity import lasting_dump, named_files
@@ -18,7 +19,7 @@ from labctl.errors import InputError
 from labctl.locations import cache_folder
 from labctl.optics import jones
 from labctl.optics.coatings import Coating
-from labctl.optics.mirror import MirrorGeometry
+from labctl.optics.mirror import Actuation, MirrorGeometry
 from labctl.optics.models import MatrixModel, Model, PropagatedModel
 from labctl.optics.propagation import Coronagraph, centred_grid
 from labctl.optics.ray_tracing import parabola_jones_pupil
@@ -32,7 +33,7 @@ _NOT_IN_THE_MODEL: dict[str, set[str]] = {
     "hole": set(),
     "mirror": {
         *("device", "max_stroke_m", "max_neighbour_difference_m"),
-        *("dead_actuators", "tied_actuators", "settle_s"),
+        *("dead_actuators", "tied_actuators", "settle_s", "least_step_m"),
     },
     "camera": {
         *("device", "electrons_per_count", "saturation_counts"),
@@ -72,11 +73,12 @@ def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[Comple
 
 def propagated_model(settings: BenchSettings) -> PropagatedModel:
     coordinates, mirror = pupil_coordinates(settings), settings.mirror
+    sigma_pitches, coupling = _influence_shape(mirror)
     geometry = MirrorGeometry(
         coordinates,
         mirror.actuators_across,
         mirror.pitch_m / settings.optics.aperture.width_m,
-        mirror.gaussian_sigma_pitches if mirror.influence == "gaussian" else None,
+        sigma_pitches,
         mirror.surface,
         mirror.orientation,
     )
@@ -87,7 +89,18 @@ def propagated_model(settings: BenchSettings) -> PropagatedModel:
         *jones_pupils(settings.optics, coordinates),
         geometry.field(0 * gains),
     )
-    return PropagatedModel(coronagraph, geometry, detector_geometry(settings), hole_pixels(settings), gains)
+    return PropagatedModel(
+        coronagraph, geometry, detector_geometry(settings), hole_pixels(settings), Actuation(gains, coupling)
+    )
+
+
+def _influence_shape(mirror: MirrorSettings) -> tuple[float | None, tuple[float, ...]]:
+    if mirror.influence_file is None:
+        return mirror.gaussian_sigma_pitches if mirror.influence == "gaussian" else None, ()
+    from labctl.instrument.maps import read_influence
+    from labctl.optics.influence import fit_influence
+
+    return fit_influence(*read_influence(mirror.influence_file, mirror.influence_samples_per_pitch))
 
 
 def model_hash(settings: BenchSettings) -> str:

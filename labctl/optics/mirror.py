@@ -40,6 +40,58 @@ def phasor(phase_rad: RealArray) -> ComplexArray:
     return result
 
 
+#: The rings of neighbours, as (rows, columns) away, to which an actuator's command can spread.
+COUPLED_RINGS = ((0, 1), (1, 1), (0, 2), (1, 2), (2, 2), (0, 3))
+
+
+def ring_kernels() -> RealArray:
+    """Rings × 7 × 7: each moves a command from the centre evenly into one ring, so a piston stays one."""
+    apart = np.sort(np.abs(np.indices((7, 7)) - 3), axis=0)
+    rings = np.array([(apart[0] == near) & (apart[1] == far) for near, far in COUPLED_RINGS], float)
+    rings /= rings.sum(axis=(1, 2), keepdims=True)
+    rings[:, 3, 3] = -1
+    return rings
+
+
+@dataclass(frozen=True)
+class Actuation:
+    """From commands to the heights of the separable influence functions.
+
+    Spreading each command over its neighbours gives a Gaussian the response of any round influence function,
+    at every frequency that the mirror can control, and keeps the model separable.
+    """
+
+    #: N: each actuator's response, relative to nominal.
+    gains: RealArray
+    #: The share of a command that goes to each of `COUPLED_RINGS`; empty for none.
+    coupling: tuple[float, ...] = ()
+    #: A command c acts as c + curvature · c².
+    curvature_per_rad: float = 0.0
+
+    def bent(self, commands_rad: RealArray) -> RealArray:
+        return np.asarray(commands_rad * (1 + self.curvature_per_rad * commands_rad))
+
+    def spread(self, values: ComplexArray) -> ComplexArray:
+        """[..., N] to the same. The operator is its own adjoint."""
+        if not any(self.coupling):
+            return values
+        from scipy.ndimage import convolve
+
+        across = round(np.sqrt(self.gains.size))
+        maps = values.reshape(-1, across, across)
+        kernel = np.tensordot(self.coupling, ring_kernels(), 1)[None]
+        return np.asarray((maps + convolve(maps, kernel, mode="constant")).reshape(values.shape))
+
+    def heights_rad(self, commands_rad: RealArray) -> RealArray:
+        return self.spread(self.bent(commands_rad) * self.gains)
+
+    def chain(self, by_heights: ComplexArray, command_rad: RealArray) -> ComplexArray:
+        """Derivatives [..., N] by the commands, from those by the heights."""
+        return np.asarray(
+            self.spread(by_heights) * (self.gains * (1 + 2 * self.curvature_per_rad * command_rad))
+        )
+
+
 @dataclass(frozen=True)
 class MirrorGeometry:
     coordinates: RealArray

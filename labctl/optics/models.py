@@ -10,7 +10,7 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.optics.detector import DetectorGeometry, PixelTransform
 from labctl.optics.low_rank import column_basis
 from labctl.optics.matrix import hole_matrices
-from labctl.optics.mirror import MirrorGeometry, phasor
+from labctl.optics.mirror import Actuation, MirrorGeometry, phasor
 from labctl.optics.propagation import Coronagraph
 
 
@@ -68,8 +68,7 @@ class PropagatedModel:
     mirror: MirrorGeometry
     detector: DetectorGeometry
     pixels: IntegerArray
-    #: N: each actuator's response, relative to nominal.
-    gains: RealArray
+    actuation: Actuation
 
     @cached_property
     def _to_pixels(self) -> PixelTransform:
@@ -96,7 +95,7 @@ class PropagatedModel:
         )
 
     def fields(self, commands_rad: RealArray) -> tuple[ComplexArray, ComplexArray]:
-        commands = (commands_rad * self.gains).reshape(-1, self.gains.size)
+        commands = self.actuation.heights_rad(commands_rad).reshape(-1, commands_rad.shape[-1])
         fields = [self._to_pixels(self.coronagraph.lyot_fields(self.mirror.field(one))) for one in commands]
         dominant, cross = np.stack(fields, axis=1).reshape(2, *commands_rad.shape[:-1], -1)
         return dominant, cross
@@ -117,7 +116,8 @@ class PropagatedModel:
         )
         if self.mirror.orientation != "identity":
             matrices = [matrix[:, np.argsort(self.mirror.device_index)] for matrix in matrices]
-        return MatrixModel(matrices[0].astype(complex), matrices[1].astype(complex), self.pixels)
+        dominant, cross = (self.actuation.spread(matrix.astype(complex)) for matrix in matrices)
+        return MatrixModel(dominant, cross, self.pixels)
 
     def jacobian(self, command_rad: RealArray) -> ComplexArray:
         # The path through y and back to x is 1e-5 of the direct one.
@@ -130,7 +130,7 @@ class PropagatedModel:
         self, command_rad: RealArray, output_axis: int, inner_axes: tuple[int, ...]
     ) -> ComplexArray:
         optics, mirror = self.coronagraph, self.mirror
-        phases = command_rad * self.gains
+        phases = self.actuation.heights_rad(command_rad)
         sheet, factors = (
             (1.0, phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
         )
@@ -149,4 +149,4 @@ class PropagatedModel:
         if mirror.rotation_rad:
             tilt_rad = -2 * np.pi * self.detector.frequencies(self.pixels) @ displacement.T
             matrix = projection @ (matrix * phasor(tilt_rad.astype(np.float32)))
-        return np.asarray(matrix * (1j * factors * self.gains))
+        return self.actuation.chain(matrix * (1j * factors), command_rad)

@@ -20,11 +20,15 @@ class Opening:
     def outer_width(self) -> float:
         return self.width + 2 * self.edge
 
-    def sample(self, coordinates: RealArray) -> RealArray:
+    def scaled(self, factor: float) -> "Opening":
+        return Opening(self.shape, self.width * factor, self.edge * factor)
+
+    def sample(self, coordinates: RealArray, centre: tuple[float, float] = (0.0, 0.0)) -> RealArray:
+        """`centre` is (y, x)."""
+        y, x = (np.abs(coordinates - place) for place in centre)
         if self.shape == "circle":
-            return self._profile(np.hypot(coordinates[:, None], coordinates), coordinates)
-        profile = self._profile(np.abs(coordinates), coordinates)
-        return np.outer(profile, profile)
+            return self._profile(np.hypot(y[:, None], x), coordinates)
+        return np.outer(self._profile(y, coordinates), self._profile(x, coordinates))
 
     def _profile(self, distance: RealArray, coordinates: RealArray) -> RealArray:
         step = coordinates[1] - coordinates[0]

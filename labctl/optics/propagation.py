@@ -4,7 +4,7 @@ Pupil coordinates are in beam widths D and focal ones in λ/D. The Lyot plane is
 pupil's scale. A pupil field u reaches the detector as Σ u · exp(−2πj (kx·x + ky·y)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,11 @@ def centred_grid(count: int, step: float) -> RealArray:
 
 def fourier_matrix(frequencies: RealArray, coordinates: RealArray) -> ComplexArray:
     return np.asarray(np.exp(-2j * np.pi * np.outer(frequencies, coordinates)))
+
+
+def tilt(place: RealArray | tuple[float, float], coordinates: RealArray) -> ComplexArray:
+    """The pupil field of a source at (y, x) in λ/D."""
+    return np.outer(*fourier_matrix(-np.asarray(place), coordinates))
 
 
 def transform(rows: ComplexArray, field: ComplexArray, columns: ComplexArray) -> ComplexArray:
@@ -54,6 +59,16 @@ class Occulter:
 
 
 @dataclass(frozen=True)
+class MaskErrors:
+    """How the masks differ from their design. Offsets are (y, x), and scales are factors on a width."""
+
+    occulter_offset_lambda_over_d: tuple[float, float] = (0.0, 0.0)
+    occulter_scale: float = 1.0
+    lyot_offset_widths: tuple[float, float] = (0.0, 0.0)
+    lyot_scale: float = 1.0
+
+
+@dataclass(frozen=True)
 class Coronagraph:
     """Everything between the deformable mirror and the detector, scaled to an unocculted peak of 1."""
 
@@ -65,6 +80,10 @@ class Coronagraph:
     exit: ComplexArray
     #: The aperture's transmission.
     aperture: RealArray
+    spot: Opening
+    lyot_stop: Opening
+    #: `exit` without the Lyot stop.
+    exit_jones: ComplexArray
 
     @classmethod
     def assemble(
@@ -78,10 +97,35 @@ class Coronagraph:
         flat_mirror: ComplexArray,
     ) -> "Coronagraph":
         """`flat_mirror` is the field that the mirror gives for no command."""
-        transmission = aperture.sample(coordinates)
-        entrance, exit_ = jones_before * transmission, jones_after * lyot_stop.sample(coordinates)
-        peak = np.sum(exit_[0] * entrance[:, 0] * flat_mirror)
-        return cls(coordinates, entrance, Occulter.sample(spot, coordinates), exit_ / peak, transmission)
+        transmission, stop = aperture.sample(coordinates), lyot_stop.sample(coordinates)
+        entrance = jones_before * transmission
+        exit_jones = jones_after / np.sum(jones_after[0] * stop * entrance[:, 0] * flat_mirror)
+        return cls(
+            coordinates=coordinates,
+            entrance=entrance,
+            occulter=Occulter.sample(spot, coordinates),
+            exit=exit_jones * stop,
+            aperture=transmission,
+            spot=spot,
+            lyot_stop=lyot_stop,
+            exit_jones=exit_jones,
+        )
+
+    def with_masks(self, errors: MaskErrors) -> "Coronagraph":
+        """From a coronagraph as assembled. Its unocculted peak stays 1."""
+        if errors == MaskErrors():
+            return self
+        designed = self.lyot_stop.sample(self.coordinates)
+        stop = self.lyot_stop.scaled(errors.lyot_scale).sample(self.coordinates, errors.lyot_offset_widths)
+        stop *= np.sum(designed * self.aperture) / np.sum(stop * self.aperture)
+        # Moving the occulter is moving the star the other way, and the image back.
+        moved = tilt(errors.occulter_offset_lambda_over_d, self.coordinates)
+        return replace(
+            self,
+            entrance=self.entrance * moved.conj(),
+            occulter=Occulter.sample(self.spot.scaled(errors.occulter_scale), self.coordinates),
+            exit=self.exit_jones * (stop * moved),
+        )
 
     def lyot_fields(self, pupil: ComplexArray) -> ComplexArray:
         """The x and y fields [2, ..., y, x] behind the Lyot stop, for x-polarized pupil fields."""

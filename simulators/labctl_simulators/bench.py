@@ -9,9 +9,13 @@ from labctl.bench.settings import BenchSettings
 from labctl.optics import jones
 from labctl_simulators.camera import SimulatedCamera
 from labctl_simulators.devices import SimulatedLaser, SimulatedMirror, SimulatedMonitor, SimulatedStage
-from labctl_simulators.optics import MatrixOptics, PropagatedOptics, TrueOptics
-from labctl_simulators.randomness import stream
+from labctl_simulators.matrix_optics import MatrixOptics
+from labctl_simulators.optics import PropagatedOptics, Scene, TrueOptics
+from labctl_simulators.randomness import Drift, stream
 from labctl_simulators.settings import SimulationSettings
+
+#: How long the camera's bias takes to wander.
+_BIAS_TIME_S = 10.0
 
 
 class SimulatedBench:
@@ -20,9 +24,12 @@ class SimulatedBench:
     def __init__(self, settings: BenchSettings, seed: int, clock: Clock, attempt: int = 0) -> None:
         self._settings, self._clock = settings, clock
         self._truth = truth = SimulationSettings.model_validate(settings.simulation)
-        self._optics: TrueOptics = (MatrixOptics if truth.model else PropagatedOptics)(settings, truth, seed)
-        self._last_state: object = None
-        self._last_sources: list[ComplexArray] = []
+        self._optics: TrueOptics = (
+            MatrixOptics(settings, truth, seed)
+            if truth.model
+            else PropagatedOptics(settings, truth, seed, attempt)
+        )
+        self._opened_s = clock.now_s()
 
         def noise(name: str) -> np.random.Generator:
             return stream(seed, f"{name} noise", attempt)
@@ -35,6 +42,7 @@ class SimulatedBench:
             stream(seed, "first stage"),
             noise("polarizer"),
             clock,
+            sense=1 if settings.polarizer.sense == "x-to-y" else -1,
         )
         self.analyzer = SimulatedStage(
             truth.stages,
@@ -56,21 +64,34 @@ class SimulatedBench:
             self.mirror,
             stream(seed, "pixels"),
             noise("camera"),
+            Drift(noise("bias"), _BIAS_TIME_S),
             clock,
         )
 
     def true_fields(
-        self, surface_m: RealArray, polarizers_in: bool, pixels: IntegerArray
+        self, surface_m: RealArray, polarizers_in: bool, pixels: IntegerArray, at_s: float | None = None
     ) -> tuple[ComplexArray, ComplexArray]:
-        """The fields along and across the first polarizer's axis, for light that enters along it."""
-        matrices = self._optics.star(
+        """The fields along and across the first polarizer's axis, for light that enters along it.
+
+        The polarizers are crossed: the one that the measurement turns is put at right angles to the other.
+        """
+        axis_deg = self.polarizer.true_axis_deg if polarizers_in else 0.0
+        if polarizers_in and self._settings.polarizer.before_pinhole:
+            axis_deg = self.analyzer.true_axis_deg - 90
+        scene = Scene(
             self.mirror.true_response_rad(surface_m),
-            (polarizers_in, polarizers_in),
-            Region(0, 0, *self._settings.camera.shape),
-        )[:, :, *pixels.T]
-        axes = jones.rotation(np.radians(self.polarizer.true_axis_deg) if polarizers_in else 0.0)
+            polarizers_in,
+            axis_deg + 90 if polarizers_in else None,
+            self._since_opening_s(self._clock.now_s() if at_s is None else at_s),
+        )
+        matrices = self._optics.star(scene, Region(0, 0, *self._settings.camera.shape))[:, :, *pixels.T]
+        axes = jones.rotation(np.radians(axis_deg))
         dominant, cross = np.einsum("oa,oip,i->ap", axes, matrices, axes[:, 0])
         return dominant, cross
+
+    def _since_opening_s(self, time_s: float) -> float:
+        # Rounded, so that a seeded run does not depend on the last bits of the date.
+        return round(time_s - self._opened_s, 3)
 
     def _stage_jones(self, stage: SimulatedStage, nominal_leakage: float) -> RealArray:
         if not stage.is_inserted():
@@ -86,24 +107,25 @@ class SimulatedBench:
 
     def _light_w(self, phases_rad: RealArray, start_s: float, length_s: float, region: Region) -> RealArray:
         beam_w = self._beam_w(start_s, length_s)
-        light_w = np.zeros((region.rows, region.columns))
         if not beam_w.any():
-            return light_w
+            return np.zeros((region.rows, region.columns))
+        scene = Scene(
+            phases_rad,
+            self.polarizer.is_inserted(),
+            self.analyzer.true_axis_deg if self.analyzer.is_inserted() else None,
+            self._since_opening_s(start_s + length_s / 2),
+        )
+        sources = self._optics.sources(scene, length_s, region)
         analyzer = self._stage_jones(self.analyzer, self._settings.analyzer.leakage)
         # The beam is an incoherent sum of its coherency matrix's eigenvectors.
         powers_w, modes = np.linalg.eigh(beam_w)
-        for source in self._sources(phases_rad, region):
-            fields = np.kron(analyzer, (modes * np.sqrt(np.maximum(powers_w, 0))).T) @ source.reshape(4, -1)
-            light_w += np.sum(fields.real**2 + fields.imag**2, axis=0).reshape(light_w.shape)
-        return light_w
-
-    def _sources(self, phases_rad: RealArray, region: Region) -> list[ComplexArray]:
-        """Each incoherent source's Jones image, kept for as long as frames are co-added."""
-        inserted = (self.polarizer.is_inserted(), self.analyzer.is_inserted())
-        state = (phases_rad.tobytes(), inserted, region)
-        if state != self._last_state:
-            sources = [self._optics.star(phases_rad, inserted, region)]
-            if contrast := self._truth.companion.contrast:
-                sources.append(np.sqrt(contrast) * self._optics.companion(phases_rad, inserted, region))
-            self._last_state, self._last_sources = state, sources
-        return self._last_sources
+        mixing = np.kron(analyzer, (modes * np.sqrt(np.maximum(powers_w, 0))).T).astype(sources.real.dtype)
+        light_w = np.zeros(sources[0, 0, 0].size, mixing.dtype)
+        for source in sources:
+            # Real and imaginary parts side by side, since the polarizers' matrices are real.
+            parts = mixing @ np.ascontiguousarray(source).reshape(4, -1).view(mixing.dtype)
+            squares = np.einsum("ij,ij->j", parts, parts)
+            light_w += squares[::2] + squares[1::2]
+        count = self._optics.points_per_pixel
+        by_rows = light_w.reshape(region.rows, count, -1).sum(axis=1, dtype=float)
+        return np.asarray(sum(by_rows[:, first::count] for first in range(count)) / count**2)

@@ -1,6 +1,7 @@
 """The simulated mirror, stages, laser and monitor. Attributes named `true_...` are hidden from procedures."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from labctl.arrays import RealArray
 from labctl.bench.clock import Clock
 from labctl.bench.geometry import live_actuators
 from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
 from labctl.optics.mirror import radians_per_metre
+from labctl.optics.propagation import centred_grid
 from labctl_simulators.randomness import Drift, stream
 from labctl_simulators.settings import MonitorTruth, SimulationSettings, StageTruth
 
@@ -31,6 +34,9 @@ class SimulatedMirror(SimulatedDevice):
         self._stuck_m = truth.mirror.stuck_surface_m
         scatter = truth.mirror.gain_scatter * stream(seed, "gains").standard_normal(self._live.size)
         self._gains = truth.mirror.gain * (1 + scatter)
+        if truth.mirror.gain_map is not None:
+            self._gains *= _measured_gains(truth.mirror.gain_map, settings)
+        self._bias_m = truth.mirror.bias_deflection_m
         bits = truth.mirror.dac_bits
         self._step_m = None if bits is None else 2 * settings.mirror.max_stroke_m / 2**bits
         self._radians_per_metre = radians_per_metre(settings.optics.wavelength_m)
@@ -41,6 +47,10 @@ class SimulatedMirror(SimulatedDevice):
         commanded_m = np.ravel(surface_m)
         if self._step_m is not None:
             commanded_m = np.round(commanded_m / self._step_m) * self._step_m
+        if self._bias_m is not None:
+            # The driver takes the slope at the flat's voltage for the whole response.
+            voltage = np.maximum(1 + commanded_m / (2 * self._bias_m), 0)
+            commanded_m = self._bias_m * (voltage**2 - 1)
         return np.where(self._live, commanded_m * self._gains, self._stuck_m) * self._radians_per_metre
 
     def apply(self, surface_m: RealArray) -> None:
@@ -49,6 +59,21 @@ class SimulatedMirror(SimulatedDevice):
 
     def make_safe(self) -> None:
         self.apply(np.zeros(self._live.size))
+
+
+def _measured_gains(path: Path, settings: BenchSettings) -> RealArray:
+    from labctl.instrument.maps import read_map
+
+    gains, across = read_map(path), settings.mirror.actuators_across
+    if gains.shape != (across, across):
+        raise InputError(
+            f"{path}: is {gains.shape[0]} × {gains.shape[1]}, and the mirror is {across} × {across}."
+        )
+    line_m = centred_grid(across, settings.mirror.pitch_m)
+    typical = np.median(gains[np.hypot(line_m[:, None], line_m) <= settings.optics.aperture.width_m / 2])
+    if typical == 0:
+        raise InputError(f"{path}: most gains in the beam are 0. Check the file.")
+    return np.ravel(gains / typical)
 
 
 class SimulatedStage(SimulatedDevice):

@@ -2,35 +2,53 @@
 
 import math
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.devices import Region
 from labctl.bench.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
-from labctl.errors import InputError
-from labctl.instrument.nominal import propagated_model
+from labctl.instrument.nominal import jones_pupils, propagated_model
 from labctl.optics import jones
 from labctl.optics.detector import DetectorGeometry, PixelTransform
-from labctl.optics.propagation import fourier_matrix, transform
-from labctl_simulators.randomness import random_screen, stream
+from labctl.optics.mirror import phasor
+from labctl.optics.propagation import MaskErrors, tilt, transform
+from labctl_simulators.aberrations import Aberrations
+from labctl_simulators.face_sheet import true_mirror_field
+from labctl_simulators.motion import AnalyzerPlate, Pointing, WanderingWavefront
+from labctl_simulators.randomness import random_direction, stream
 from labctl_simulators.settings import SimulationSettings
 
 _SAME_AXIS = np.eye(2)[:, :, None, None]
 _OTHER_AXIS = 1 - _SAME_AXIS
 
 
+class Scene(NamedTuple):
+    """The bench at one moment."""
+
+    #: The actuators' true phases.
+    phases_rad: RealArray
+    polarizer_in: bool
+    #: The analyzer's pass axis, from x towards y; None when it is out.
+    analyzer_axis_deg: float | None
+    #: From when the bench opened.
+    time_s: float
+
+
 class TrueOptics(Protocol):
-    def star(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        """[out, in, y, x], for the actuators' true phases and which polarizers are in the beam."""
+    #: Each pixel is the mean of this many points along each axis.
+    points_per_pixel: int
 
-    def companion(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        """The same for a source as bright as the star, at the companion's place."""
+    def star(self, scene: Scene, region: Region) -> ComplexArray:
+        """[out, in, y, x] at the pixels' centres, with no jitter."""
+
+    def sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
+        """[source, out, in, y, x] at the pixels' points: images whose intensities add in an exposure."""
 
 
-def _speckles_from_files(settings: BenchSettings, truth: SimulationSettings) -> ComplexArray:
+def speckles_from_files(settings: BenchSettings, truth: SimulationSettings) -> ComplexArray:
     """[out, in, y, x] on the whole detector, with the paper's symmetry between the two inputs."""
     added = np.zeros((2, 2, *settings.camera.shape), complex)
     for role, path, axes in (
@@ -45,142 +63,146 @@ def _speckles_from_files(settings: BenchSettings, truth: SimulationSettings) -> 
     return added
 
 
-def _scale_to(contrast: float, field_in_hole: ComplexArray) -> float:
+def scale_to(contrast: float, field_in_hole: ComplexArray) -> float:
     return float(np.sqrt(contrast / np.mean(np.abs(field_in_hole) ** 2)))
 
 
 class PropagatedOptics:
     """The bench file's coronagraph with the simulation's faults."""
 
-    def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int) -> None:
+    def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int, attempt: int) -> None:
         true_surface = {"surface": truth.mirror.surface or settings.mirror.surface}
         nominal = propagated_model(
             settings.model_copy(update={"mirror": settings.mirror.model_copy(update=true_surface)})
         )
-        self._coronagraph = optics = nominal.coronagraph
-        direction_rad = stream(seed, "mirror shift").uniform(0, 2 * np.pi)
-        shift = truth.mirror.shift_pitches
-        self._mirror = replace(
+        designed, line = nominal.coronagraph, nominal.coronagraph.coordinates
+        self._truth, self._line = truth, line
+        geometry = replace(
             nominal.mirror,
             orientation=truth.mirror.orientation or nominal.mirror.orientation,
-            shift_pitches=(shift * np.sin(direction_rad), shift * np.cos(direction_rad)),
+            shift_pitches=random_direction(seed, "mirror shift", truth.mirror.shift_pitches),
             rotation_rad=np.radians(truth.mirror.rotation_deg),
         )
+        self._mirror_field = true_mirror_field(geometry, truth.mirror)
+        has_own_shape = truth.mirror.influence_file or truth.mirror.influence_coupling
+        self._spread = (lambda phases: phases) if has_own_shape else nominal.actuation.spread
         star, offset = nominal.detector.star_pixel, truth.camera.star_offset_pixels
         self._detector = DetectorGeometry(
             (star[0] + offset[0], star[1] + offset[1]),
             nominal.detector.pixels_per_lambda_over_d * truth.camera.plate_scale_factor,
         )
+        self._occulter_place = random_direction(seed, "occulter", truth.masks.occulter_offset_lambda_over_d)
+        lyot_place = random_direction(seed, "Lyot stop", truth.masks.lyot_offset_widths)
+        self._optics = optics = designed.with_masks(MaskErrors(self._occulter_place, 1.0, lyot_place))
 
-        def screen(name: str, rms: float) -> RealArray:
-            if rms == 0:
-                return np.zeros((1, 1))
-            return rms * random_screen(
-                stream(seed, name), optics.coordinates, optics.aperture, truth.aberrations.spectral_index
-            )
-
-        def complex_screen(name: str, rms: float) -> ComplexArray:
-            return (screen(f"{name} real", rms) + 1j * screen(f"{name} imaginary", rms)) * math.sqrt(0.5)
-
-        errors = truth.aberrations
-        scalar = (1 + screen("amplitude", errors.amplitude_rms)) * np.exp(
-            1j * screen("phase", errors.phase_rms_rad)
+        self._errors = errors = Aberrations(settings, truth.aberrations, designed, seed)
+        birefringence = errors.complex_screen("birefringence", truth.aberrations.birefringence_rms)
+        before = jones_pupils(settings.optics, line)[0] * tilt(self._occulter_place, line).conj()
+        self._entrance = jones.multiply(before, _SAME_AXIS + _OTHER_AXIS * birefringence)
+        # A pinhole takes away whatever the first polarizer does to the wavefront.
+        first_rad = 0.0 if settings.polarizer.before_pinhole else truth.polarizers.wavefront_rms_rad
+        self._polarizer_screen = np.exp(1j * errors.screen("polarizer", first_rad))
+        self._analyzer = AnalyzerPlate(
+            truth.analyzer,
+            errors.screen("analyzer", truth.polarizers.wavefront_rms_rad),
+            line,
+            self._detector.pixels_per_lambda_over_d,
+            seed,
         )
-        birefringence = _SAME_AXIS + _OTHER_AXIS * complex_screen("birefringence", errors.birefringence_rms)
-        self._entrance = jones.multiply(optics.entrance, birefringence * scalar)
-        self._polarizer_screens = [
-            np.exp(1j * screen(name, truth.polarizers.wavefront_rms_rad))
-            for name in ("polarizer", "analyzer")
-        ]
+
+        to_hole = PixelTransform(self._detector, nominal.pixels, line)
+
+        def in_hole(pupil: ComplexArray) -> ComplexArray:
+            return np.asarray(to_hole(optics.lyot_fields(pupil))[0])
 
         # Added speckles pass through the same optics, so that they have the image's own grain.
         self._added = np.zeros((2, 2, 1, 1), complex)
-        to_hole = PixelTransform(self._detector, nominal.pixels, optics.coordinates)
         for name, contrast, axes in (
             ("dominant speckles", truth.speckles.dominant_contrast, _SAME_AXIS),
             ("cross speckles", truth.speckles.cross_contrast, _OTHER_AXIS),
         ):
             if contrast > 0:
-                field = complex_screen(name, 1.0)
-                field *= _scale_to(contrast, to_hole(optics.lyot_fields(field))[0])
+                field = errors.complex_screen(name, 1.0)
+                field *= scale_to(contrast, in_hole(field))
                 self._added = self._added + jones.multiply(optics.entrance, axes * field)
-        self._file_speckles = _speckles_from_files(settings, truth)
-        place = truth.companion
-        along_y, along_x = fourier_matrix(
-            -np.array([place.y_lambda_over_d, place.x_lambda_over_d]), optics.coordinates
-        )
-        self._companion_tilt = np.outer(along_y, along_x)
-        rows, columns = (np.arange(count) for count in settings.camera.shape)
-        self._fourier_matrices = self._detector.fourier_matrices(rows, columns, optics.coordinates)
+        self._file_speckles = speckles_from_files(settings, truth)
 
-    def star(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        pupil = self._entrance * self._mirror.field(phases_rad) + self._added
-        return self._image(pupil, inserted, region) + self._file_speckles[:, :, *region.slices]
-
-    def companion(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        pupil = self._entrance * (self._mirror.field(phases_rad) * self._companion_tilt)
-        return self._image(pupil, inserted, region)
-
-    def _image(self, pupil: ComplexArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        if inserted[0]:
-            pupil = pupil * self._polarizer_screens[0]
-        lyot = jones.multiply(self._coronagraph.exit, self._coronagraph.occulter.apply(pupil))
-        if inserted[1]:
-            lyot *= self._polarizer_screens[1]
-        rows, columns = self._fourier_matrices
-        return transform(rows[region.slices[0]], lyot, columns[region.slices[1]])
-
-
-class MatrixOptics:
-    """Outside matrices as the truth. They say nothing of the pupil, so no screen can be put into it."""
-
-    def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int) -> None:
-        from labctl.instrument.outside_model import load_matrices
-
-        assert truth.model is not None
-        _refuse_pupil_effects(truth)
-        self._pixels: IntegerArray = hole_pixels(settings)
-        count = settings.mirror.actuators_across**2
-        self._dominant, self._cross = load_matrices(truth.model, self._pixels, settings.camera.shape, count)
-        self._added = _speckles_from_files(settings, truth)
-        for name, contrast, swap in (
-            ("dominant speckles", truth.speckles.dominant_contrast, False),
-            ("cross speckles", truth.speckles.cross_contrast, True),
-        ):
-            field = self._jones(stream(seed, name).standard_normal((count, 2)) @ np.array([1, 1j]))
-            self._added[:, :, *self._pixels.T] += (
-                _scale_to(contrast, field[0, 0]) * field[:: -1 if swap else 1]
+        drift = truth.drift
+        self._pointing = Pointing(drift, seed, stream(seed, "jitter", attempt))
+        self._wandering = None
+        if drift.contrast_per_hour:
+            generator, index = stream(seed, "wavefront drift", attempt), truth.aberrations.spectral_index
+            self._wandering = WanderingWavefront(
+                generator, line.size, index, drift.contrast_per_hour, in_hole
             )
-
-    def _jones(self, phasors: ComplexArray) -> ComplexArray:
-        dominant, cross = self._dominant @ phasors, self._cross @ phasors
-        return np.array([[dominant, cross], [cross, dominant]])
-
-    def star(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        image = self._added.copy()
-        image[:, :, *self._pixels.T] += self._jones(np.exp(1j * phases_rad))
-        return image[:, :, *region.slices]
-
-    def companion(self, phases_rad: RealArray, inserted: tuple[bool, bool], region: Region) -> ComplexArray:
-        return np.zeros((2, 2, region.rows, region.columns), complex)
-
-
-def _refuse_pupil_effects(truth: SimulationSettings) -> None:
-    effects = {
-        "aberrations.phase_rms_rad": truth.aberrations.phase_rms_rad,
-        "aberrations.amplitude_rms": truth.aberrations.amplitude_rms,
-        "aberrations.birefringence_rms": truth.aberrations.birefringence_rms,
-        "polarizers.wavefront_rms_rad": truth.polarizers.wavefront_rms_rad,
-        "mirror.surface": truth.mirror.surface == "face-sheet",
-        "mirror.orientation": truth.mirror.orientation,
-        "mirror.shift_pitches": truth.mirror.shift_pitches,
-        "mirror.rotation_deg": truth.mirror.rotation_deg,
-        "camera.star_offset_pixels": any(truth.camera.star_offset_pixels),
-        "camera.plate_scale_factor": truth.camera.plate_scale_factor != 1,
-        "companion.contrast": truth.companion.contrast,
-    }
-    if asked := [f"simulation.{key}" for key, value in effects.items() if value]:
-        raise InputError(
-            f"{', '.join(asked)} cannot act on the matrices of simulation.model. Build the effect into the "
-            "matrices, or remove the key."
+        self._moves = bool(
+            self._wandering or drift.jitter_lambda_over_d or drift.pointing_lambda_over_d_per_hour
         )
+        # Gauss's two points along each axis integrate a pixel exactly to third order.
+        self._points = truth.camera.pixel_width / np.sqrt(12) * np.array([-1, 1])
+        self.points_per_pixel = 2 if truth.camera.pixel_width else 1
+        self._last: tuple[object, ComplexArray] | None = None
+
+    def star(self, scene: Scene, region: Region) -> ComplexArray:
+        image = self._images(scene, self._pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
+        return np.asarray(image[0] + self._file_speckles[:, :, *region.slices])
+
+    def sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
+        # On a still bench, frames that are co-added all show one image.
+        state = (scene.phases_rad.tobytes(), scene.polarizer_in, scene.analyzer_axis_deg, region)
+        if self._moves or self._last is None or self._last[0] != state:
+            self._last = state, self._fresh_sources(scene, length_s, region)
+        return self._last[1]
+
+    def _fresh_sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
+        places, count = self._pointing.during(scene.time_s, length_s), self.points_per_pixel
+        points = self._points[:count]
+        # A moving bench is propagated for every frame. Single precision is then far below its own changes.
+        precision = np.complex64 if self._moves else np.complex128
+        images = self._images(scene, places, region, points, precision)
+        if self._truth.speckles.dominant or self._truth.speckles.cross:
+            images += self._file_speckles[:, :, *region.slices].repeat(count, axis=2).repeat(count, axis=3)
+        images *= 1 / math.sqrt(len(places))
+        companion = self._truth.companion
+        if not companion.contrast:
+            return images
+        place = self._pointing.steady(scene.time_s) + np.array(
+            [[companion.y_lambda_over_d, companion.x_lambda_over_d]]
+        )
+        faint = self._images(scene, place, region, points, precision, is_star=False)
+        return np.concatenate([images, math.sqrt(companion.contrast) * faint])
+
+    def _images(
+        self,
+        scene: Scene,
+        places: RealArray,
+        region: Region,
+        points: RealArray,
+        precision: type,
+        is_star: bool = True,
+    ) -> ComplexArray:
+        """[place, out, in, y, x] for sources at K × 2 places."""
+        beam = self._optics.aperture * self._errors.beam * self._mirror_field(self._spread(scene.phases_rad))
+        if self._wandering is not None:
+            beam *= phasor(self._wandering.phase_rad(scene.time_s))
+        beam = self._errors.through_relay(beam.astype(precision))
+        screen = self._polarizer_screen if scene.polarizer_in else np.ones(1)
+        beams: ComplexArray = np.array(
+            [beam * screen * tilt(place, self._line) for place in places], precision
+        )
+        pupil = self._entrance[:, :, None].astype(precision) * beams
+        if is_star and self._added.any():
+            pupil += (self._added * screen)[:, :, None]
+        exit_ = self._optics.exit
+        if scene.analyzer_axis_deg is not None:
+            exit_ = exit_ * self._analyzer.factor(scene.analyzer_axis_deg)
+        lyot = jones.multiply(exit_[:, :, None].astype(precision), self._optics.occulter.apply(pupil))
+        rows, columns = (
+            np.add.outer(np.arange(part.start, part.stop), points).ravel() for part in region.slices
+        )
+        along_y: ComplexArray
+        along_x: ComplexArray
+        along_y, along_x = (
+            each.astype(precision) for each in self._detector.fourier_matrices(rows, columns, self._line)
+        )
+        return np.moveaxis(transform(along_y, lyot, along_x), 2, 0)

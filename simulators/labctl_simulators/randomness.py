@@ -1,5 +1,6 @@
 """Seeded screens and drifts."""
 
+import functools
 import zlib
 
 import numpy as np
@@ -10,6 +11,12 @@ from labctl.arrays import RealArray
 def stream(seed: int, name: str, attempt: int = 0) -> np.random.Generator:
     """Each effect has its own stream, so that switching one on leaves the others as they were."""
     return np.random.default_rng([seed, zlib.crc32(name.encode()), attempt])
+
+
+def random_direction(seed: int, name: str, length: float) -> tuple[float, float]:
+    """(y, x)."""
+    direction_rad = stream(seed, name).uniform(0, 2 * np.pi)
+    return float(length * np.sin(direction_rad)), float(length * np.cos(direction_rad))
 
 
 def random_screen(
@@ -40,3 +47,29 @@ class Drift:
         tones = np.cos(self._rates_rad_per_s * (start_s + length_s / 2) + self._phases_rad)
         averaging = np.sinc(self._rates_rad_per_s * length_s / (2 * np.pi))
         return float(np.sqrt(2 / self._TONES) * tones @ averaging)
+
+
+class RandomWalk:
+    """Independent Brownian motions that start at 0 and gain a variance of 1 each second.
+
+    The path is built by halving intervals, so its value at a time does not depend on what was asked before.
+    """
+
+    _SPAN_S = 2.0**22
+    _HALVINGS = 26
+
+    def __init__(self, generator: np.random.Generator, shape: tuple[int, ...]) -> None:
+        self._key, self._shape = int(generator.integers(2**62)), shape
+        self._draw = functools.lru_cache(2 * self._HALVINGS)(self._fresh_draw)
+
+    def _fresh_draw(self, level: int, index: int) -> RealArray:
+        return np.random.default_rng([self._key, level, index]).standard_normal(self._shape)
+
+    def at(self, time_s: float) -> RealArray:
+        share = min(max(time_s, 0.0) / self._SPAN_S, 1.0)
+        value = share * np.sqrt(self._SPAN_S) * self._draw(0, 0)
+        for level in range(self._HALVINGS):
+            index, inside = divmod(share * 2**level, 1)
+            tent = min(inside, 1 - inside) * np.sqrt(self._SPAN_S / 2**level)
+            value += tent * self._draw(level + 1, int(index))
+        return np.asarray(value)

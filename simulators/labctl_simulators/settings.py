@@ -34,6 +34,38 @@ class AberrationSettings(Section):
     """The complex off-diagonal element of a Jones screen."""
     spectral_index: float = Field(default=2.5, ge=0.0, le=6.0)
     """The power of every random screen falls as frequency to this power."""
+    relay_rms_rad: float = Field(default=0.0, ge=0.0, le=1.0)
+    """Wavefront error of an optic after the mirror that is not in a pupil plane."""
+    relay_distance_m: float = Field(default=0.25, ge=0.0, le=5.0)
+    """Its distance from the pupil."""
+    phase_map: Path | None = None
+    """A measured wavefront error in radians, centred on the beam."""
+    amplitude_map: Path | None = None
+    """A measured amplitude error a, where the field is 1 + a."""
+    map_sample_m: float | None = Field(default=None, gt=0.0, le=0.1)
+    """The spacing of those maps' samples. By default, a map spans the aperture."""
+
+
+class MaskTruth(Section):
+    """Each mask is off centre in a random direction."""
+
+    occulter_offset_lambda_over_d: float = Field(default=0.0, ge=0.0, le=2.0)
+    """From the star."""
+    lyot_offset_widths: float = Field(default=0.0, ge=0.0, le=0.1)
+    """From the beam's centre, in beam widths."""
+
+
+class DriftTruth(Section):
+    """What changes with time, from when the bench opens."""
+
+    contrast_per_hour: float = Field(default=0.0, ge=0.0, le=1e-3)
+    """A random walk of the wavefront brightens an unattended hole by this much, on average."""
+    pointing_lambda_over_d_per_hour: float = Field(default=0.0, ge=0.0, le=10.0)
+    """The star creeps steadily, in a random direction."""
+    jitter_lambda_over_d: float = Field(default=0.0, ge=0.0, le=0.2)
+    """Rms along each axis."""
+    jitter_time_s: float = Field(default=5e-3, gt=0.0)
+    """Its correlation time. A shorter frame is displaced, and a longer one is blurred."""
 
 
 class MirrorTruth(Section):
@@ -53,6 +85,18 @@ class MirrorTruth(Section):
     """Resolution over the whole stroke."""
     stuck_surface_m: float = Field(default=0.0, ge=-1e-5, le=1e-5)
     """Where the dead actuators stand."""
+    gain_map: Path | None = None
+    """Measured gains, in any unit: they are taken relative to their median in the beam."""
+    bias_deflection_m: float | None = Field(default=None, ge=1e-7, le=1e-4)
+    """The surface follows the square of the voltage, and the flat is this far from rest."""
+    influence_coupling: float | None = Field(default=None, ge=0.02, le=0.6)
+    """The influence function is coupling^(r^power), at r pitches. By default, as the bench file says."""
+    influence_power: float = Field(default=2.0, ge=1.0, le=4.0)
+    """2 is a Gaussian; less has a sharper peak and a wider skirt."""
+    influence_file: Path | None = None
+    """A measured influence function, in place of that."""
+    influence_samples_per_pitch: float | None = Field(default=None, ge=2.0, le=1000.0)
+    """For a file that does not state it."""
 
 
 class PolarizerTruth(Section):
@@ -64,6 +108,13 @@ class PolarizerTruth(Section):
     """Added in the pupil by the first, and in the Lyot plane by the analyzer."""
     leakage: float | None = Field(default=None, ge=0.0, le=0.1)
     """By default, as the bench file says."""
+
+
+class AnalyzerTruth(Section):
+    wavefront_turns: bool = False
+    """Whether its wavefront error turns with it."""
+    wedge_pixels: float = Field(default=0.0, ge=0.0, le=500.0)
+    """The radius of the circle round which the image walks as it turns."""
 
 
 class StageTruth(Section):
@@ -128,6 +179,12 @@ class CameraTruth(Section):
     """How often the first frame after a mirror move was begun before it."""
     readout_s: float = Field(default=0.0, ge=0.0, le=60.0)
     """Time that a frame takes beyond its exposure."""
+    pixel_width: float = Field(default=0.0, ge=0.0, le=1.0)
+    """The share of its pitch over which a pixel gathers light. 0 samples the image at its centre."""
+    nonlinearity: float = Field(default=0.0, ge=-0.2, le=0.2)
+    """The share of the signal that is lost at `camera.saturation_counts`, and less in proportion below."""
+    bias_wander_counts: float = Field(default=0.0, ge=0.0)
+    """Rms change of the bias with time, alike in all pixels."""
 
 
 class CompanionSettings(Section):
@@ -155,8 +212,11 @@ class SimulationSettings(Section):
     """Outside matrices as the truth, in place of `optics`. They light the hole's pixels only."""
     speckles: SpeckleSettings = SpeckleSettings()
     aberrations: AberrationSettings = AberrationSettings()
+    masks: MaskTruth = MaskTruth()
+    drift: DriftTruth = DriftTruth()
     mirror: MirrorTruth = MirrorTruth()
     polarizers: PolarizerTruth = PolarizerTruth()
+    analyzer: AnalyzerTruth = AnalyzerTruth()
     stages: StageTruth = StageTruth()
     laser: LaserTruth = LaserTruth()
     monitor: MonitorTruth = MonitorTruth()

@@ -10,7 +10,7 @@ from labctl.errors import InputError
 from labctl.instrument.nominal import matrix_model, model_hash, propagated_model
 from labctl.locations import cache_folder
 from labctl.optics.low_rank import column_basis
-from labctl.optics.mirror import ORIENTATIONS
+from labctl.optics.mirror import ORIENTATIONS, Actuation
 
 COMMAND_RAD, CHANGE_RAD = 0.2 * np.random.default_rng(1).standard_normal((2, 256))
 
@@ -50,7 +50,11 @@ def test_jacobians_agree_with_finite_differences(small_bench, surface, rotation_
         load_bench(small_bench, {"mirror.surface": surface, "mirror.orientation": "rotate-90"})
     )
     mirror = replace(model.mirror, shift_pitches=(0.2, -0.1), rotation_rad=np.radians(rotation_deg))
-    model = replace(model, mirror=mirror, gains=1 + CHANGE_RAD[::-1] / 4)
+    model = replace(
+        model,
+        mirror=mirror,
+        actuation=Actuation(1 + CHANGE_RAD[::-1] / 4, (0.2, -0.05, 0.03, 0.01, 0, 0.02), 0.05),
+    )
     slopes = np.subtract(*(model.fields(COMMAND_RAD + step * CHANGE_RAD) for step in (1e-3, -1e-3))) / 2e-3
     for jacobian, slope in zip((model.jacobian, model.cross_jacobian), slopes, strict=True):
         ours = model.basis @ jacobian(COMMAND_RAD) @ CHANGE_RAD

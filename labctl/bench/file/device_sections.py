@@ -1,5 +1,6 @@
 """The sections of a bench file that describe each role: what is known of it, its limits, its backend."""
 
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
@@ -26,6 +27,10 @@ class MirrorSettings(Section):
     pitch_m: float = Field(ge=1e-5, le=0.05)
     influence: Literal["b-spline", "gaussian"] = "b-spline"
     gaussian_sigma_pitches: float = Field(default=0.55, ge=0.4, le=1.0)
+    influence_file: Path | None = None
+    """A measured influence function (FITS), in place of `influence`. Calibration refines its shape."""
+    influence_samples_per_pitch: float | None = Field(default=None, ge=2.0, le=1000.0)
+    """For a file without the cards C2CDX_M and P2PDX_M."""
     surface: Literal["face-sheet", "phasor"] = "face-sheet"
     """A real face sheet interpolates heights; the paper's model interpolates phasors."""
     orientation: Orientation = "identity"
@@ -34,6 +39,8 @@ class MirrorSettings(Section):
     """The largest surface height from flat, either way."""
     max_neighbour_difference_m: float = Field(gt=0.0, le=1e-4)
     """The largest difference between adjacent actuators, diagonals included."""
+    least_step_m: float | None = Field(default=None, gt=0.0, le=1e-8)
+    """The converter's step in surface height. Commands are rounded to it, so the model knows the rounding."""
     dead_actuators: tuple[Actuator, ...] = ()
     """(row, column) of actuators that do not respond. They are always commanded to zero."""
     tied_actuators: tuple[tuple[Actuator, ...], ...] = ()
@@ -91,6 +98,10 @@ class StageSettings(Section):
 class PolarizerSettings(StageSettings):
     aligned_deg: float = Field(default=0.0, ge=-360.0, le=360.0)
     """The stage angle at which it passes x."""
+    before_pinhole: bool = False
+    """It can turn without touching the wavefront, so it takes the offset and the analyzer stays still."""
+    sense: Literal["x-to-y", "y-to-x"] = "x-to-y"
+    """Which way its pass axis turns as the stage angle grows. It matters with `before_pinhole`."""
 
 
 class AnalyzerSettings(StageSettings):

@@ -39,7 +39,7 @@ class FittedOptics:
             mirror.orientation,
             mirror.shift_pitches,
             mirror.rotation_rad,
-            model.gains,
+            model.actuation.gains,
             model.detector.star_pixel,
             model.detector.pixels_per_lambda_over_d,
             peak_counts_per_joule,
@@ -61,7 +61,7 @@ class FittedOptics:
                 rotation_rad=self.rotation_rad,
             ),
             detector=DetectorGeometry(self.star_pixel, self.pixels_per_lambda_over_d),
-            gains=self.gains,
+            actuation=replace(nominal.actuation, gains=self.gains),
         )
 
     def applied_to(self, nominal: PropagatedModel) -> PropagatedModel:

@@ -108,7 +108,7 @@ def _pupil_model(instrument: Instrument) -> PropagatedModel:
 def _beam(instrument: Instrument, surface_m: RealArray) -> RealArray:
     """The field behind the Lyot stop, were there no occulter."""
     model = _pupil_model(instrument)
-    mirror = model.mirror.field(instrument.radians(surface_m) * model.gains)
+    mirror = model.mirror.field(model.actuation.heights_rad(instrument.radians(surface_m)))
     return np.asarray(model.coronagraph.entrance[0, 0] * mirror * model.coronagraph.exit[0, 0])
 
 

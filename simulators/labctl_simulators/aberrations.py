@@ -1,0 +1,93 @@
+"""The fixed errors of a simulated beam: random screens, measured maps, and a relay out of the pupil."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
+from labctl.optics.propagation import Coronagraph, centred_grid
+from labctl_simulators.randomness import random_screen, stream
+from labctl_simulators.settings import AberrationSettings
+
+#: Light spreads by a few Fresnel zones on its way to the relay. This much room on each side, in beam widths.
+_RELAY_MARGIN = 0.14
+
+
+class Aberrations:
+    def __init__(
+        self, settings: BenchSettings, truth: AberrationSettings, optics: Coronagraph, seed: int
+    ) -> None:
+        self._truth, self._optics, self._seed = truth, optics, seed
+        self._beam_m = settings.optics.aperture.width_m
+        amplitude = 1 + self.screen("amplitude", truth.amplitude_rms)
+        if truth.amplitude_map is not None:
+            measured = 1 + self._measured(truth.amplitude_map)
+            amplitude = amplitude * measured / np.average(measured, weights=optics.aperture)
+        phase_rad = self.screen("phase", truth.phase_rms_rad)
+        if truth.phase_map is not None:
+            phase_rad = phase_rad + self._measured(truth.phase_map)
+        #: The field that meets the mirror, inside the aperture.
+        self.beam: ComplexArray = amplitude * np.exp(1j * phase_rad)
+        self._relay = self._relay_factors(settings.optics.wavelength_m) if truth.relay_rms_rad else None
+
+    def screen(self, name: str, rms: float) -> RealArray:
+        if rms == 0:
+            return np.zeros((1, 1))
+        optics = self._optics
+        return rms * random_screen(
+            stream(self._seed, name), optics.coordinates, optics.aperture, self._truth.spectral_index
+        )
+
+    def complex_screen(self, name: str, rms: float) -> ComplexArray:
+        return (self.screen(f"{name} real", rms) + 1j * self.screen(f"{name} imaginary", rms)) * math.sqrt(
+            0.5
+        )
+
+    def through_relay(self, pupil: ComplexArray) -> ComplexArray:
+        """To the relay by Fresnel's approximation, through its screen, and on to an image of the pupil."""
+        if self._relay is None:
+            return pupil
+        from scipy.fft import fft2, ifft2
+
+        transfer, screen = (factor.astype(pupil.dtype) for factor in self._relay)
+        there = ifft2(fft2(pupil, transfer.shape) * transfer) * screen
+        return np.asarray(ifft2(fft2(there) * transfer.conj())[: len(pupil), : len(pupil)])
+
+    def _relay_factors(self, wavelength_m: float) -> tuple[ComplexArray, ComplexArray]:
+        from scipy.fft import next_fast_len
+
+        line, aperture = self._optics.coordinates, self._optics.aperture
+        step = line[1] - line[0]
+        margin = (next_fast_len(line.size + 2 * math.ceil(_RELAY_MARGIN / step)) - line.size + 1) // 2
+        wide = centred_grid(line.size + 2 * margin, step)
+        phase_rad = self._truth.relay_rms_rad * random_screen(
+            stream(self._seed, "relay"), wide, np.pad(aperture, margin), self._truth.spectral_index
+        )
+        per_m = np.fft.fftfreq(wide.size, step * self._beam_m)
+        chirp = np.exp(-1j * np.pi * wavelength_m * self._truth.relay_distance_m * per_m**2)
+        # The beam is padded at its far end, so the screen is rolled to stay centred on it.
+        return np.outer(chirp, chirp), np.roll(np.exp(1j * phase_rad), -margin, axis=(0, 1))
+
+    def _measured(self, path: Path) -> RealArray:
+        """A map on the pupil's grid. Detail finer than the grid is averaged away, and NaN counts as 0."""
+        from scipy.ndimage import gaussian_filter, map_coordinates
+
+        from labctl.instrument.maps import read_map
+
+        values, line = np.nan_to_num(read_map(path, allows_gaps=True)), self._optics.coordinates
+        samples_per_beam = min(values.shape)
+        if self._truth.map_sample_m is not None:
+            samples_per_beam = self._beam_m / self._truth.map_sample_m
+        if min(values.shape) < 0.99 * samples_per_beam:
+            raise InputError(
+                f"{path}: it spans only {min(values.shape) / samples_per_beam:.0%} of the aperture. Check "
+                "simulation.aberrations.map_sample_m."
+            )
+        values = gaussian_filter(values, (line[1] - line[0]) * samples_per_beam / np.sqrt(12))
+        places = [(count - 1) / 2 + line * samples_per_beam for count in values.shape]
+        return np.asarray(
+            map_coordinates(values, np.meshgrid(*places, indexing="ij"), order=1, mode="nearest")
+        )

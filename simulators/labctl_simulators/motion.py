@@ -1,0 +1,99 @@
+"""What moves while a simulated bench runs: the wavefront, the pointing, and the turning analyzer."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.optics.propagation import tilt
+from labctl_simulators.randomness import RandomWalk, random_direction
+from labctl_simulators.settings import AnalyzerTruth, DriftTruth
+
+#: The wandering wavefront holds up to this many half-cycles across the beam.
+_WALK_MODES = 64
+_SCALING_DRAWS = 48
+#: Three points with a mean of zero and unit variance along each axis.
+_RING = np.sqrt(2) * np.array([(np.sin(turn), np.cos(turn)) for turn in 2 * np.pi * np.arange(3) / 3])
+
+
+class WanderingWavefront:
+    """A random walk with a power-law spectrum. `in_hole` gives the field that a pupil field puts there."""
+
+    def __init__(
+        self,
+        generator: np.random.Generator,
+        samples: int,
+        spectral_index: float,
+        contrast_per_hour: float,
+        in_hole: Callable[[ComplexArray], ComplexArray],
+    ) -> None:
+        half_cycles = np.arange(min(_WALK_MODES, samples))
+        self._waves = np.cos(np.pi * np.outer(np.arange(samples) + 0.5, half_cycles) / samples)
+        self._spectrum = (1 + (half_cycles[:, None] ** 2 + half_cycles**2) / 4) ** (-spectral_index / 4)
+        # Piston shows in no image, and pointing has settings of its own.
+        self._spectrum[0, :2] = self._spectrum[1, 0] = 0
+        draws = self._screen(generator.standard_normal((_SCALING_DRAWS, *self._spectrum.shape)))
+        self._spectrum *= np.sqrt(contrast_per_hour / 3600 / np.mean(np.abs(in_hole(draws + 0j)) ** 2))
+        self._walk = RandomWalk(generator, self._spectrum.shape)
+
+    def _screen(self, weights: RealArray) -> RealArray:
+        return np.asarray(self._waves @ (weights * self._spectrum) @ self._waves.T)
+
+    def phase_rad(self, time_s: float) -> RealArray:
+        return self._screen(self._walk.at(time_s))
+
+
+class Pointing:
+    """The star's place, (y, x) in λ/D."""
+
+    def __init__(self, truth: DriftTruth, seed: int, noise: np.random.Generator) -> None:
+        self._truth, self._noise = truth, noise
+        self._per_s = np.array(
+            random_direction(seed, "pointing", truth.pointing_lambda_over_d_per_hour / 3600)
+        )
+
+    def steady(self, time_s: float) -> RealArray:
+        return np.asarray(self._per_s * max(time_s, 0.0))
+
+    def during(self, time_s: float, length_s: float) -> RealArray:
+        """K × 2: places whose mean image is that of an exposure with its middle at `time_s`."""
+        jitter = self._truth.jitter_lambda_over_d
+        if jitter == 0:
+            return self.steady(time_s)[None]
+        # The share of the jitter's variance that an exposure does not average out.
+        slow = min(1.0, 2 * self._truth.jitter_time_s / length_s)
+        centre = self.steady(time_s) + jitter * np.sqrt(slow) * self._noise.standard_normal(2)
+        return np.asarray(centre + jitter * np.sqrt(1 - slow) * (_RING if slow < 1 else np.zeros((1, 2))))
+
+
+class AnalyzerPlate:
+    """What the analyzer's glass does to the Lyot plane, at any angle of its pass axis."""
+
+    def __init__(
+        self,
+        truth: AnalyzerTruth,
+        screen_rad: RealArray,
+        coordinates: RealArray,
+        plate_scale: float,
+        seed: int,
+    ) -> None:
+        self._turns = truth.wavefront_turns and screen_rad.size > 1
+        self._screen_rad, self._coordinates = screen_rad, coordinates
+        y, x = random_direction(seed, "wedge", truth.wedge_pixels / plate_scale)
+        self._deflection = complex(x, y)
+        self.is_still = not (self._turns or self._deflection)
+        self._last: tuple[float, ComplexArray] | None = None
+
+    def factor(self, axis_deg: float) -> ComplexArray:
+        turn_deg = 0.0 if self.is_still else axis_deg - 90
+        if self._last is None or self._last[0] != turn_deg:
+            screen_rad = self._screen_rad
+            if self._turns:
+                from scipy.ndimage import rotate
+
+                # With rows along y, SciPy's angle runs from y towards x.
+                screen_rad = rotate(screen_rad, -turn_deg, reshape=False, mode="reflect")
+            deflection = self._deflection * np.exp(1j * np.radians(turn_deg))
+            steering = tilt((deflection.imag, deflection.real), self._coordinates)
+            self._last = turn_deg, np.exp(1j * screen_rad) * steering
+        return self._last[1]
