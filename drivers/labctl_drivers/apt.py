@@ -1,154 +1,105 @@
-"""Thorlabs APT: a KDC101 with a PRM1Z8, a K10CR1, and the MFF101 flip mount."""
+"""Thorlabs APT: a KDC101 with a PRM1Z8, a K10CR1 or K10CR2, and the MFF101 flip mount."""
 
 import contextlib
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LimitError
 from labctl_drivers import apt_codec as codec
-from labctl_drivers.apt_codec import CHANNEL, Id
+from labctl_drivers.apt_codec import CHANNEL, Homing, Id, Velocity
+from labctl_drivers.apt_controller import ENABLED, HOMED, IN_MOTION, MOTION_ERROR, AptController
 from labctl_drivers.link import Link
-from labctl_drivers.motion import Arrival, Waiting
+from labctl_drivers.motion import Arrival, OnPosition
 from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
-from labctl_drivers.stage_options import AptOptions, AptRotatorOptions, FlipMountOptions
+from labctl_drivers.stage_options import AptRotatorOptions, FlipMountOptions
 
 BAUD_RATE = 115200
-_PURGE_PAUSE_S = 0.05
-_IN_MOTION, _HOMED, _MOTION_ERROR, _ENABLED = 0x2F0, 0x400, 0x4000, 0x80000000
 _AT_POSITION = {1: 0x1, 2: 0x2}
 _SLOWEST_DEG_PER_S = 0.05
+_HOMING_DEG_PER_S = 10.0
+_IN_REVERSE, _REVERSE_SWITCH = 2, 1
+
+Setting = TypeVar("Setting")
 
 
-class _Scale(NamedTuple):
+class _Stage(NamedTuple):
+    #: As the units call themselves.
+    names: tuple[str, ...]
     counts_per_deg: float
     velocity_per_deg_per_s: float
     top_deg_per_s: float
+    #: What Thorlabs' software sends: 10°/s, for moving and for homing, and 10°/s².
+    usual: Velocity
 
 
-_SCALES = {
-    "kdc101": _Scale(1919.6418578623391, 42941.66, 25.0),
-    "k10cr1": _Scale(409600 / 3, 7329109.0, 10.0),
+_K10CR = _Stage(("K10CR1", "K10CR2"), 409600 / 3, 7329109.0, 10.0, Velocity(0, 15020, 73300775))
+_STAGES = {
+    "kdc101": _Stage(("KDC101",), 1919.6418578623391, 42941.66, 25.0, Velocity(0, 147, 429407)),
+    "k10cr1": _K10CR,
+    "k10cr2": _K10CR._replace(names=_K10CR.names[::-1]),
 }
 
 
-class _Controller:
-    def __init__(self, link: Link, options: AptOptions, models: tuple[str, ...], clock: Clock) -> None:
-        self._link = link
-        self._options = options
-        self._waiting = Waiting(clock)
-        self._name = f"{models[0]} on {link.port}"
-        #: What the unit said unasked since the present move began, by id.
-        self._events: dict[int, bytes] = {}
-        time.sleep(_PURGE_PAUSE_S)
-        link.discard_input()
-        time.sleep(_PURGE_PAUSE_S)
-        link.raise_rts()
-        link.write(codec.encode(Id.NO_FLASH_PROGRAMMING) + codec.encode(Id.STOP_AUTOMATIC_STATUS))
-        self._model, self._serial = agreed(
-            lambda: codec.decode_info(self._ask(Id.REQUEST_INFO, Id.INFO, channel=0)), f"the {self._name}"
-        )
-        if self._model not in models:
-            raise DeviceError(f"expected a {self._name}, found a {self._model}; check `port`")
-        if options.serial not in (None, str(self._serial)):
-            raise DeviceError(f"the {self._name} has serial {self._serial}; check `port` and `serial`")
-        link.write(codec.encode(Id.ENABLE, CHANNEL, 1))
-
-    def describe(self) -> str:
-        return f"Thorlabs {self._model} {self._serial}"
-
-    def _status(self) -> int:
-        return agreed(
-            lambda: (
-                codec.decode_status(self._ask(Id.REQUEST_STATUS, Id.STATUS))
-                & (_IN_MOTION | _HOMED | _MOTION_ERROR | _ENABLED | 0x3)
-            ),
-            f"the status of the {self._name}",
-        )
-
-    def _start(self, request: bytes) -> None:
-        with self._link.lock:
-            self._link.receive_waiting()
-            while codec.take_message(self._link.pending):
-                pass
-            self._events.clear()
-            self._waiting.check()
-            self._link.write(request)
-
-    def _raise_on_fault(self) -> None:
-        for fault in (Id.DESCRIBED_FAULT, Id.FAULT):
-            if fault in self._events:
-                text = codec.decode_fault(self._events.pop(fault))
-                raise DeviceError(f"the {self._name} reports {text}; look for an obstruction, and restart it")
-
-    def _ask(self, request: Id, answer: Id, channel: int = CHANNEL) -> bytes:
-        for _ in range(ATTEMPTS):
-            with self._link.lock:
-                self._link.receive_waiting()
-                self._take(None)
-                # Without the keep-alive, the unit stops reporting the ends of moves.
-                self._link.write(codec.encode(Id.KEEP_ALIVE) + codec.encode(request, channel))
-                deadline_s = time.monotonic() + self._options.timeout_s
-                while time.monotonic() < deadline_s:
-                    self._link.receive()
-                    if (payload := self._take(answer)) is not None:
-                        return payload
-                # A torn message would swallow the start of the next.
-                self._link.discard_input()
-        raise DeviceError(f"no valid answer from the {self._name}; check its power and `port`")
-
-    def _take(self, wanted: Id | None) -> bytes | None:
-        while (message := codec.take_message(self._link.pending)) is not None:
-            if message.id == wanted:
-                return message.payload
-            self._events[message.id] = message.payload
-        return None
-
-
-class AptRotator(_Controller):
+class AptRotator(AptController):
     def __init__(self, link: Link, options: AptRotatorOptions, tolerance_deg: float, clock: Clock) -> None:
-        super().__init__(link, options, (options.model.upper(),), clock)
-        self._scale = _SCALES[options.model]
+        self._stage = stage = _STAGES[options.model]
+        super().__init__(link, options, stage.names, clock)
         self._tolerance_deg = tolerance_deg
-        self._deg_per_s = self._speed(Id.REQUEST_VELOCITY, Id.VELOCITY, codec.decode_top_velocity, "move")
-        self._homing_deg_per_s = self._speed(
-            Id.REQUEST_HOMING, Id.HOMING, codec.decode_homing_velocity, "home"
+        self._deg_per_s = self._usable_speed()
+        backlash = self._read(Id.REQUEST_BACKLASH, Id.BACKLASH, codec.decode_position)
+        self._backlash_deg = backlash / stage.counts_per_deg
+        offset = round(options.home_offset_deg * stage.counts_per_deg)
+        self._homing = Homing(_IN_REVERSE, _REVERSE_SWITCH, stage.usual.top, offset)
+        # The settings are sent only to home, so those found here are the ones that gave the present zero.
+        found = self._read_homing()
+        self._has_our_zero = (
+            found[:2] == self._homing[:2] and abs(found.offset - offset) <= 0.01 * stage.counts_per_deg
         )
 
-    def rotate(self, angle_deg: float) -> None:
+    def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None:
         if not abs(angle_deg) <= 3600.0:
             raise LimitError(f"{angle_deg}° is out of the range of the {self._name}")
         self._waiting.begin()
         start_deg = self.angle_deg()
-        arrival = Arrival(start_deg, angle_deg, self._tolerance_deg, 2.0 / self._scale.counts_per_deg)
+        arrival = Arrival(start_deg, angle_deg, self._tolerance_deg, 2.0 / self._stage.counts_per_deg)
         self._move(
-            codec.encode_move(round(angle_deg * self._scale.counts_per_deg)),
+            codec.encode_move(round(angle_deg * self._stage.counts_per_deg)),
             Id.MOVED,
-            abs(angle_deg - start_deg) / self._deg_per_s,
+            (abs(angle_deg - start_deg) + 2.0 * abs(self._backlash_deg)) / self._deg_per_s,
             lambda: arrival(self.angle_deg()),
+            on_angle,
         )
 
+    def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:
+        """A move against the sign of the backlash setting overshoots by that much, and comes back."""
+        is_against = (angle_deg - start_deg) * self._backlash_deg < 0.0
+        passed_deg = (start_deg, angle_deg, angle_deg - self._backlash_deg * is_against)
+        return min(passed_deg), max(passed_deg)
+
     def angle_deg(self) -> float:
-        counts = median_reading(
-            lambda: codec.decode_position(self._ask(Id.REQUEST_POSITION, Id.POSITION)),
-            f"the {self._name}",
-            self._tolerance_deg * self._scale.counts_per_deg,
-        )
-        return counts / self._scale.counts_per_deg
+        return median_reading(self._read_angle, f"the {self._name}", self._tolerance_deg)
 
     def home(self) -> None:
         self._waiting.begin()
+        self._has_our_zero = False
+        # A K10CR1 forgets these at power-off, and then homes slowly, to another zero.
+        request = codec.encode_home_switch(round(self._stage.counts_per_deg)) + codec.encode_homing(
+            self._homing
+        )
+        self._set(request, lambda: self._read_homing() == self._homing, "homing settings")
         self._move(
             codec.encode(Id.HOME, CHANNEL),
             Id.HOMED,
-            360.0 / self._homing_deg_per_s,
-            lambda: not self.needs_homing() and abs(self.angle_deg()) <= self._tolerance_deg,
+            360.0 / _HOMING_DEG_PER_S,
+            lambda: bool(self._status() & HOMED) and abs(self.angle_deg()) <= self._tolerance_deg,
         )
+        self._has_our_zero = True
 
     def needs_homing(self) -> bool:
         """Until it is homed, it counts from wherever it was switched on."""
-        return not self._status() & _HOMED
+        return not (self._status() & HOMED and self._has_our_zero)
 
     def stop(self) -> None:
         self._waiting.stop()
@@ -156,36 +107,45 @@ class AptRotator(_Controller):
             self._link.write(codec.encode(Id.STOP, CHANNEL, 1))
             deadline_s = time.monotonic() + self._options.timeout_s
             while time.monotonic() < deadline_s:
-                if not self._status() & _IN_MOTION:
+                if not self._status() & IN_MOTION:
                     return
                 time.sleep(0.01)
         raise DeviceError(f"the {self._name} does not stop; switch it off")
 
-    def _move(self, request: bytes, end: Id, travel_s: float, has_arrived: Callable[[], bool]) -> None:
+    def _move(
+        self,
+        request: bytes,
+        end: Id,
+        travel_s: float,
+        has_arrived: Callable[[], bool],
+        on_angle: OnPosition | None = None,
+    ) -> None:
         """Both a move to a position and homing may be sent again."""
         try:
             for _ in range(ATTEMPTS):
                 self._start(request)
-                self._await_rest(end, 1.5 * travel_s + self._options.move_timeout_s)
+                self._await_rest(end, 1.5 * travel_s + self._options.move_timeout_s, on_angle)
                 if has_arrived():
                     return
-            cause = "look for an obstruction" if self._status() & _ENABLED else "its motor is off; restart it"
+            cause = "look for an obstruction" if self._status() & ENABLED else "its motor is off; restart it"
             raise DeviceError(f"the {self._name} did not arrive in {ATTEMPTS} tries; {cause}")
         except DeviceError:
             with contextlib.suppress(DeviceError):
                 self.stop()
             raise
 
-    def _await_rest(self, end: Id, allowed_s: float) -> None:
+    def _await_rest(self, end: Id, allowed_s: float, on_angle: OnPosition | None) -> None:
         started_s = last_motion_s = time.monotonic()
         while time.monotonic() - started_s < allowed_s:
             self._waiting.pause()
             has_ended = end in self._events
             status = self._status()
             self._raise_on_fault()
-            if status & _MOTION_ERROR:
+            if on_angle is not None:
+                on_angle(median_reading(self._read_angle, self._name))
+            if status & MOTION_ERROR:
                 raise DeviceError(f"the {self._name} reports a motion error; look for an obstruction")
-            if status & _IN_MOTION:
+            if status & IN_MOTION:
                 last_motion_s = time.monotonic()
                 # A stop that it reported before this motion was an earlier one.
                 self._events.pop(Id.STOPPED, None)
@@ -200,18 +160,38 @@ class AptRotator(_Controller):
             f"the {self._name} is still moving after {allowed_s:.3g} s; look for an obstruction"
         )
 
-    def _speed(self, request: Id, answer: Id, decode: Callable[[bytes], int], verb: str) -> float:
-        velocity = agreed(lambda: decode(self._ask(request, answer)), f"the {self._name}")
-        deg_per_s = velocity / self._scale.velocity_per_deg_per_s
-        if not _SLOWEST_DEG_PER_S <= deg_per_s <= 2.0 * self._scale.top_deg_per_s:
-            raise DeviceError(
-                f"the {self._name} is set to {verb} at {deg_per_s:.3g}°/s, and would hang; "
-                "set its stage and speeds in Kinesis, and have it keep them"
-            )
-        return min(deg_per_s, self._scale.top_deg_per_s)
+    def _usable_speed(self) -> float:
+        """The speed that the unit has, in °/s, unless moves would hang at it."""
+        stage = self._stage
+
+        def read() -> Velocity:
+            return self._read(Id.REQUEST_VELOCITY, Id.VELOCITY, codec.decode_velocity)
+
+        velocity = read()
+        deg_per_s = velocity.top / stage.velocity_per_deg_per_s
+        if velocity.acceleration <= 0 or not _SLOWEST_DEG_PER_S <= deg_per_s <= 2.0 * stage.top_deg_per_s:
+            self._set(codec.encode_velocity(stage.usual), lambda: read() == stage.usual, "speed")
+            deg_per_s = stage.usual.top / stage.velocity_per_deg_per_s
+        return min(deg_per_s, stage.top_deg_per_s)
+
+    def _set(self, request: bytes, is_held: Callable[[], bool], what: str) -> None:
+        for _ in range(ATTEMPTS):
+            self._link.write(request)
+            if is_held():
+                return
+        raise DeviceError(f"the {self._name} does not keep its {what}; switch it off and on")
+
+    def _read_angle(self) -> float:
+        return codec.decode_position(self._ask(Id.REQUEST_POSITION, Id.POSITION)) / self._stage.counts_per_deg
+
+    def _read_homing(self) -> Homing:
+        return self._read(Id.REQUEST_HOMING, Id.HOMING, codec.decode_homing)
+
+    def _read(self, request: Id, answer: Id, decode: Callable[[bytes], Setting]) -> Setting:
+        return agreed(lambda: decode(self._ask(request, answer)), f"the {self._name}")
 
 
-class FlipMount(_Controller):
+class FlipMount(AptController):
     def __init__(self, link: Link, options: FlipMountOptions, clock: Clock) -> None:
         # Some firmware calls itself MFF002.
         super().__init__(link, options, ("MFF101", "MFF102", "MFF002"), clock)

@@ -8,12 +8,13 @@ from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LimitError
 from labctl_drivers import elliptec_codec as codec
 from labctl_drivers.link import Link
-from labctl_drivers.motion import Arrival, Waiting
+from labctl_drivers.motion import Arrival, OnPosition, Waiting
 from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
 from labctl_drivers.stage_options import ElliptecOptions, ElliptecSliderOptions
 
 BAUD_RATE = 9600
 _ENCODER_SCATTER_PULSES = 8
+_FULL_SPEED_PERCENT = 100
 # The motors may run for 40 % of the time, so each move earns a rest half as long again.
 _REST_PER_MOVE = 1.5
 _LONGEST_REST_S = 2.0
@@ -29,6 +30,9 @@ class _Unit:
         self._waiting = Waiting(clock)
         self._rested_s = 0.0
         self._name = f"ELL{model} at address {options.address:X} of {link.port}"
+        if model == 14:
+            # An endless jog that another program left running would answer everything with "busy".
+            self._ask("st", "GS")
         self._identity = codec.decode_identity(agreed(lambda: self._ask("in", "IN").data, self._name))
         if self._identity.model != model:
             raise DeviceError(
@@ -123,26 +127,49 @@ class ElliptecRotator(_Unit):
             raise DeviceError(f"the {self._name} reports no pulses in a turn; switch it off and on")
         self._pulses_per_deg = self._identity.pulses / 360.0
         self._tolerance_pulses = tolerance_deg * self._pulses_per_deg
+        #: Whole turns between the angles that labctl uses and the unit's own count.
+        self._turns = 0
+        self._set_full_speed()
 
-    def rotate(self, angle_deg: float) -> None:
+    def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None:
+        """A unit that moves gives no position, so `on_angle` is never called."""
         if not abs(angle_deg) <= 3600.0:
             raise LimitError(f"{angle_deg}° is out of the range of the {self._name}")
-        target = round(angle_deg * self._pulses_per_deg)
+        self._turns = self._turns_for(angle_deg)
+        target = round((angle_deg - 360.0 * self._turns) * self._pulses_per_deg)
         start = self._unwound(self._position(), target)
         arrival = Arrival(start, target, self._tolerance_pulses, _ENCODER_SCATTER_PULSES)
         request = codec.encode(self._options.address, "ma", target)
         self._move(request, lambda at: arrival(self._unwound(at, target)))
 
+    def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:
+        end_deg = angle_deg - 360.0 * (self._turns_for(angle_deg) - self._turns)
+        return min(start_deg, end_deg), max(start_deg, end_deg)
+
     def angle_deg(self) -> float:
-        return self._position() / self._pulses_per_deg
+        return self._position() / self._pulses_per_deg + 360.0 * self._turns
 
     def home(self) -> None:
+        self._turns = 0
         request = codec.encode(self._options.address, "ho0")
         self._move(request, lambda at: abs(self._unwound(at, 0)) <= self._tolerance_pulses)
 
     def needs_homing(self) -> bool:
         """The protocol does not tell."""
         return False
+
+    def _turns_for(self, angle_deg: float) -> int:
+        """A unit may refuse a count of a turn or more. Dropping a turn sends it the long way round."""
+        pulses = round((angle_deg - 360.0 * self._turns) * self._pulses_per_deg)
+        return self._turns + math.trunc(pulses / self._identity.pulses)
+
+    def _set_full_speed(self) -> None:
+        """The speed is stored, and a slow motor stalls."""
+        for _ in range(ATTEMPTS):
+            if self._ask("gv", "GV").value == _FULL_SPEED_PERCENT:
+                return
+            self._ask(f"sv{_FULL_SPEED_PERCENT:02X}", "GS")
+        raise DeviceError(f"the {self._name} does not keep its speed; switch it off and on")
 
     def _unwound(self, position: float, target: int) -> float:
         """The same angle, within half a turn of the target."""

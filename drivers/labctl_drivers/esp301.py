@@ -7,7 +7,7 @@ import time
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LimitError
 from labctl_drivers.link import Link
-from labctl_drivers.motion import Arrival, Waiting
+from labctl_drivers.motion import Arrival, OnPosition, Waiting
 from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
 from labctl_drivers.stage_options import EspOptions, EspSlideOptions
 
@@ -85,12 +85,12 @@ class _Axis:
                 time.sleep(0.01)
         raise DeviceError(f"the {self._name} does not stop; press the controller's stop button")
 
-    def _move_to(self, target: float) -> None:
+    def _move_to(self, target: float, on_position: OnPosition | None = None) -> None:
         self._waiting.begin()
         start = self._position()
         arrival = Arrival(start, target, self._tolerance, _RESOLUTION)
         for _ in range(ATTEMPTS):
-            self._run(f"PA{target:.6f}")
+            self._run(f"PA{target:.6f}", on_position)
             if arrival(position := self._position()):
                 return
             # Only a command that was lost is sent again: someone at the bench may have pressed stop.
@@ -101,28 +101,37 @@ class _Axis:
                 )
         raise DeviceError(f"the {self._name} did not arrive in {ATTEMPTS} tries; look for an obstruction")
 
-    def _run(self, command: str) -> None:
-        axis, allowed_s = self._options.axis, self._options.move_timeout_s
+    def _run(self, command: str, on_position: OnPosition | None = None) -> None:
+        axis = self._options.axis
         self._pop_errors()
         self._waiting.check()
         self._send(f"{axis}MO")
         self._send(f"{axis}{command}")
-        deadline_s = time.monotonic() + allowed_s
-        # The controller's own wait command might hold back a stop, so this polls.
-        while not self._is_at_rest():
-            if time.monotonic() > deadline_s:
-                with contextlib.suppress(DeviceError):
-                    self.stop()
-                raise DeviceError(
-                    f"the {self._name} is still moving after {allowed_s:g} s; "
-                    "look for an obstruction, or raise `move_timeout_s`"
-                )
-            self._waiting.pause()
+        try:
+            self._await_rest(on_position)
+        except DeviceError:
+            with contextlib.suppress(DeviceError):
+                self.stop()
+            raise
         self._waiting.check()
         # A garbled 0 reads as some small code. A move need not fail for that, since its end is checked.
         general = range(100) if command == "OR" else _GENERAL_ERRORS
         if codes := [code for code in self._pop_errors() if code // 100 == axis or code in general]:
             raise DeviceError(f"the {self._name} reports {describe_error(codes[0])}; check the stage's path")
+
+    def _await_rest(self, on_position: OnPosition | None) -> None:
+        """The controller's own wait command might hold back a stop, so this polls."""
+        allowed_s = self._options.move_timeout_s
+        deadline_s = time.monotonic() + allowed_s
+        while not self._is_at_rest():
+            if on_position is not None:
+                on_position(median_reading(lambda: self._ask(f"{self._options.axis}TP"), self._name))
+            if time.monotonic() > deadline_s:
+                raise DeviceError(
+                    f"the {self._name} is still moving after {allowed_s:g} s; "
+                    "look for an obstruction, or raise `move_timeout_s`"
+                )
+            self._waiting.pause()
 
     def _position(self) -> float:
         return median_reading(
@@ -177,10 +186,13 @@ class EspRotator(_Axis):
     def __init__(self, link: Link, options: EspOptions, tolerance_deg: float, clock: Clock) -> None:
         super().__init__(link, options, "degrees", tolerance_deg, clock)
 
-    def rotate(self, angle_deg: float) -> None:
+    def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None:
         if not abs(angle_deg) <= 3600.0:
             raise LimitError(f"{angle_deg}° is out of the range of the {self._name}")
-        self._move_to(angle_deg)
+        self._move_to(angle_deg, on_angle)
+
+    def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:
+        return min(start_deg, angle_deg), max(start_deg, angle_deg)
 
     def angle_deg(self) -> float:
         return self._position()

@@ -2,10 +2,14 @@
 
 import threading
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 from labctl.bench.clock import Clock
 from labctl.errors import Aborted
+
+#: Told each position that is read during a move. It raises DeviceError to end the move.
+OnPosition = Callable[[float], None]
 
 
 class Mover(Protocol):
@@ -16,7 +20,9 @@ class Mover(Protocol):
 
 
 class Rotator(Mover, Protocol):
-    def rotate(self, angle_deg: float) -> None: ...
+    def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None: ...
+
+    def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]: ...
 
     def angle_deg(self) -> float: ...
 

@@ -6,7 +6,7 @@ from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError, InputError, LabctlError
 from labctl_drivers import apt, elliptec, esp301
 from labctl_drivers.link import Link, shared_link
-from labctl_drivers.motion import Inserter, Rotator
+from labctl_drivers.motion import Inserter, OnPosition, Rotator
 from labctl_drivers.stage_options import (
     AptOptions,
     AptRotatorOptions,
@@ -50,6 +50,8 @@ class ByHand:
 
 
 class PairedStage:
+    allows_polling = True
+
     def __init__(self, options: StageOptions, context: BackendContext) -> None:
         failures = []
         with contextlib.ExitStack() as links:
@@ -77,6 +79,12 @@ class PairedStage:
 
     def rotate(self, angle_deg: float) -> None:
         self._rotator.rotate(angle_deg)
+
+    def rotate_watched(self, angle_deg: float, on_angle: OnPosition) -> None:
+        self._rotator.rotate(angle_deg, on_angle)
+
+    def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:
+        return self._rotator.turn_span_deg(start_deg, angle_deg)
 
     def angle_deg(self) -> float:
         return self._rotator.angle_deg()

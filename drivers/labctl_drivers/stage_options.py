@@ -53,8 +53,10 @@ class AptOptions(Section):
 
 
 class AptRotatorOptions(AptOptions):
-    model: Literal["kdc101", "k10cr1"]
+    model: Literal["kdc101", "k10cr1", "k10cr2"]
     """A kdc101 must drive a PRM1Z8."""
+    home_offset_deg: float = Field(default=4.0, ge=0.0, le=360.0)
+    """How far the stage's zero lies from its home switch. Thorlabs' software uses 4°."""
 
 
 class FlipMountOptions(AptOptions):

@@ -63,6 +63,9 @@ def open_bench(
             raise DeviceError("cannot connect to " + "\nnor to ".join(failures))
 
         bench = Bench(settings, clock, devices, shared)
+        # Simulated time passes only inside commands, so there is nothing to watch between them.
+        if not is_simulated(settings):
+            connections.enter_context(bench.sentry.on_duty())
         try:
             for stage in (bench.polarizer, bench.analyzer):
                 stage.is_inserted()

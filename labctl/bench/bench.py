@@ -7,8 +7,10 @@ from typing import Any
 from labctl.arrays import RealArray
 from labctl.bench.backend import Role
 from labctl.bench.clock import Clock
+from labctl.bench.devices import warnings_of
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
 from labctl.bench.guard.light import GuardedLaser, GuardedMonitor, StageState
+from labctl.bench.guard.sentry import Sentry
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.guard.supervisor import Listener, Supervisor
 from labctl.bench.settings import BenchSettings
@@ -40,13 +42,24 @@ class Bench:
         self.settings = settings
         self.clock = clock
         self.shared = shared
+        #: What the devices found doubtful when they connected.
+        self.warnings = [
+            f"{role}: {text}" for role, device in devices.items() for text in warnings_of(device)
+        ]
         self._supervisor = supervisor = Supervisor(settings, clock, listener)
         stages = {"polarizer": StageState(), "analyzer": StageState()}
         self.laser = GuardedLaser(devices["laser"], supervisor, stages)
         self.mirror = GuardedMirror(devices["mirror"], supervisor)
         self.camera = GuardedCamera(devices["camera"], supervisor, self.laser)
-        self.polarizer = GuardedStage("polarizer", devices["polarizer"], supervisor, self.laser, stages)
-        self.analyzer = GuardedStage("analyzer", devices["analyzer"], supervisor, self.laser, stages)
+        self.sentry = Sentry(supervisor, self.laser)
+        pair: dict[str, Any] = {
+            "supervisor": supervisor,
+            "laser": self.laser,
+            "stages": stages,
+            "sentry": self.sentry,
+        }
+        self.polarizer = GuardedStage("polarizer", devices["polarizer"], **pair)
+        self.analyzer = GuardedStage("analyzer", devices["analyzer"], **pair)
         self.monitor = GuardedMonitor("monitor", devices["monitor"], supervisor)
         supervisor.guards = [
             self.laser,

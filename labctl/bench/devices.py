@@ -1,10 +1,13 @@
 """What a backend must do to fill each role on the bench.
 
 Every call returns only when the device has finished, has a deadline, and raises DeviceError on failure.
+Any device may add `warnings() -> list[str]`, for what it found doubtful when it connected. A laser or a stage
+may set `allows_polling = True`. The guard then also reads it from another thread, between commands.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from labctl.arrays import RealArray
 
@@ -79,6 +82,17 @@ class PolarizerStage(Device, Protocol):
     def home(self) -> None: ...
 
 
+@runtime_checkable
+class WatchedStage(Protocol):
+    """What a stage adds so that the guard can follow its turns. Any other is dimmed during a slow turn."""
+
+    def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:
+        """The lowest and highest angle that this turn will pass, overshoot included, counted as it is now."""
+
+    def rotate_watched(self, angle_deg: float, on_angle: Callable[[float], None]) -> None:
+        """`rotate`, calling `on_angle` with each position read on the way. If that raises, stop and raise."""
+
+
 class Laser(Device, Protocol):
     """Safe state: emission off."""
 
@@ -98,3 +112,7 @@ class PowerMonitor(Device, Protocol):
     """Watches the beam behind the first polarizer."""
 
     def read_power_w(self) -> float: ...
+
+
+def warnings_of(device: Device) -> list[str]:
+    return list(getattr(device, "warnings", list)())

@@ -1,3 +1,4 @@
+import struct
 import threading
 
 import pytest
@@ -29,7 +30,7 @@ def test_a_jam_is_named_and_not_pushed_again(lit, model, cause):
 @pytest.mark.parametrize("model", ROTATORS)
 def test_a_rotator_that_never_arrives_is_given_up(lit, model):
     rack, bench = lit(polarizer=f"{model}+ell6", devices={"polarizer.rotator.move_timeout_s": 0.3}, **QUICK)
-    rack.controllers["polarizer rotator"].is_homed = True
+    bench.polarizer.home()
     motor = rack.motors["polarizer rotator"]
     motor.never_arrives = True
     with pytest.raises(DeviceError, match=r"still (moving|busy) after"):
@@ -107,12 +108,71 @@ def test_an_apt_fault_message_stops_the_move(rig, driver):
     assert not unit.motor.is_moving
 
 
-@pytest.mark.parametrize("speed", ["velocity", "homing_velocity"])
-def test_an_apt_stage_with_no_speed_is_refused(rig, driver, speed):
-    rack, settings = rig()
-    setattr(rack.controllers["analyzer rotator"], speed, 0)
-    with pytest.raises(DeviceError, match="would hang"):
+@pytest.mark.parametrize("setting", ["velocity", "acceleration"])
+def test_an_apt_stage_that_would_hang_is_given_its_usual_speed(rig, driver, setting):
+    rack, settings = rig(analyzer="k10cr1+mff101")
+    unit = rack.controllers["analyzer rotator"]
+    setattr(unit, setting, 0)
+    unit.ignored_requests = {0x0413}
+    with pytest.raises(DeviceError, match="does not keep its speed"):
         driver(settings, "analyzer")
+    unit.ignored_requests = set()
+    driver(settings, "analyzer")
+    assert (unit.velocity, unit.acceleration) == (73300775, 15020)
+
+
+# What Thorlabs' own software was seen to send.
+@pytest.mark.parametrize(
+    ("model", "payload"),
+    [
+        ("k10cr1", struct.pack("<HHHii", 1, 2, 1, 73300775, 546133)),
+        ("k10cr2", struct.pack("<HHHii", 1, 2, 1, 73300775, 546133)),
+        ("kdc101", bytes.fromhex("0100 0200 0100 5F8D0600 FF1D0000")),
+    ],
+)
+def test_an_apt_stage_that_another_program_homed_to_another_zero_is_homed_again(rig, model, payload):
+    rack, settings = rig(analyzer=f"{model}+mff101")
+    unit = rack.controllers["analyzer rotator"]
+    unit.receive(bytearray.fromhex("100201015001 430401005001"))
+    wait_until(lambda: unit.is_homed)
+    for homings in (1, 0):
+        with open_bench(settings) as bench:
+            bench.analyzer.rotate(90.0)
+            assert bench.analyzer.homings == homings
+            assert bytes.fromhex("40040E00D001") + payload in b"".join(unit.wire.heard) or not homings
+        assert rack.path.bench.analyzer.angle_deg() == pytest.approx(90.0, abs=1e-3)
+
+
+def test_a_bench_file_that_names_a_k10cr1_takes_a_k10cr2(rig, driver):
+    _, settings = rig(analyzer="k10cr2+mff101", devices={"analyzer.rotator.model": "k10cr1"})
+    assert "K10CR2" in driver(settings, "analyzer").describe()
+
+
+@pytest.mark.parametrize(("host", "source"), [(0x01, 0x00), (0x80, 0x50), (0x80, 0x00)])
+def test_apt_replies_with_odd_addresses_are_understood(rig, driver, host, source):
+    rack, settings = rig(devices={"analyzer.rotator.timeout_s": 30.0})
+    unit = rack.controllers["analyzer rotator"]
+    unit.host_address, unit.own_address = host, source
+    stage = driver(settings, "analyzer")
+    stage.home()
+    stage.rotate(12.0)
+    assert stage.angle_deg() == pytest.approx(12.0, abs=1e-3)
+
+
+def test_stages_are_taken_over_as_their_last_user_left_them(rig):
+    rack, settings = rig(analyzer="esp301+esp301")
+    ell14 = rack.controllers["polarizer rotator"].units[0]
+    ell14.is_jogging, ell14.status = True, 2
+    newport = rack.controllers["analyzer rotator"]
+    newport.errors = [6, 113]
+    newport.axes[1].motor.never_arrives = True
+    newport.receive(bytearray(b"1MO;1PA300\r"))
+    newport.axes[1].motor.never_arrives = False
+    with open_bench(settings) as bench:
+        assert not (ell14.is_jogging or newport.axes[1].motor.is_moving)
+        assert ell14.stored["v"] == 100
+        bench.polarizer.rotate(5.0)
+        bench.analyzer.rotate(5.0)
 
 
 def test_a_stage_is_homed_once_and_a_lost_home_is_an_error(lit):

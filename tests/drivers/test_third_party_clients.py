@@ -52,6 +52,7 @@ def test_apt_protocol_reads_every_reply_that_the_driver_uses(rig, witness):
         info = ask(apt.hw_req_info(0x50, 1))
         assert (info.model_number.rstrip(b"\0"), info.serial_number, info.nchs) == (b"KDC101", 27000001, 1)
         port.write(apt.mod_set_chanenablestate(0x50, 1, 1, 1))
+        port.write(apt.mot_set_homeparams(0x50, 1, 1, 2, 1, 429417, 7679))
         assert ask(apt.mot_move_home(0x50, 1, 1)).msg == "mot_move_homed"
         moved = ask(apt.mot_move_absolute(0x50, 1, 1, 86384))
         assert (moved.msg, moved.position, moved.homed) == ("mot_move_completed", 86384, True)
@@ -59,6 +60,7 @@ def test_apt_protocol_reads_every_reply_that_the_driver_uses(rig, witness):
         assert ask(apt.mot_req_poscounter(0x50, 1, 1)).position == 84464
         assert ask(apt.mot_req_velparams(0x50, 1, 1)).max_velocity == 429417
         assert ask(apt.mot_req_homeparams(0x50, 1, 1)).home_velocity == 429417
+        assert ask(apt.mot_req_genmoveparams(0x50, 1, 1)).backlash_distance == 1920
         assert ask(apt.mot_move_stop(0x50, 1, 1, 1)).msg == "mot_move_stopped"
     assert rack.path.bench.analyzer.angle_deg() == pytest.approx(44.0, abs=1e-3)
 
@@ -68,6 +70,11 @@ def test_apt_protocol_encodes_as_the_driver_does(witness):
     assert apt_codec.encode_move(-123456) == apt.mot_move_absolute(0x50, 1, 1, -123456)
     assert encode(ids.REQUEST_VELOCITY, 1) == apt.mot_req_velparams(0x50, 1, 1)
     assert encode(ids.REQUEST_HOMING, 1) == apt.mot_req_homeparams(0x50, 1, 1)
+    assert encode(ids.REQUEST_BACKLASH, 1) == apt.mot_req_genmoveparams(0x50, 1, 1)
+    homing, velocity = apt_codec.Homing(2, 1, 73300775, 546133), apt_codec.Velocity(0, 15020, 73300775)
+    assert apt_codec.encode_homing(homing) == apt.mot_set_homeparams(0x50, 1, 1, *homing)
+    assert apt_codec.encode_velocity(velocity) == apt.mot_set_velparams(0x50, 1, 1, *velocity)
+    assert apt_codec.encode_home_switch(1920) == apt.mot_set_limswitchparams(0x50, 1, 1, 4, 1, 1920, 1920, 1)
     assert encode(ids.STOP_AUTOMATIC_STATUS) == apt.hw_stop_updatemsgs(0x50, 1)
 
 
@@ -80,6 +87,7 @@ def test_pylablib_turns_an_apt_stage_by_its_own_scale(rig, witness, stack, model
     stack.callback(wire.unplug)
     unit.is_enabled = True
     with thorlabs.KinesisMotor(("network", f"127.0.0.1:{wire.tcp_port}"), scale=scale) as motor:
+        motor.setup_homing(velocity=10, offset_distance=4)
         motor.home(force=True)
         assert motor.is_homed()
         motor.move_to(45)
@@ -130,6 +138,8 @@ def test_pymeasure_reads_the_meter(rig, witness, stack):
     assert meter.power == 9.9e37
     meter.write("sense:power:dc:unit w")
     meter.write("POW:RANG:AUTO ON")
+    meter.write("sense:power:dc:reference:state off")
+    meter.write("sense:correction:loss:input:magnitude 0")
     assert meter.power == pytest.approx(2e-3)
     meter.write("SENS:AVER:1000")
     assert meter.ask("SYST:ERR?").startswith("-113")

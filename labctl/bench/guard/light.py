@@ -47,6 +47,10 @@ class GuardedLaser(Guard[Laser]):
         self._stages = stages
         #: Each asks a stage where it is, since someone may have moved it by hand.
         self.stage_readers: list[Callable[[], None]] = []
+        #: Those of them that may be called at any time, by role.
+        self.polled_stage_readers: dict[str, Callable[[], None]] = {}
+        self._allows_polling = bool(getattr(device, "allows_polling", False))
+        self._is_guarding_light = False
         #: As last commanded or read.
         self.known_emitting = False
         self.known_power_fraction: float | None = None
@@ -78,7 +82,7 @@ class GuardedLaser(Guard[Laser]):
 
     def set_emission(self, on: bool) -> None:
         if not self._switch(on, "emission"):
-            with self._supervisor.lock:
+            with self._alone():
                 self._send_emission(False)
             return
         with self._command():
@@ -89,19 +93,19 @@ class GuardedLaser(Guard[Laser]):
             self._send_emission(True)
 
     def is_emitting(self) -> bool:
-        with self._supervisor.lock, self._talking():
+        with self._alone(), self._talking():
             self.known_emitting = emitting = bool(self._device.is_emitting())
         self._tell("is_emitting", on=emitting)
         return emitting
 
     def power_fraction(self) -> float:
-        with self._supervisor.lock:
+        with self._alone():
             fraction = self._read_power()
         self._tell("power_fraction", fraction=fraction)
         return fraction
 
     def is_interlock_closed(self) -> bool:
-        with self._supervisor.lock, self._talking():
+        with self._alone(), self._talking():
             closed = bool(self._device.is_interlock_closed())
         if not closed and self.known_emitting:
             self._supervisor.make_safe()
@@ -110,15 +114,40 @@ class GuardedLaser(Guard[Laser]):
 
     def require_interlock(self) -> None:
         """Raise UnsafeError, from the safe state, unless the interlock is closed."""
-        with self._supervisor.lock, self._talking(UnsafeError):
+        with self._alone(), self._talking(UnsafeError):
             if not self._device.is_interlock_closed():
                 raise UnsafeError("the interlock is open; close the door, check the key, and reset the laser")
 
-    def lower_for_opening(self) -> None:
-        """Bring the power under the cap for open polarizers."""
-        self._lower_to(self._open_power_fraction())
+    def lower_for_opening(self) -> float:
+        """Bring the power under the cap for open polarizers. Returns what it was."""
+        return self._lower_to(self._open_power_fraction())
+
+    def restore_power(self, fraction: float) -> None:
+        """Undo `lower_for_opening`, if the polarizers are crossed."""
+        if fraction > self._open_power_fraction():
+            self._read_stages()
+            if (fraction := min(fraction, self.allowed_power_fraction())) > self._open_power_fraction():
+                self._send_power(fraction)
+
+    def may_be_bright(self) -> bool:
+        """Whether it is worth asking if the laser emits more than open polarizers allow."""
+        is_known_low = (self.known_power_fraction or 0.0) <= self._open_power_fraction()
+        return self._is_guarding_light and (self._allows_polling or not is_known_low)
+
+    def keep_cap(self) -> None:
+        """Look for a stage or a knob that has moved by itself, or by hand."""
+        if not self.may_be_bright():
+            return
+        fraction = self._read_power() if self._allows_polling else self.known_power_fraction or 0.0
+        if fraction > self._open_power_fraction() + _POWER_STEP:
+            for read in self.polled_stage_readers.values():
+                read()
+            if fraction > self.allowed_power_fraction() + _POWER_STEP:
+                self._lower_to(self.allowed_power_fraction())
 
     def enter_safe_state(self) -> None:
+        # First, since polling a laser that will not go off would feed its watchdog.
+        self._is_guarding_light = False
         super().enter_safe_state()
         self.known_emitting = False
         self._supervisor.note_move()
@@ -131,10 +160,11 @@ class GuardedLaser(Guard[Laser]):
         limits = self._supervisor.settings.laser
         return min(limits.max_open_power_fraction, limits.max_power_fraction)
 
-    def _lower_to(self, cap: float) -> None:
+    def _lower_to(self, cap: float) -> float:
         # Asks the laser, since someone may have turned the knob on its front panel.
-        if self._read_power() > cap:
+        if (fraction := self._read_power()) > cap:
             self._send_power(cap)
+        return fraction
 
     def _read_power(self) -> float:
         with self._talking():
@@ -157,7 +187,7 @@ class GuardedLaser(Guard[Laser]):
     def _send_emission(self, on: bool) -> None:
         with self._talking():
             self._device.set_emission(on)
-        self.known_emitting = on
+        self.known_emitting = self._is_guarding_light = on
         self._supervisor.note_move()
         self._tell("set_emission", on=on)
 

@@ -1,15 +1,19 @@
-"""The guard of a polarizer stage: lowers the light before any move that opens, and confirms each arrival."""
+"""The guard of a polarizer stage: lowers the light before a move that opens, and follows each turn."""
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, Literal
 
-from labctl.bench.devices import PolarizerStage
+from labctl.bench.devices import PolarizerStage, WatchedStage
 from labctl.bench.guard.light import GuardedLaser, StageState, is_crossed
+from labctl.bench.guard.sentry import Sentry
 from labctl.bench.guard.supervisor import Guard, Supervisor
 from labctl.errors import DeviceError, LimitError
 
 MAX_ANGLE_DEG = 720.0
+#: A servo may overshoot a little. A stage this far off its path, beyond its tolerance, is running away.
+_STRAY_DEG = 1.0
 
 
 class GuardedStage(Guard[PolarizerStage]):
@@ -20,14 +24,19 @@ class GuardedStage(Guard[PolarizerStage]):
         supervisor: Supervisor,
         laser: GuardedLaser,
         stages: dict[str, StageState],
+        sentry: Sentry,
     ) -> None:
         super().__init__(role, device, supervisor)
         self._laser = laser
         self._stages = stages
+        self._sentry = sentry
+        self._watched = device if isinstance(device, WatchedStage) else None
         self._tolerance_deg: float = getattr(supervisor.settings, role).tolerance_deg
         #: How often it was homed since the bench opened. Each homing moves its zero a little.
         self.homings = 0
         laser.stage_readers.append(self._read_place)
+        if getattr(device, "allows_polling", False):
+            laser.polled_stage_readers[role] = self._read_place
 
     @property
     def state(self) -> StageState:
@@ -43,9 +52,8 @@ class GuardedStage(Guard[PolarizerStage]):
         inserted = self._switch(inserted, "inserted")
         with self._command():
             if self._read_inserted() != inserted:
-                self._laser.lower_for_opening()
-                self._update(inserted=None)
-                with self._talking():
+                with self._sentry.opening(), self._talking():
+                    self._update(inserted=None)
                     self._device.set_inserted(inserted)
                     if self._device.is_inserted() != inserted:
                         way = "into" if inserted else "out of"
@@ -61,27 +69,24 @@ class GuardedStage(Guard[PolarizerStage]):
         with self._command():
             if self._needs_homing():
                 self.home()
-            if not self._stays_crossed(angle_deg):
-                self._laser.lower_for_opening()
-            self._update(commanded_deg=None, reported_deg=None)
-            with self._talking():
-                self._device.rotate(angle_deg)
-                reported_deg = float(self._device.angle_deg())
-                if not self._is_near(reported_deg, angle_deg):
-                    raise DeviceError(
-                        f"it reports {reported_deg:.4f}° after a move to {angle_deg:.4f}°, beyond "
-                        f"{self.role}.tolerance_deg; look for an obstruction, and home it"
-                    )
-            self._update(commanded_deg=angle_deg, reported_deg=reported_deg)
+            # A turn that gives no positions must not add its silence to the time since the last round.
+            self._laser.keep_cap()
+            # The path starts at the stage's own count, which may be whole turns from the last command.
+            start_deg = self._read_angle()
+            if self._watched is None:
+                span_deg = min(start_deg, angle_deg), max(start_deg, angle_deg)
+            else:
+                span_deg = self._watched.turn_span_deg(start_deg, angle_deg)
+            with self._sentry.turning_crossed() if self._stays_crossed(*span_deg) else self._sentry.opening():
+                reported_deg = self._turn(angle_deg, span_deg)
             self._supervisor.note_move()
             self._tell("rotate", angle_deg=angle_deg, reported_deg=reported_deg)
 
     def home(self) -> None:
         with self._command():
-            self._laser.lower_for_opening()
-            self._update(inserted=None, commanded_deg=None, reported_deg=None)
-            self.homings += 1
-            with self._talking():
+            with self._sentry.opening(), self._talking():
+                self._update(inserted=None, commanded_deg=None, reported_deg=None)
+                self.homings += 1
                 self._device.home()
             self._supervisor.note_move()
             self._read_inserted()
@@ -89,13 +94,13 @@ class GuardedStage(Guard[PolarizerStage]):
 
     def is_inserted(self) -> bool | None:
         """None for a stage that is moved by hand and has not yet been placed."""
-        with self._supervisor.lock:
+        with self._alone():
             inserted = self._read_inserted()
         self._tell("is_inserted", inserted=inserted)
         return inserted
 
     def angle_deg(self) -> float:
-        with self._supervisor.lock:
+        with self._alone():
             angle_deg = self._read_angle()
         self._tell("angle_deg", angle_deg=angle_deg)
         return angle_deg
@@ -109,11 +114,48 @@ class GuardedStage(Guard[PolarizerStage]):
             scatter_deg = min(self._tolerance_deg, 0.01)
             then_deg = state.commanded_deg if state.reported_deg is None else state.reported_deg
             now_deg = self._read_angle()
-            is_unmoved = self.state.reported_deg is not None and abs(now_deg - then_deg) <= scatter_deg
+            moved_deg = abs(math.remainder(now_deg - then_deg, 360.0))
+            is_unmoved = self.state.reported_deg is not None and moved_deg <= scatter_deg
             if is_unmoved and self._is_near(now_deg, state.commanded_deg):
                 self._update(commanded_deg=state.commanded_deg)
             else:
                 self.rotate(state.commanded_deg)
+
+    def _turn(self, angle_deg: float, span_deg: tuple[float, float]) -> float:
+        """Returns the angle that the stage reports at the end."""
+        self._update(commanded_deg=None, reported_deg=None)
+        with self._talking():
+            if self._watched is None:
+                self._device.rotate(angle_deg)
+            else:
+                self._watched.rotate_watched(angle_deg, lambda at_deg: self._follow(at_deg, span_deg))
+            reported_deg = float(self._device.angle_deg())
+            if not self._is_near(reported_deg, angle_deg):
+                raise DeviceError(
+                    f"it reports {reported_deg:.4f}° after a move to {angle_deg:.4f}°, beyond "
+                    f"{self.role}.tolerance_deg; look for an obstruction, and home it"
+                )
+        self._update(commanded_deg=angle_deg, reported_deg=reported_deg)
+        return reported_deg
+
+    def _follow(self, at_deg: float, span_deg: tuple[float, float]) -> None:
+        """Judges one position of a turn that is under way."""
+        margin_deg = self._tolerance_deg + _STRAY_DEG
+        if not span_deg[0] - margin_deg <= at_deg <= span_deg[1] + margin_deg:
+            # Before the driver hears of it, since a motor can be slow to stop. The safe state tries again.
+            with contextlib.suppress(Exception):
+                self._laser.enter_safe_state()
+            raise DeviceError(
+                f"it reached {at_deg:.2f}° in a turn that should stay between {span_deg[0]:.2f}° and "
+                f"{span_deg[1]:.2f}°; switch its controller off and on, and home it"
+            )
+        if self._laser.may_be_bright() and self._sentry.begin_round():
+            for role, read in self._laser.polled_stage_readers.items():
+                (self._read_inserted if role == self.role else read)()
+        if self._is_crossed_at(at_deg):
+            self._sentry.note_crossed()
+        else:
+            self._sentry.dim()
 
     def _read_place(self) -> None:
         self._read_inserted()
@@ -160,13 +202,14 @@ class GuardedStage(Guard[PolarizerStage]):
         difference_deg = (reported_deg - commanded_deg + 180.0) % 360.0 - 180.0
         return abs(difference_deg) <= self._tolerance_deg
 
-    def _stays_crossed(self, target_deg: float) -> bool:
+    def _stays_crossed(self, low_deg: float, high_deg: float) -> bool:
         """Half a turn ends crossed, but passes through wide open."""
-        settings = self._supervisor.settings
-        after = {**self._stages, self.role: replace(self.state, commanded_deg=target_deg)}
-        start_deg = self.state.angle_deg
         return (
-            start_deg is not None
-            and abs(target_deg - start_deg) <= 2.0 * settings.analyzer.open_beyond_deg
-            and all(is_crossed(settings, at["polarizer"], at["analyzer"]) for at in (self._stages, after))
+            self.state.angle_deg is not None
+            and high_deg - low_deg <= 2.0 * self._supervisor.settings.analyzer.open_beyond_deg
+            and all(map(self._is_crossed_at, (low_deg, (low_deg + high_deg) / 2.0, high_deg)))
         )
+
+    def _is_crossed_at(self, angle_deg: float) -> bool:
+        stages = {**self._stages, self.role: replace(self.state, commanded_deg=angle_deg)}
+        return is_crossed(self._supervisor.settings, stages["polarizer"], stages["analyzer"])

@@ -29,6 +29,10 @@ class Supervisor:
         self.guards: list[Guard[Any]] = []
         #: One call at a time, so that no thread raises the power between another's check and its move.
         self.lock = threading.RLock()
+        #: Taken after `lock` to use the laser or a stage. The sentry takes it alone, even during an exposure.
+        self.light_lock = threading.RLock()
+        #: A failure that the sentry met, for the next command to raise.
+        self.unreported: DeviceError | None = None
         #: No exposure may start before this time.
         self.settled_s = clock.now_s()
         #: Counts entries into the safe state, so that a command can tell that one overtook it.
@@ -63,6 +67,13 @@ class Supervisor:
             raise interruption
         return failures
 
+    def raise_unreported(self) -> None:
+        # The lock waits for a sentry that is still making the bench safe.
+        with self.light_lock:
+            failure, self.unreported = self.unreported, None
+        if failure is not None:
+            raise failure
+
     def stop_because(self, message: str, kind: type[DeviceError]) -> DeviceError:
         """Enter the safe state, and return the error to raise."""
         return kind(f"{message.rstrip('.')}. {describe_safety(self.make_safe())}")
@@ -77,7 +88,7 @@ class Guard(Generic[Backing]):
         self._supervisor = supervisor
 
     def describe(self) -> str:
-        with self._supervisor.lock, self._talking():
+        with self._alone(), self._talking():
             return self._device.describe()
 
     def make_safe(self) -> None:
@@ -96,20 +107,29 @@ class Guard(Generic[Backing]):
         self._supervisor.tell(self.role, action, **details)
 
     @contextlib.contextmanager
+    def _alone(self) -> Iterator[None]:
+        supervisor = self._supervisor
+        is_polled = self.role in ("laser", "polarizer", "analyzer")
+        with supervisor.lock, supervisor.light_lock if is_polled else contextlib.nullcontext():
+            yield
+
+    @contextlib.contextmanager
     def _command(self) -> Iterator[None]:
         """Refuses to start after an emergency stop, and undoes a command that the safe state overtook."""
         supervisor = self._supervisor
-        with supervisor.lock:
+        with self._alone():
             entries = supervisor.safe_entries
             supervisor.clock.raise_if_interrupted()
+            supervisor.raise_unreported()
             try:
                 yield
+                if supervisor.safe_entries != entries or supervisor.clock.is_interrupted:
+                    raise Aborted("emergency stop")
             except Aborted:
                 supervisor.make_safe()
+                if not supervisor.clock.is_interrupted:
+                    supervisor.raise_unreported()
                 raise
-            if supervisor.safe_entries != entries or supervisor.clock.is_interrupted:
-                supervisor.make_safe()
-                raise Aborted("emergency stop")
 
     @contextlib.contextmanager
     def _talking(self, kind: type[DeviceError] = DeviceError) -> Iterator[None]:

@@ -9,7 +9,7 @@ import typer
 
 from labctl.errors import InputError
 
-_STAGE_HELP = "ROTATOR+INSERTER: ell14, kdc101, k10cr1 or esp301, then ell6, ell9, mff101 or esp301."
+_STAGE_HELP = "ROTATOR+INSERTER: ell14, kdc101, k10cr1, k10cr2 or esp301, then ell6, ell9, mff101 or esp301."
 
 
 def register(app: typer.Typer) -> None:

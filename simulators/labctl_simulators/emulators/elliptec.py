@@ -22,16 +22,18 @@ _MECHANICAL_TIMEOUT, _BAD_COMMAND, _BAD_VALUE, _BUSY, _BEYOND_TRAVEL = 2, 3, 4, 
 
 
 class ElliptecUnit:
-    """A rotator's motor counts degrees, and a slider's counts slots."""
+    """A rotator's motor counts degrees, and a slider's counts slots. Each wakes set to a low speed."""
 
     def __init__(self, model: Model, motor: Motor) -> None:
         self.model, self.motor = model, motor
         self.identity = _IDENTITIES[model]
-        self.stored = {"j": 0x7C7 if model == "ell14" else 31, "o": 0, "v": 100}
+        self.stored = {"j": 0x7C7 if model == "ell14" else 31, "o": 0, "v": 60}
         self.status = 0
         #: Faults: busy replies at the start of each move, and no word from a move that has nowhere to go.
         self.busy_replies = 0
         self.is_silent_in_place = False
+        #: An endless jog that another program began.
+        self.is_jogging = False
 
     @property
     def position(self) -> int:
@@ -87,7 +89,10 @@ class ElliptecBus(Instrument):
         value = int(argument or "0", 16)
         value -= 2**32 * (value >= 2**31)
         match command:
-            case _ if unit.motor.is_moving:
+            case "st" if unit.is_jogging:
+                unit.is_jogging = False
+                self._status(address, 0)
+            case _ if unit.motor.is_moving or unit.is_jogging:
                 self._status(address, _BUSY)
             case "in":
                 self._say(address, "IN" + unit.identity)
@@ -123,7 +128,7 @@ class ElliptecBus(Instrument):
                 unit.status = _MECHANICAL_TIMEOUT
                 self._status(address, unit.status)
 
-        if unit.model != "ell14" and not 0 <= target <= unit.last_slot:
+        if not (abs(target) < 360.0 if unit.model == "ell14" else 0 <= target <= unit.last_slot):
             self._status(address, _BEYOND_TRAVEL)
         elif not (unit.is_silent_in_place and target == unit.motor.position):
             for _ in range(unit.busy_replies):

@@ -27,7 +27,7 @@ class Esp301(Instrument):
     def __init__(self, axes: dict[int, EspAxis]) -> None:
         self.axes = axes
         self.version = "ESP301 Version 3.0.1 6/1/99"
-        self._errors: list[int] = []
+        self.errors: list[int] = []
 
     def receive(self, pending: bytearray) -> None:
         for line in take_lines(pending, b"\r"):
@@ -41,7 +41,7 @@ class Esp301(Instrument):
         if name == "VE":
             return self.version
         if name in ("TE", "TB"):
-            code = self._errors.pop(0) if self._errors else 0
+            code = self.errors.pop(0) if self.errors else 0
             return code if name == "TE" else f"{code}, 451322, {'ERROR' if code else 'NO ERROR DETECTED'}"
         if name not in ("MO", "MF", "OR", "PA", "PR", "TP", "MD", "ST", "SN", "WS"):
             self._fail(6)
@@ -93,4 +93,4 @@ class Esp301(Instrument):
             axis.motor.start(self.wire, target, report, homing)
 
     def _fail(self, code: int) -> None:
-        self._errors = [*self._errors, code][-_QUEUE_LENGTH:]
+        self.errors = [*self.errors, code][-_QUEUE_LENGTH:]

@@ -24,7 +24,7 @@ from labctl_simulators.emulators.truth import TruthWindow
 from labctl_simulators.emulators.wire import LOOPBACK, Instrument, Wire
 
 _FIRST_LINE = "# Written by `labctl emulate`, and good for as long as that process runs.\n"
-_ROTATOR_DEG_PER_S = {"ell14": 430.0, "kdc101": 10.0, "k10cr1": 10.0, "esp301": 20.0}
+_ROTATOR_DEG_PER_S = {"ell14": 430.0, "kdc101": 10.0, "k10cr1": 10.0, "k10cr2": 10.0, "esp301": 20.0}
 _INSERTERS = ("ell6", "ell9", "mff101", "esp301")
 _CHOICES = {
     "mirror": ("boston", "alpao"),
