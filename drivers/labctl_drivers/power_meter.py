@@ -18,7 +18,13 @@ _IDENTITY = re.compile(r"\s*Thorlabs[^,]*,\s*(PM(?:10\d|16)[^,]*),([^,]*),", re.
 # SCPI spells infinity 9.9E37.
 _OVERRANGE = 1e37
 _SAMPLE_S = 0.003
-_MEASURES_POWER = 0x1
+# No sensor, and a pyroelectric one, which measures pulses. The flags after the type differ between meters.
+_TYPES_WITHOUT_POWER = ("0", "3")
+# A PM101 leaves the factory at the first; the second is VISA's default.
+_BAUD_RATES = (115200, 9600)
+# A PM16 has been seen to lack the averaging command. What a meter lacks cannot have been left wrong.
+_OPTIONAL_SETTINGS = ("SENS:AVER", "SENS:POW:REF:STAT", "SENS:CORR:LOSS:INP:MAGN")
+_UNDEFINED_HEADER = "-113"
 
 
 def parse_number(line: str) -> float | None:
@@ -34,6 +40,10 @@ class PowerMeterOptions(Section):
     """The meter's full VISA address, such as USB0::0x1313::0x8078::P0012345::INSTR."""
     visa_library: str = "@py"
     """pyvisa-py, or "@ivi" for an installed VISA."""
+    baud_rate: int | None = Field(default=None, gt=0)
+    """For a serial (ASRL) address. By default, 115200 and then 9600 are tried."""
+    attenuation_db: float = Field(default=0.0, ge=-60.0, le=60.0)
+    """The meter's correction for an attenuator in front of its sensor."""
     serial: str | None = None
     """When given, any other meter is refused."""
     samples: int = Field(default=10, ge=1, le=10000)
@@ -64,6 +74,8 @@ class PowerMeter:
                 "Over USB, Linux needs libusb and a udev rule, and Windows a VISA driver in place of TLPM"
             ) from error
         try:
+            if options.resource.upper().startswith("ASRL"):
+                self._find_baud_rate()
             self._model, self._serial = agreed(self._synchronise, self._name)
             if options.serial not in (None, self._serial):
                 raise DeviceError(f"{self._name} has serial {self._serial}; check `resource` and `serial`")
@@ -87,12 +99,25 @@ class PowerMeter:
         with contextlib.suppress(Exception):
             self._resource.close()
 
+    def _find_baud_rate(self) -> None:
+        rates = _BAUD_RATES if self._options.baud_rate is None else (self._options.baud_rate,)
+        for rate in rates:
+            with self._unplugged():
+                self._resource.baud_rate = rate
+            with contextlib.suppress(DeviceError):
+                self._synchronise()
+                return
+        raise DeviceError(
+            f"no Thorlabs PM100 or PM16 answers as {self._name}, at {' or '.join(map(str, rates))} baud; "
+            "check `baud_rate`, the cable and its power"
+        )
+
     def _configure(self, wavelength_nm: int) -> None:
         sensor = self._ask_text("SYST:SENS:IDN?").split(",")
         self._sensor = sensor[0].strip('" ')
-        if self._sensor.lower() == "no sensor" or not (
-            sensor[-1].isdigit() and int(sensor[-1]) & _MEASURES_POWER
-        ):
+        # The name, serial number and calibration date come first, and the type, subtype and flags last.
+        kind = sensor[-3].strip('" ') if len(sensor) >= 6 else "0"
+        if self._sensor.lower() == "no sensor" or kind in _TYPES_WITHOUT_POWER:
             raise DeviceError(f"{self._name} has no power sensor ({self._sensor}); plug one in")
         shortest_nm, longest_nm = (self._ask_agreed(f"SENS:CORR:WAV? {end}") for end in ("MIN", "MAX"))
         if not shortest_nm <= wavelength_nm <= longest_nm:
@@ -100,18 +125,29 @@ class PowerMeter:
                 f"the sensor of {self._name} covers {shortest_nm:g} to {longest_nm:g} nm, "
                 f"not {wavelength_nm}; fit another, or correct optics.wavelength_m"
             )
-        numbers = {
+        numbers: dict[str, float] = {
             "SENS:CORR:WAV": wavelength_nm,
             "SENS:AVER": self._options.samples,
             "SENS:POW:RANG:AUTO": 1,
+            # In its relative mode, the meter takes a stored reference off every reading.
+            "SENS:POW:REF:STAT": 0,
+            "SENS:CORR:LOSS:INP:MAGN": self._options.attenuation_db,
         }
+        for command in _OPTIONAL_SETTINGS:
+            self._write("*CLS")
+            self._write(f"{command} {numbers[command]}")
+            if (self._ask("SYST:ERR?") or "").startswith(_UNDEFINED_HEADER):
+                del numbers[command]
+        self._synchronise()
         for _ in range(ATTEMPTS):
             self._write("*CLS")
             # Its last user may have left it in dBm.
             for command, value in {**numbers, "SENS:POW:UNIT": "W"}.items():
                 self._write(f"{command} {value}")
             wrong = [
-                command for command, value in numbers.items() if self._ask_number(f"{command}?") != value
+                command
+                for command, value in numbers.items()
+                if abs(self._ask_number(f"{command}?") - value) > 0.01
             ]
             if self._ask_text("SENS:POW:UNIT?").upper() != "W":
                 wrong.append("SENS:POW:UNIT")

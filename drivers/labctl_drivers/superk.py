@@ -16,7 +16,8 @@ from labctl_drivers.link import Port, shared_link
 _EMISSION, _MODE, _INTERLOCK, _WATCHDOG = 0x30, 0x31, 0x32, 0x36
 _MODULE_TYPE, _SERIAL, _STATUS, _ERROR_CODE = 0x61, 0x65, 0x66, 0x67
 _EMITTING = 0x1
-_INTERLOCK_OK = 2
+_INTERLOCK_OK, _CIRCUIT_FAILURE = 2, 255
+_MAY_BE_ON = "The laser may be on: look at its panel"
 _STEPS = 1000
 
 
@@ -55,18 +56,27 @@ class SuperKOptions(Section):
 
 
 class SuperK:
+    allows_polling = True
+
     def __init__(self, options: SuperKOptions, context: BackendContext) -> None:
         self._options = options
         self._clock = context.clock
         self._switched_off = threading.Event()
         self._closing = threading.Event()
         with contextlib.ExitStack() as links:
-            self._link = links.enter_context(
-                shared_link(context.shared, options.port, "Interbus", interbus.BAUD_RATE, options.handshake)
-            )
-            self._module = interbus.Module(self._link, options.address, options.timeout_s)
-            self._identify()
-            self._arm_watchdog()
+            line = ("Interbus", interbus.BAUD_RATE, options.handshake)
+            try:
+                self._link = links.enter_context(shared_link(context.shared, options.port, *line))
+                self._module = interbus.Module(self._link, options.address, options.timeout_s)
+                self._model = self._read_model()
+            except DeviceError as error:
+                # Registers differ from type to type, so nothing can safely be written to this one.
+                raise DeviceError(f"{error}. {_MAY_BE_ON}") from error
+            try:
+                self._check_identity()
+                self._arm_watchdog()
+            except DeviceError as error:
+                raise DeviceError(f"{error}. {self._leave_dark()}") from error
             self._links = links.pop_all()
         self._feeder = threading.Thread(target=self._feed_watchdog, name="superk-watchdog", daemon=True)
         self._feeder.start()
@@ -116,7 +126,8 @@ class SuperK:
 
     def is_interlock_closed(self) -> bool:
         """False also while it awaits a reset, which is left to a person at the bench."""
-        return self._module.read_number(_INTERLOCK, (2,)) & 0xFF == _INTERLOCK_OK
+        cause, state = divmod(self._module.read_number(_INTERLOCK, (2,)), 256)
+        return state == _INTERLOCK_OK and cause != _CIRCUIT_FAILURE
 
     def make_safe(self) -> None:
         self._switched_off.set()
@@ -138,15 +149,27 @@ class SuperK:
         self._feeder.join()
         self._links.close()
 
-    def _identify(self) -> None:
-        module, options = self._module, self._options
-        module_type = module.read_number(_MODULE_TYPE)
+    def _read_model(self) -> _Model:
+        # The type is one byte or two, and a description may follow it.
+        data = self._module.read(_MODULE_TYPE)
+        module_type = int.from_bytes(data[:1] if len(data) > 2 else data, "little")
         if module_type not in _MODELS:
             raise DeviceError(
-                f"{module.name} has type {module_type:#x}, and is no SuperK EXTREME, FIANIUM or EVO; "
+                f"{self._module.name} has type {module_type:#x}, and is no SuperK EXTREME, FIANIUM or EVO; "
                 "check `address`"
             )
-        self._model = _MODELS[module_type]
+        return _MODELS[module_type]
+
+    def _leave_dark(self) -> str:
+        """For a laser that is refused, and that nothing will watch. Returns what to tell the operator."""
+        try:
+            self.make_safe()
+        except DeviceError:
+            return _MAY_BE_ON
+        return "That laser's emission was switched off"
+
+    def _check_identity(self) -> None:
+        module, options = self._module, self._options
         self._serial = module.read(_SERIAL).decode("ascii", "replace").strip("\x00 ")
         if options.model not in (None, self._model.name) or options.serial not in (None, self._serial):
             raise DeviceError(

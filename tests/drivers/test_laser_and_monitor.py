@@ -7,6 +7,8 @@ import pytest
 import yaml
 
 from labctl.errors import DeviceError, UnsafeError
+from labctl_simulators.emulators.power_meter import PowerMeter
+from labctl_simulators.emulators.wire import Wire
 from tests.drivers.rigs import wait_until, with_device
 
 
@@ -30,16 +32,48 @@ def test_external_control_is_refused(rig, driver):
         driver(settings, "laser").set_power(0.1)
 
 
-def test_another_module_is_refused_and_never_written_to(rig, driver):
+@pytest.mark.parametrize("changes", [{"model": "evo"}, {"serial": "12345678"}])
+def test_another_superk_is_refused_and_left_dark(rig, driver, changes):
+    rack, settings = rig(devices={"laser.timeout_s": 0.05})
+    rack.laser.press_emission()
+    with pytest.raises(DeviceError, match=r"is the extreme with serial EMU00001.*was switched off"):
+        driver(with_device(settings, "laser", **changes), "laser")
+    assert not rack.laser.is_emitting
+    rack.laser.press_emission()
+    rack.laser.ignored_registers = {0x30}
+    with pytest.raises(DeviceError, match="may be on"):
+        driver(with_device(settings, "laser", **changes), "laser")
+
+
+def test_a_laser_whose_watchdog_fails_is_left_dark(rig, driver):
     rack, settings = rig()
-    before = dict(rack.laser.registers)
-    for changes in ({"model": "evo"}, {"serial": "12345678"}):
-        with pytest.raises(DeviceError, match="is the extreme with serial EMU00001"):
-            driver(with_device(settings, "laser", **changes), "laser")
-    rack.laser.module_type = 0x74
-    with pytest.raises(DeviceError, match="type 0x74"):
+    rack.laser.press_emission()
+    rack.laser.ignored_registers = {0x36}
+    with pytest.raises(DeviceError, match=r"watchdog.*was switched off"):
+        driver(settings, "laser")
+    assert not rack.laser.is_emitting
+
+
+def test_an_unknown_module_is_never_written_to_and_may_be_on(rig, driver):
+    rack, settings = rig()
+    rack.laser.press_emission()
+    rack.laser.module_type, before = 0x74, dict(rack.laser.registers)
+    with pytest.raises(DeviceError, match=r"type 0x74.*may be on"):
         driver(settings, "laser")
     assert rack.laser.registers == before
+
+
+@pytest.mark.parametrize("description", [b"\0", b"SuperK FIANIUM", b"\0SuperK FIANIUM"])
+def test_a_description_may_follow_the_module_s_type(rig, driver, description):
+    rack, settings = rig(laser="fianium")
+    rack.laser.description = description
+    assert "FIANIUM" in driver(settings, "laser").describe()
+
+
+def test_a_failed_interlock_circuit_is_not_a_closed_interlock(rig, driver):
+    rack, settings = rig()
+    rack.laser.has_circuit_failure = True
+    assert driver(settings, "laser").is_interlock_closed() is False
 
 
 def test_a_busy_laser_is_waited_for_but_not_for_ever(rig, driver):
@@ -113,6 +147,28 @@ def test_the_meter_is_set_up_whatever_its_last_user_left(rig, driver):
     assert (rack.monitor.unit, rack.monitor.wavelength_nm, rack.monitor.samples) == ("W", 1000, 10)
 
 
+def test_a_meter_with_fewer_commands_and_other_flags_works(rig, driver):
+    rack, settings = rig(devices={"monitor.attenuation_db": 10.0})
+    rack.monitor.lacks, rack.monitor.sensor_codes = ("AVER",), "1,18,288"
+    rack.path.bench.laser.set_emission(True)
+    assert driver(settings, "monitor").read_power_w() == pytest.approx(2e-2)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pty")
+@pytest.mark.parametrize(("rate", "stated"), [(115200, None), (9600, None), (57600, 57600), (57600, None)])
+def test_a_serial_meter_is_reached_at_its_baud_rate(rig, driver, stack, rate, stated):
+    rack, settings = rig()
+    wire = Wire(PowerMeter(rack.path), "pty")
+    stack.callback(wire.unplug)
+    wire.baud_rate = rate
+    settings = with_device(settings, "monitor", resource=f"ASRL{wire.port}::INSTR", baud_rate=stated)
+    if (rate, stated) == (57600, None):
+        with pytest.raises(DeviceError, match="at 115200 or 9600 baud; check `baud_rate`"):
+            driver(settings, "monitor")
+    else:
+        assert driver(settings, "monitor").read_power_w() == 0.0
+
+
 def test_overrange_is_never_a_power(lit):
     rack, bench = lit()
     for text in ("9.9E37", "-9.9E37", "9.91E+37", "INF", "-inf", "NaN"):
@@ -130,6 +186,7 @@ def test_overrange_is_never_a_power(lit):
         ("identity", "Thorlabs,ITC4001,M00000001,1.8.0", "no Thorlabs PM100 or PM16.*ITC4001"),
         ("identity", "Thorlabs,PM16-122,190000001,1.5.0", "has serial 190000001"),
         ("sensor", ("no sensor", 0, 0), "no power sensor"),
+        ("sensor_codes", "3,2,35", "no power sensor"),
         ("sensor", ("S120VC", 200, 900), "covers 200 to 900 nm, not 1000"),
     ],
 )

@@ -7,16 +7,19 @@ from labctl_simulators.emulators.wire import Instrument, take_lines
 
 _KEYWORDS = (
     "SENSe SENSor CORRection WAVelength AVERage COUNt POWer DC UNIT RANGe AUTO UPPer MEASure SCALar "
-    "COLLect ZERO STATe INITiate SYSTem ERRor NEXT IDN"
+    "COLLect ZERO STATe INITiate SYSTem ERRor NEXT IDN REFerence LOSS INPut MAGNitude"
 )
 _SHORT_FORMS = {word.upper(): word.rstrip("abcdefghijklmnopqrstuvwxyz") for word in _KEYWORDS.split()}
-_OPTIONAL_NODES = ("DC", "SCAL", "COUN", "UPP", "NEXT", "INIT")
+_OPTIONAL_NODES = ("DC", "SCAL", "COUN", "UPP", "NEXT", "INIT", "LOSS", "INP", "MAGN")
 # A silicon, a germanium and a thermal head: name, and range in nanometres.
 _SENSORS = (("S120C", 400, 1100), ("S122C", 700, 1800), ("S401C", 100, 20000))
 
 
 class PowerMeter(Instrument):
-    """It wakes as its last user left it: in dBm, on a fixed low range, at another wavelength."""
+    """It wakes as its last user left it: in dBm, on a fixed low range, at another wavelength.
+
+    It also takes a reference off each reading, and allows for an attenuator that is not there.
+    """
 
     # It never speaks unasked, so this stands for noise on the line.
     unsolicited = b"\xfe\x00?\n"
@@ -29,6 +32,11 @@ class PowerMeter(Instrument):
         self.wavelength_nm: float = self.sensor[1]
         self.unit, self.samples = "DBM", 1
         self.fixed_range_w: float | None = 1e-7
+        self.is_relative, self.reference_w, self.attenuation_db = True, 8e-5, 3.0
+        #: Variants: the sensor's type, subtype and flags; commands that it lacks; a zero taken in the light.
+        self.sensor_codes = "1,18,33"
+        self.lacks: tuple[str, ...] = ()
+        self.zero_w = 0.0
         #: Faults: how many readings are overrange, and how that is spelt.
         self.overrange_readings: float = 0
         self.overrange_text = "9.9E37"
@@ -48,6 +56,8 @@ class PowerMeter(Instrument):
     def _obey(self, header: str, argument: str) -> object:
         name, shortest_nm, longest_nm = self.sensor
         match header:
+            case _ if header.rstrip("?") in self.lacks:
+                self._errors.append('-113,"Undefined header"')
             case "*IDN?":
                 return self.identity
             case "*CLS":
@@ -55,7 +65,7 @@ class PowerMeter(Instrument):
             case "SYST:ERR?":
                 return self._errors.pop(0) if self._errors else '+0,"No error"'
             case "SYST:SENS:IDN?":
-                return f"{name},10000001,01-Jan-2025,1,18,{0 if name == 'no sensor' else 33}"
+                return f"{name},10000001,01-Jan-2025,{'0,0,0' if name == 'no sensor' else self.sensor_codes}"
             case "MEAS:POW?" | "MEAS?":
                 return self._measure()
             case "CORR:WAV?":
@@ -74,6 +84,14 @@ class PowerMeter(Instrument):
                 return int(self.fixed_range_w is None)
             case "POW:RANG:AUTO":
                 self.fixed_range_w = None if argument in ("1", "ON") else self.fixed_range_w or 1e-3
+            case "POW:REF:STAT?":
+                return int(self.is_relative)
+            case "POW:REF:STAT":
+                self.is_relative = argument in ("1", "ON")
+            case "CORR?":
+                return f"{self.attenuation_db:.6E}"
+            case "CORR":
+                self.attenuation_db = float(argument)
             case "POW:RANG":
                 self.fixed_range_w = float(argument)
             case "CORR:WAV" | "AVER" | "POW:UNIT":
@@ -90,6 +108,9 @@ class PowerMeter(Instrument):
         self.overrange_readings -= 1
         if self.overrange_readings >= 0 or power_w > (self.fixed_range_w or math.inf):
             return self.overrange_text
+        power_w = (power_w - self.zero_w) * 10 ** (
+            self.attenuation_db / 10
+        ) - self.reference_w * self.is_relative
         return f"{power_w if self.unit == 'W' else 10 * math.log10(max(power_w, 1e-15) / 1e-3):.8E}"
 
 

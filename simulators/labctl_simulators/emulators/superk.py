@@ -51,6 +51,9 @@ class SuperK(Instrument):
         self.registers = {register: 1000 * (register in _SETPOINTS) for register in self._widths}
         #: 0 open, 1 awaiting a reset, 2 closed.
         self.interlock = 2
+        #: Variants: a failure of the interlock's circuit, and text after the module's type.
+        self.has_circuit_failure = False
+        self.description = b""
         self.ramp_s = 0.004
         #: Faults: how many requests get a busy signal, and registers whose writes are acknowledged and lost.
         self.busy_replies = 0
@@ -61,6 +64,16 @@ class SuperK(Instrument):
     @property
     def is_emitting(self) -> bool:
         return self._path.bench.laser.is_emitting()
+
+    def press_emission(self) -> None:
+        self.registers[0x30], self._switched_on_s = self._on_value, 0.0
+        self._shine()
+
+    def turn_knob(self, fraction: float) -> None:
+        self.registers |= {
+            register: round(1000 * fraction) for register in _SETPOINTS if register in self._widths
+        }
+        self._shine()
 
     def open_door(self) -> None:
         self.interlock = 0
@@ -101,8 +114,8 @@ class SuperK(Instrument):
         status = self.is_emitting | (self.interlock != 2) << 1
         return {
             0x17 if self.model == "evo" else 0x11: (235).to_bytes(2, "little"),
-            0x32: bytes((self.interlock, 2 if self.interlock == 0 else 0)),
-            0x61: bytes((self.module_type,)),
+            0x32: bytes((self.interlock, 255 if self.has_circuit_failure else 2 * (self.interlock == 0))),
+            0x61: bytes((self.module_type,)) + self.description,
             0x65: b"EMU00001",
             0x66: status.to_bytes(2, "little"),
             0x67: b"\x00",

@@ -69,6 +69,8 @@ class Wire:
         self.faults: list[Fault] = []
         #: The latest requests, as they arrived.
         self.heard: collections.deque[bytes] = collections.deque(maxlen=256)
+        #: For a pty: requests sent at any other rate are lost.
+        self.baud_rate: int | None = None
         self.tcp_port: int | None = None
         self._listener: socket.socket | None = None
         self._client: socket.socket | None = None
@@ -151,7 +153,8 @@ class Wire:
     def _read(self) -> bytes:
         if self._terminal:
             with contextlib.suppress(BlockingIOError):
-                return os.read(self._terminal[0], 4096)
+                data = os.read(self._terminal[0], 4096)
+                return data if self._is_at_its_rate(self._terminal[1]) else b""
         elif self._client:
             with contextlib.suppress(OSError):
                 if data := self._client.recv(1 << 20):
@@ -164,6 +167,11 @@ class Wire:
             self._client.settimeout(10.0)
             self._pending.clear()
         return b""
+
+    def _is_at_its_rate(self, terminal: int) -> bool:
+        import termios
+
+        return not self.baud_rate or termios.tcgetattr(terminal)[5] == getattr(termios, f"B{self.baud_rate}")
 
     def _write(self, data: bytes) -> None:
         # With nobody listening, a reply is simply lost.
