@@ -36,9 +36,9 @@ def raw_counts(electrons, generator):
     )
 
 
-def acquire(folder, plan, exposure_s=1.25):
+def acquire(folder, plan, exposure_s=1.25, seed=0):
     """As another program would leave it: 16-bit frames with a bias, mirror maps, and the rows of a log."""
-    optics, generator = witness(), np.random.default_rng(0)
+    optics, generator = witness(), np.random.default_rng(seed)
     np.savez(folder / "model.npz", dominant=optics.dominant_matrix, cross=optics.cross_matrix, pixels=PIXELS)
     fits.writeto(folder / "hole.fits", surface_m(optics.hole_rad))
     rows = []

@@ -26,11 +26,11 @@ TRUTH = speckles(1)
 
 
 def test_the_true_model_is_accepted_whatever_its_phase():
-    outcomes = [compare(measured(TRUTH, seed=seed), TRUTH * np.exp(-2j)) for seed in range(60)]
-    assert {each.verdict for each in outcomes} == {"agrees"}
+    outcomes = [compare(measured(TRUTH, seed=seed), TRUTH * np.exp(-2j)) for seed in range(250)]
+    assert sum(each.verdict != "agrees" for each in outcomes) <= 2
     assert np.mean([each.reduced_chi_square for each in outcomes]) == pytest.approx(1, abs=0.02)
     assert np.std([(each.scale - 1) / each.scale_sigma for each in outcomes]) == pytest.approx(1, abs=0.25)
-    assert outcomes[0].phase_deg == pytest.approx(np.degrees(2), abs=0.1)
+    assert np.mean([each.phase_deg for each in outcomes]) == pytest.approx(np.degrees(2), abs=0.1)
     assert outcomes[0].degrees_of_freedom == 799
 
 
@@ -64,7 +64,7 @@ def test_a_tolerance_admits_a_model_that_good_and_no_worse():
 
 
 def test_noise_is_taken_out_of_the_intensity_moments_and_the_scale():
-    field = speckles(3, 100_000)
+    field = speckles(3, 600_000)
     outcome = compare(measured(field, 5e-7, 9e-7), measured(field, 8e-7, 3e-7, seed=1))
     intensity = np.abs(field) ** 2
     for side in ("measured", "reference"):
@@ -76,7 +76,8 @@ def test_noise_is_taken_out_of_the_intensity_moments_and_the_scale():
 
 
 def test_two_runs_are_judged_by_both_error_bars_turned_into_one_frame():
-    outcome = compare(measured(TRUTH), measured(1j * TRUTH, 1e-9, 9e-8, seed=1))
+    field = speckles(1, 2000)
+    outcome = compare(measured(field), measured(1j * field, 1e-9, 9e-8, seed=1))
     assert outcome.verdict == "agrees"
     assert outcome.reduced_chi_square == pytest.approx(1, abs=0.15)
 

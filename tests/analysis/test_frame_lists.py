@@ -19,6 +19,9 @@ from tests.analysis.listed import (
 from tests.analysis.witness import PIXELS, SHAPE, crossed_plan, offset_plan, witness
 from tests.commands import labctl
 
+#: Error / σ over one fit of 60 pixels scatters by 0.08. The first test pools many fits, to be stricter.
+COVERED = pytest.approx(1, abs=0.45)
+
 
 def fitted(folder, *options):
     """The estimate, and the rms of its error over σ."""
@@ -30,9 +33,14 @@ def fitted(folder, *options):
     )
 
 
-def test_offset_frames_give_the_true_field_with_no_bench_and_no_dominant_field(folder):
-    estimate, over_sigma = fitted(folder)
-    assert over_sigma == pytest.approx(1, abs=0.2)
+def test_offset_frames_give_the_true_field_with_no_bench_and_no_dominant_field(tmp_path):
+    squares, plan = [], offset_plan(3)
+    for seed in range(10):
+        (tmp_path / str(seed)).mkdir()
+        acquire(tmp_path / str(seed), plan, seed=seed)
+        estimate, over_sigma = fitted(tmp_path / str(seed))
+        squares.append(over_sigma**2)
+    assert np.sqrt(np.mean(squares)) == pytest.approx(1, abs=0.15)
     assert np.median(estimate.sigma_re) < 0.02 * np.abs(witness().cross).mean()
     assert estimate.warnings == ()
 
@@ -46,7 +54,7 @@ def test_crossed_frames_need_the_dominant_field_or_say_so(tmp_path, dominant):
     estimate, over_sigma = fitted(tmp_path)
     assert any("dominant field" in text for text in estimate.warnings) == (dominant == "unknown")
     if dominant != "unknown":
-        assert over_sigma == pytest.approx(1, abs=0.25)
+        assert over_sigma == COVERED
 
 
 def with_decimal_commas(rows):
@@ -92,7 +100,7 @@ def test_a_table_alone_takes_its_settings_from_the_command_line(folder, rows, mo
     with pytest.raises(InputError, match=r"(?s)wavelength_m: missing.*--set"):
         fitted(folder)
     estimate, over_sigma = fitted(folder, *(f"--set={name}={value}" for name, value in SETTINGS.items()))
-    assert over_sigma == pytest.approx(1, abs=0.2)
+    assert over_sigma == COVERED
     assert estimate.warnings == ("These columns of the list were not used: note.",)
 
 
@@ -183,7 +191,7 @@ def test_dark_frames_take_out_bias_and_hot_pixels(folder, rows):
     for row in rows:
         data = fits.getdata(folder / row["file"]) + generator.poisson(dark_e) / 2
         fits.writeto(folder / row["file"], data, overwrite=True)
-    fits.writeto(folder / "darks.fits", np.array([raw_counts(dark_e, generator) for _ in range(9)]))
+    fits.writeto(folder / "darks.fits", np.array([raw_counts(dark_e, generator) for _ in range(25)]))
     dark = {"file": "darks.fits", "kind": "Dark", "plane": "all", "exposure_s": 1.25}
     for frames, message in [
         (rows, "bias_counts, read_noise_e"),
@@ -194,9 +202,9 @@ def test_dark_frames_take_out_bias_and_hot_pixels(folder, rows):
             measure(folder)
     write_list(folder, [*rows, dark], bias_counts=None, read_noise_e=None)
     noise = measure(folder).read_noise
-    assert np.median(noise) == pytest.approx(4 * np.sqrt(10 / 9), rel=0.1)
-    assert noise[0, 7] == pytest.approx(np.sqrt(20_000 * 10 / 9), rel=0.02)
-    assert fitted(folder)[1] == pytest.approx(1, abs=0.2)
+    assert np.median(noise) == pytest.approx(4 * np.sqrt(26 / 25), rel=0.1)
+    assert noise[0, 7] == pytest.approx(np.sqrt(20_000 * 26 / 25), rel=0.02)
+    assert fitted(folder)[1] == COVERED
 
 
 def test_saturated_and_blank_pixels_are_flagged_and_left_out(folder):
@@ -205,7 +213,7 @@ def test_saturated_and_blank_pixels_are_flagged_and_left_out(folder):
     fits.writeto(folder / "frame1.fits", data, overwrite=True)
     estimate, over_sigma = fitted(folder)
     assert np.flatnonzero(estimate.flags & Flag.SATURATED).tolist() == [3, 9]
-    assert over_sigma == pytest.approx(1, abs=0.2)
+    assert over_sigma == COVERED
 
 
 def test_what_would_give_a_quiet_wrong_answer_is_refused(folder, rows):

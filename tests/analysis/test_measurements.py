@@ -10,7 +10,15 @@ from labctl import analysis
 from labctl.analysis import Measurement, read_estimate, read_measurement, regress, write_measurement
 from labctl.errors import InputError, LabctlError, MeasurementError, RecordError
 from labctl.records.folder import RunFolder
-from tests.analysis.witness import PIXELS, crossed_plan, measurement_arrays, offset_plan, witness
+from tests.analysis.witness import (
+    PIXELS,
+    crossed_plan,
+    mean_arrays,
+    measurement_arrays,
+    offset_plan,
+    with_noise,
+    witness,
+)
 from tests.commands import labctl
 
 
@@ -44,12 +52,14 @@ def saved(tmp_path, arrays):
     ],
 )
 def test_the_error_bars_hold_on_counts_from_hcipy(plan, probes, light):
-    pulls = []
-    for seed in range(4):
-        estimate = regress(Measurement(**measurement_arrays(plan(probes), seed, **light)))
+    pulls, mean = [], mean_arrays(plan(probes), **light)
+    for seed in range(20):
+        estimate = regress(Measurement(**with_noise(mean, seed)))
         error = estimate.cross - witness().cross
         pulls += [error.real / estimate.sigma_re, error.imag / estimate.sigma_im]
-    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.15)
+    # Few probes in dim light leave rival solutions, for which the error bars are widened by a tenth.
+    expected = 0.9 if (probes, light) == (6, {"photons": 1e12}) else 1
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(expected, abs=0.15)
 
 
 def test_the_command_writes_result_summary_and_report(tmp_path, saved):

@@ -103,16 +103,26 @@ def offset_plan(probes):
     ]
 
 
-def measurement_arrays(plan, seed=0, photons=1e14, background=2.0, read_noise=0.0):
+def measurement_arrays(plan, seed=0, **light):
     """The arrays of a measurement file."""
-    optics, generator = witness(), np.random.default_rng(seed)
+    return with_noise(mean_arrays(plan, **light), seed)
+
+
+def with_noise(arrays, seed):
+    generator, mean = np.random.default_rng(seed), arrays["counts"]
+    return arrays | {
+        "counts": generator.poisson(mean) + generator.normal(0, arrays["read_noise"], mean.shape)
+    }
+
+
+def mean_arrays(plan, photons=1e14, background=2.0, read_noise=0.0):
+    optics = witness()
     contrast = np.array(
         [optics.intensity(optics.hole_rad + probe, 90 - angle)[*PIXELS.T] for probe, angle in plan]
     )
     fields = np.array([optics.probe_fields(probe) for probe, _ in plan])
     return {
-        "counts": generator.poisson(photons * contrast + background)
-        + generator.normal(0, read_noise, contrast.shape),
+        "counts": photons * contrast + background,
         "photons": np.full(len(plan), photons),
         "dominant": optics.dominant,
         "probe_dominant": fields[:, 0],

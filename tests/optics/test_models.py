@@ -43,7 +43,7 @@ def test_a_ripple_throws_a_spot_where_fourier_theory_puts_it(small_bench):
 
 @pytest.mark.parametrize(
     ("surface", "rotation_deg", "tolerance"),
-    [("phasor", 0, 2e-4), ("face-sheet", 0, 2e-4), ("face-sheet", 0.5, 0.03)],
+    [("phasor", 0, 2e-4), ("face-sheet", 0, 2e-4), ("face-sheet", 0.5, 0.05)],
 )
 def test_jacobians_agree_with_finite_differences(small_bench, surface, rotation_deg, tolerance):
     model = propagated_model(
@@ -55,9 +55,11 @@ def test_jacobians_agree_with_finite_differences(small_bench, surface, rotation_
         mirror=mirror,
         actuation=Actuation(1 + CHANGE_RAD[::-1] / 4, (0.2, -0.05, 0.03, 0.01, 0, 0.02), 0.05),
     )
-    slopes = np.subtract(*(model.fields(COMMAND_RAD + step * CHANGE_RAD) for step in (1e-3, -1e-3))) / 2e-3
+    # The Jacobian of a rotated mirror is approximate, by 3 % on average and by 5 % along some directions.
+    changes = 0.2 * np.random.default_rng(2).standard_normal((32, 256))
+    slopes = np.subtract(*(model.fields(COMMAND_RAD + step * changes) for step in (1e-3, -1e-3))) / 2e-3
     for jacobian, slope in zip((model.jacobian, model.cross_jacobian), slopes, strict=True):
-        ours = model.basis @ jacobian(COMMAND_RAD) @ CHANGE_RAD
+        ours = changes @ (model.basis @ jacobian(COMMAND_RAD)).T
         assert np.linalg.norm(ours - slope) < tolerance * np.linalg.norm(slope)
 
 

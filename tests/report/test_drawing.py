@@ -94,7 +94,7 @@ def test_a_written_number_reads_back(size, sign):
 
 
 def test_residuals_lose_the_common_phase_and_keep_each_parts_sigma():
-    estimate, truth = noisy_estimate(2000, phase_rad=1.2)
+    estimate, truth = noisy_estimate(10_000, phase_rad=1.2)
     comparison = Comparison.of(estimate, truth)
     assert np.array_equal(comparison.values[0], estimate.cross.real)
     assert comparison.pulls.std(axis=1) == pytest.approx([1, 1], abs=0.05)

@@ -57,7 +57,7 @@ def test_a_sources_amplitude_ignores_a_flat_background_and_has_its_stated_scatte
     generator = np.random.default_rng(2)
     template = np.exp(-(np.linspace(-4, 4, 40) ** 2))[None]
     covariance = np.eye(40) + np.exp(-(np.subtract.outer(np.arange(40), np.arange(40)) ** 2) / 20)
-    maps = generator.multivariate_normal(7 * template[0] + 3, covariance, 1000)
+    maps = generator.multivariate_normal(7 * template[0] + 3, covariance, 4000)
     amplitudes, sigmas = np.array([fit_amplitudes(each, covariance, template) for each in maps])[..., 0].T
-    assert amplitudes.mean() == pytest.approx(7, abs=0.1)
+    assert amplitudes.mean() == pytest.approx(7, abs=6 * sigmas[0] / np.sqrt(len(maps)))
     assert amplitudes.std() == pytest.approx(sigmas[0], rel=0.07)

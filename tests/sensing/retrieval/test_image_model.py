@@ -29,11 +29,11 @@ def test_images_match_the_vector_model_and_gradients_match_finite_differences(
 
     by_screens, by_gains = model.gradients(weights)
     # Steps with a part along the gradient, so that the slope stands clear of single precision's rounding.
-    screen_change += 0.1 * by_screens / by_screens.std()
-    gain_change += 0.1 * by_gains / by_gains.std()
+    screen_change += 0.4 * by_screens / by_screens.std()
+    gain_change += 0.4 * by_gains / by_gains.std()
     for screen_step, gain_step in ((screen_change, 0 * gain_change), (0 * screens, gain_change)):
         ahead, behind = (
-            model.roots(screens + t * screen_step, optics.gains + t * gain_step) for t in (0.005, -0.005)
+            model.roots(screens + t * screen_step, optics.gains + t * gain_step) for t in (0.002, -0.002)
         )
         slope = np.sum(by_screens * screen_step) + by_gains @ gain_step
-        assert slope == pytest.approx(np.sum((ahead - behind) * weights) / 0.01, rel=0.01)
+        assert slope == pytest.approx(np.sum((ahead - behind) * weights) / 0.004, rel=0.01)
