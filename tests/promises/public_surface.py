@@ -37,7 +37,7 @@ CALLED = {
     "labctl.bench.assembly": "open_bench",
     "labctl.bench.backend": "Backend",
     "labctl.bench.devices": "Frame Region",
-    "labctl.bench.limits": "project_onto_limits",
+    "labctl.bench.limits": "project_onto_limits check_limits",
     "labctl.bench.loading": "load_bench",
     "labctl.engine": "step",
     "labctl.engine.control": "Control",
