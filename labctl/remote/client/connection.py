@@ -117,8 +117,7 @@ class Connection:
         try:
             socket = self._idle.pop()
         except IndexError:
-            slice_ms = max(1, round(1000 * min(_SLICE_S, self.timeout_s / 2)))
-            socket = self.open_socket(zmq.DEALER, self.address.port, rcvtimeo=slice_ms, sndtimeo=0, sndhwm=0)
+            socket = self._open_dealer()
         try:
             _send(socket, text, arrays)
             sent_s = heard_s = time.monotonic()
@@ -136,6 +135,10 @@ class Connection:
                 if now_s - heard_s > self.timeout_s or now_s - sent_s > patience_s:
                     raise self._silence(method, now_s - sent_s, "request_key" in (params or ()))
                 if now_s >= retry_s:
+                    if heard_s == sent_s:
+                        # Now and then ZeroMQ gives no sign that a handshake was refused. A new one does.
+                        socket.close()
+                        socket = self._open_dealer()
                     _send(socket, text, arrays)
                     retry_s, was_resent = now_s + min(now_s - sent_s, _LAST_RETRY_S), True
                 # An answer to this tells a slow device from a dead server.
@@ -150,6 +153,10 @@ class Connection:
             raise
         self._idle.append(socket)
         return reply, was_resent
+
+    def _open_dealer(self) -> zmq.Socket[bytes]:
+        slice_ms = max(1, round(1000 * min(_SLICE_S, self.timeout_s / 2)))
+        return self.open_socket(zmq.DEALER, self.address.port, rcvtimeo=slice_ms, sndtimeo=0, sndhwm=0)
 
     def _silence(self, method: str, waited_s: float, is_command: bool) -> NoAnswerError:
         keys = "that it accepts this key" if self._key else "whether it needs a key"
