@@ -4,6 +4,7 @@ import threading
 import time
 
 from labctl.errors import Aborted
+from labctl.system import wait_for
 
 
 class Clock:
@@ -18,7 +19,7 @@ class Clock:
 
     def sleep(self, duration_s: float) -> None:
         """Wait, or raise Aborted as soon as the clock is interrupted."""
-        if self._interrupted.wait(max(duration_s, 0.0)):
+        if wait_for(self._interrupted, duration_s):
             raise Aborted("emergency stop")
 
     @property

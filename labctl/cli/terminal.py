@@ -3,9 +3,7 @@
 import contextlib
 import math
 import os
-import shlex
 import signal
-import subprocess
 import sys
 import threading
 from collections.abc import Callable
@@ -16,13 +14,12 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from labctl.engine.control import Control
+from labctl import system
+from labctl.engine.control import ABORTED_STATUS, Control
 from labctl.errors import Aborted, InputError
 
 if TYPE_CHECKING:
     from labctl.engine.runner import RunOutcome
-
-ABORTED_STATUS = 130
 
 _NOT_LISTED = ("format_version", "status", "error", "procedure", "bench", "seed")
 _STATE_TEXTS = {
@@ -90,6 +87,8 @@ class RunDisplay:
             self._has_said_stopping = data["action"] == "abort"
             text = _FIRST_CTRL_C if data["who"] == "Ctrl-C" else _STATE_TEXTS[data["action"]].format(**data)
             say(text, style="bold")
+        elif kind == "finished":
+            self.close()
         elif kind == "prompt":
             self.close()
             threading.Thread(target=self._read_answer, daemon=True).start()
@@ -125,12 +124,13 @@ def shown(path: str | Path) -> str:
     """A path as one would type it here."""
     path = Path(path)
     text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
+    return system.quoted(text)
 
 
 def drive(start: Start) -> None:
     """Show a run to its end, print how it ended, and set the exit status."""
     control = Control()
+    control.passes_signals_on = False
     display = RunDisplay(control)
 
     def on_interrupt(number: int, frame: object) -> None:
@@ -141,6 +141,10 @@ def drive(start: Start) -> None:
     previous = signal.signal(signal.SIGINT, on_interrupt)
     try:
         _conclude(_show_run(start, control, display))
+    except typer.Exit:
+        if control.aborted_by == system.signal_name(signal.SIGINT):
+            system.end_as_interrupted()
+        raise
     finally:
         # After a stop the key may still be held down, and would print tracebacks as Python exits.
         signal.signal(signal.SIGINT, signal.SIG_IGN if control.aborted_by else previous)

@@ -61,19 +61,16 @@ class Attempt:
         sequencer: Sequencer | None = None
         failure: BaseException | None = None
         score: dict[str, Any] = {}
-        interrupts = Interrupts(self.control)
+        interrupts = Interrupts(self.control, self.plan.settings)
         with interrupts.watching(handle_signals), contextlib.ExitStack() as records:
             records.callback(self.control.finish)
             try:
-                with self._open(bench) as opened:
-                    try:
-                        if self.on_bench is not None:
-                            self.on_bench(opened)
-                        self.control.raise_if_aborted()
-                        interrupts.sequencer = sequencer = self._attach(opened, records)
-                        self._run_procedure(sequencer)
-                    finally:
-                        interrupts.release_bench()
+                with interrupts.guarding(self._open(bench)) as opened:
+                    if self.on_bench is not None:
+                        self.on_bench(opened)
+                    self.control.raise_if_aborted()
+                    interrupts.sequencer = sequencer = self._attach(opened, records)
+                    self._run_procedure(sequencer)
             except BaseException as error:
                 if sequencer is None:
                     raise
@@ -134,7 +131,11 @@ class Attempt:
 
         bench.listener = listen
         self.control.observer = recorder.on_control
-        return Sequencer(recorder, self.history)
+        sequencer = Sequencer(recorder, self.history)
+        self.control.write_ending = lambda reason: self._conclude(
+            sequencer, Aborted(reason), {}, report=False
+        )
+        return sequencer
 
     def _run_procedure(self, sequencer: Sequencer) -> None:
         plan, attempt = self.plan, self.history.attempt

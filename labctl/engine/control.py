@@ -5,8 +5,12 @@ from collections.abc import Callable
 from typing import Literal
 
 from labctl.errors import Aborted, InputError
+from labctl.system import LONGEST_WAIT_S
 
 State = Literal["running", "pausing", "paused", "waiting", "stopping", "finished"]
+
+#: The exit status of a process whose run was stopped.
+ABORTED_STATUS = 130
 
 
 class Control:
@@ -22,6 +26,10 @@ class Control:
         self._answer: str | None = None
         #: Told of each request and change of state, as (action, who). The engine sets it.
         self.observer: Callable[[str, str], None] = lambda action, who: None
+        #: Writes the ending of a run whose script will not return, given the reason. The engine sets it.
+        self.write_ending: Callable[[str], object] = lambda reason: None
+        #: Whether a signal that stopped the run goes on to its usual handler. A command ends by itself.
+        self.passes_signals_on = True
 
     @property
     def state(self) -> State:
@@ -92,11 +100,18 @@ class Control:
         self.raise_if_aborted()
         return self._answer or ""
 
+    def give_up(self, reason: str) -> None:
+        """Before the process is ended: record the run as aborted, unless the disk is stuck too."""
+        thread = threading.Thread(target=self.write_ending, args=(reason,), daemon=True)
+        thread.start()
+        thread.join(2.0)
+
     def finish(self) -> None:
         """For the engine: the run is over, and later requests do nothing."""
         with self._condition:
             self._is_finished = True
             self.observer = lambda action, who: None
+            self.write_ending = lambda reason: None
 
     def _changed(self, action: str, who: str) -> None:
         # Before the run is woken, so that the journal has the request ahead of its effect; and outside
@@ -106,7 +121,6 @@ class Control:
             self._condition.notify_all()
 
     def _wait_until(self, is_done: Callable[[], bool]) -> None:
-        # In short waits, since Windows delivers no Ctrl-C during one.
         with self._condition:
             while not is_done() and self._aborted_by is None:
-                self._condition.wait(0.2)
+                self._condition.wait(LONGEST_WAIT_S)

@@ -10,8 +10,9 @@ from typing import Any
 from labctl.engine.ownership import RUN_LOCK, own_folder
 from labctl.engine.provenance import SCRIPT_COPY
 from labctl.errors import RecordError
-from labctl.records.atomic import PARTIAL_SUFFIX, sync_folder, write_bytes, write_failure, write_json
+from labctl.records.atomic import PARTIAL_SUFFIX, write_bytes, write_failure, write_json
 from labctl.records.folder import RunFolder
+from labctl.system import sync_folder
 
 DEFAULT_PARENT = Path("runs")
 

@@ -5,7 +5,6 @@ import getpass
 import hashlib
 import os
 import socket
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from filelock import FileLock, Timeout
 
 from labctl.errors import DeviceError, RecordError
+from labctl.system import common_folder
 
 if TYPE_CHECKING:
     from labctl.bench.settings import BenchSettings
@@ -85,8 +85,7 @@ def _addresses(section: dict[str, Any]) -> Iterator[str]:
 def _lock_path(claim: str) -> Path:
     """In a folder common to all users of the computer, who share its devices."""
     home = os.environ.get("LABCTL_HOME")
-    common = os.environ.get("PROGRAMDATA", tempfile.gettempdir()) if os.name == "nt" else "/tmp"
-    folder = Path(home, "locks") if home else Path(common, "labctl-locks")
+    folder = Path(home, "locks") if home else common_folder() / "labctl-locks"
     return folder / f"{hashlib.sha256(claim.encode()).hexdigest()[:16]}.lock"
 
 
@@ -116,9 +115,14 @@ def _take(path: Path, purpose: str, held: contextlib.ExitStack) -> str | None:
     # The note only informs: a full disk must not keep an operator from the bench.
     with contextlib.suppress(OSError):
         note.unlink(missing_ok=True)
-        held.callback(note.unlink, missing_ok=True)
+        held.callback(_remove, note)
         note.write_text(text, "utf-8")
     return None
+
+
+def _remove(note: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows refuses while another process reads it.
+        note.unlink()
 
 
 def _user() -> str:

@@ -1,7 +1,6 @@
 """Files that appear whole or not at all, even across a power cut."""
 
 import contextlib
-import functools
 import json
 import math
 import os
@@ -11,6 +10,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from labctl.errors import RecordError
+from labctl.system import open_private, replace, sync_folder
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -19,26 +19,16 @@ def write_failure(path: Path, error: OSError) -> RecordError:
     return RecordError(f"cannot write {path}: {error.strerror or error}. Check the disk's space and rights.")
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the folder's list of names durable, where the system can: Windows and some shares cannot."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 def write_bytes(path: Path, content: bytes, *, secret: bool = False) -> None:
     """A `secret` can be read by its owner alone."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "xb", opener=functools.partial(os.open, mode=0o600 if secret else 0o666)) as file:
+        with open(partial, "xb", opener=open_private if secret else None) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        replace(partial, path)
     except OSError as error:
         with contextlib.suppress(OSError):
             partial.unlink()

@@ -55,7 +55,7 @@ def study(
     ] = False,
 ) -> None:
     """Learn what accuracy to expect: run a procedure on simulated benches, over seeds and settings."""
-    from labctl.cli.terminal import ABORTED_STATUS
+    from labctl.engine.control import ABORTED_STATUS
     from labctl.study.runner import run_study
 
     design = _design(subject, bench, seeds, vary or [], assignments or [])

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
+from labctl import system
 from labctl.errors import InputError
 from labctl.remote.addresses import DEFAULT_ADDRESS
 from labctl.remote.client.connection import Connection
@@ -145,7 +146,8 @@ class Client:
             path.write_bytes(self.fetch(run, file["path"]))
         if target.exists():
             target.rmdir()
-        return partial.rename(target)
+        system.replace(partial, target)
+        return target
 
     def events(self, after: Event | int | None = None) -> Subscription:
         """Iterate over events from now on, or from after an earlier one; 0 gives all that the server has."""

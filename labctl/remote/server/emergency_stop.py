@@ -1,7 +1,9 @@
 """The emergency stop, the reset after it, and what follows the worker's death."""
 
+import contextlib
 import logging
 import time
+from typing import Any
 
 from labctl.errors import UnsafeError
 from labctl.remote import wire
@@ -12,6 +14,10 @@ from labctl.remote.server.worker_process import WORKER_DIED, OnAnswer, WorkerPro
 
 #: A worker that has not even heard a stop by then is replaced by one that starts with every device safe.
 HEARING_S = 3.0
+#: So is one whose script or device command has not returned this long after the bench became safe,
+ENDING_S = 5.0
+#: and one that has not made the bench safe and free this long after the stop, for whatever reason.
+LIMIT_S = 30.0
 
 
 class EmergencyStop:
@@ -20,7 +26,8 @@ class EmergencyStop:
         self._worker = worker
         self._scheduler = scheduler
         self._leases = leases
-        self._must_hear_by_s: float | None = None
+        #: For each open call about a stop: when the worker is ended if it has not answered, and why.
+        self._deadlines: list[tuple[float, str]] = []
         self.is_starting = False
         #: A worker that never got as far as opening the bench is not replaced, since the next would fail too.
         self._has_worked = False
@@ -35,10 +42,21 @@ class EmergencyStop:
         self._worker.start(self._setup, started)
 
     def engage(self, who: str, done: OnAnswer) -> None:
+        def confirm(tries: int) -> None:
+            """Opening the devices makes them safe. A worker that is being replaced costs one try."""
+
+            def reopened(answer: wire.Answer) -> None:
+                if answer is WORKER_DIED and tries > 1 and self._worker.is_alive:
+                    confirm(tries - 1)
+                else:
+                    done(_as_unsafe(answer))
+
+            self._worker.call("reopen", {}, reopened)
+
         def answered(answer: wire.Answer) -> None:
             is_unknown = answer is WORKER_DIED or answer.content() is False
             if is_unknown and self._worker.is_alive:
-                self._worker.call("reopen", {}, lambda answer: done(_as_unsafe(answer)))
+                confirm(tries=2)
             else:
                 done(_as_unsafe(answer) if answer.is_error else wire.Answer.of_result(None))
 
@@ -48,13 +66,24 @@ class EmergencyStop:
         self._scheduler.stop(f"emergency stop by {who}")
 
     def stop_worker(self, who: str, done: OnAnswer = lambda answer: None) -> None:
-        def heard(answer: wire.Answer) -> None:
-            self._must_hear_by_s = None
+        """Make the bench safe, and see that whatever was using it ends."""
+        was_starting = self.is_starting
+        is_stuck = f"stopped by {who}; the script did not end within {ENDING_S:g} s, so its process was ended"
 
-        self._worker.call("stop", {"who": who}, done)
-        if not self.is_starting:
-            self._must_hear_by_s = self._must_hear_by_s or time.monotonic() + HEARING_S
-            self._worker.call("ping", {}, heard)
+        def settled(answer: wire.Answer) -> None:
+            if answer.content() is False:
+                self._end_worker(is_stuck)
+
+        def stopped(answer: wire.Answer) -> None:
+            if answer is not WORKER_DIED and not was_starting:
+                self._call_within(
+                    LIMIT_S, who, "settle", {"patience_s": ENDING_S, "reason": is_stuck}, settled
+                )
+            done(answer)
+
+        self._call_within(LIMIT_S, who, "stop", {"who": who}, stopped)
+        if not was_starting:
+            self._call_within(HEARING_S, who, "ping", {}, lambda answer: None)
 
     def reset(self, done: OnAnswer) -> None:
         self._scheduler.require_no_run()
@@ -77,23 +106,40 @@ class EmergencyStop:
             self.start_worker(reopened)
 
     def tick(self) -> None:
-        if self._must_hear_by_s is not None and time.monotonic() > self._must_hear_by_s:
-            self._must_hear_by_s = None
-            logging.getLogger(__name__).error("The worker does not respond to a stop, and is ended")
-            self._worker.kill()
+        if self._deadlines and time.monotonic() > min(self._deadlines)[0]:
+            self._end_worker(min(self._deadlines)[1])
+
+    def _call_within(
+        self, limit_s: float, who: str, method: str, params: dict[str, Any], done: OnAnswer
+    ) -> None:
+        reason = f"stopped by {who}; the worker did not respond within {limit_s:g} s, so it was ended"
+        deadline = (time.monotonic() + limit_s, reason)
+
+        def answered(answer: wire.Answer) -> None:
+            with contextlib.suppress(ValueError):
+                self._deadlines.remove(deadline)
+            done(answer)
+
+        self._deadlines.append(deadline)
+        self._worker.call(method, params, answered)
+
+    def _end_worker(self, reason: str) -> None:
+        self._deadlines.clear()
+        self._worker.kill(reason)
 
     def _replace_worker(self) -> None:
         """Its devices are as it left them until another has opened them."""
+        cause = self._worker.killed_because or "it ended unexpectedly"
 
         def started(answer: wire.Answer) -> None:
             if answer.is_error:
                 self._scheduler.stop(_as_unsafe(answer).content()["message"])
             else:
-                self._worker.log("The worker ended unexpectedly. A new one has made the bench safe.", "error")
+                self._worker.log(f"The worker was replaced ({cause}), and the bench is safe.", "error")
 
         self._leases.end_all()
         if self._has_worked:
-            logging.getLogger(__name__).error("The worker ended unexpectedly; starting another")
+            logging.getLogger(__name__).error("Replacing the worker: %s", cause)
             self.start_worker(started)
 
 

@@ -84,10 +84,11 @@ class Listener:
             if self._calls:
                 self._make_calls()
 
-    def run_calls_until(self, is_done: Callable[[], bool]) -> None:
+    def run_calls_until(self, is_done: Callable[[], bool], tick: Callable[[], None]) -> None:
         """Without answering any request."""
         while not is_done():
             time.sleep(0.005)
+            self._calls.append(tick)
             self._make_calls()
 
     def reply(self, caller: Caller, answer: wire.Answer) -> None:

@@ -8,6 +8,7 @@ from types import FrameType
 
 from filelock import FileLock, Timeout
 
+from labctl import system
 from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.errors import error_of
@@ -21,7 +22,7 @@ _WHO = "the server's shutdown"
 
 
 def serve(setup: Setup, say: Callable[[str], None]) -> None:
-    """Returns after Ctrl-C or SIGTERM, with the bench safe. For the main thread."""
+    """Returns after Ctrl-C or another signal, with the bench safe. For the main thread."""
     # The threads that read files and pipes must hand over quickly when a request arrives.
     sys.setswitchinterval(2e-4)
     with contextlib.ExitStack() as stack:
@@ -36,6 +37,7 @@ def serve(setup: Setup, say: Callable[[str], None]) -> None:
             ) from None
         journal = stack.enter_context(contextlib.closing(ServerJournal(setup.state_folder / "journal.jsonl")))
         service = stack.enter_context(contextlib.closing(Service(setup, listener.call_soon)))
+        stack.enter_context(system.staying_awake())
         shutdown = _Shutdown(service, listener, say)
         _start(service, listener)
         _take_up_queue(setup, service, say)
@@ -50,7 +52,7 @@ def _start(service: Service, listener: Listener) -> None:
     """Requests wait meanwhile, so the first answer already means that the bench is there."""
     answers: list[wire.Answer] = []
     service.stop.start_worker(answers.append)
-    listener.run_calls_until(lambda: bool(answers))
+    listener.run_calls_until(lambda: bool(answers), service.stop.tick)
     if answers[0].is_error:
         with contextlib.suppress(LabctlError):
             service.worker.close()
@@ -76,14 +78,11 @@ class _Shutdown:
         self._service = service
         self._listener = listener
         self._say = say
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            number = getattr(signal, name, None)
-            # nohup ignores SIGHUP so that the server outlives the terminal.
-            if number is not None and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-                signal.signal(number, self._on_signal)
-        if hasattr(signal, "SIGTSTP"):
+        for number in system.stop_signals():
+            signal.signal(number, self._on_signal)
+        for number in system.signals_named("SIGTSTP"):
             # Suspended, the server would hear no emergency stop and let no lease lapse.
-            signal.signal(signal.SIGTSTP, signal.SIG_IGN)
+            signal.signal(number, signal.SIG_IGN)
 
     def tick(self) -> None:
         self._service.tick()

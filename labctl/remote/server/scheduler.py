@@ -10,7 +10,7 @@ from labctl.remote.errors import BusyError, StoppedError
 from labctl.remote.server.jobs import Job, JobQueue
 from labctl.remote.server.leases import Leases
 from labctl.remote.server.run_files import RunFiles
-from labctl.remote.server.worker_process import WorkerProcess
+from labctl.remote.server.worker_process import WORKER_DIED, WorkerProcess
 
 
 class Scheduler:
@@ -34,9 +34,10 @@ class Scheduler:
 
     def require_no_run(self) -> None:
         if (job := self.running) is not None:
-            raise BusyError(
-                f"job {job.id} ({job.procedure}, by {job.who}) holds the bench; wait, or abort it"
+            cure = (
+                "it is ending, so try again in a few seconds" if self.queue.stopped else "wait, or abort it"
             )
+            raise BusyError(f"job {job.id} ({job.procedure}, by {job.who}) holds the bench; {cure}")
 
     def add(self, **fields: Any) -> Job:
         job = self.queue.add(**fields)
@@ -124,12 +125,11 @@ class Scheduler:
     def _finish(self, answer: wire.Answer) -> None:
         job, self.running = self.running, None
         assert job is not None
-        content = answer.content()
-        outcome = (
-            {"status": "failed", "error": content["message"], "is_fault": True}
-            if answer.is_error
-            else content
-        )
+        outcome = answer.content()
+        if answer is WORKER_DIED and self._worker.killed_because is not None:
+            outcome = {"status": "aborted", "error": self._worker.killed_because, "is_fault": False}
+        elif answer.is_error:
+            outcome = {"status": "failed", "error": outcome["message"], "is_fault": True}
         if self.is_closing and outcome["status"] != "completed" and not self._is_abort_wanted:
             job.state = "waiting"
         else:

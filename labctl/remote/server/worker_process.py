@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from labctl import system
 from labctl.errors import DeviceError
 from labctl.remote import wire
 from labctl.remote.server import pipes
@@ -33,6 +34,8 @@ class WorkerProcess:
         self._process: subprocess.Popen[bytes] | None = None
         self._sender: pipes.Sender | None = None
         self.on_death: Callable[[], None] = lambda: None
+        #: Set from a `kill` until its death has been dealt with.
+        self.killed_because: str | None = None
         #: What the worker last said of itself: the run's state, progress, contrast and prompt.
         self.report: dict[str, Any] = {}
 
@@ -52,8 +55,7 @@ class WorkerProcess:
             stdout=subprocess.PIPE,
             env=_environment(),
             # Ctrl-C is for the server, which decides what becomes of the run.
-            process_group=0 if os.name == "posix" else None,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            **system.apart_from_ctrl_c(),
         )
         assert process.stdin is not None
         self._sender = pipes.Sender(process.stdin)
@@ -80,8 +82,9 @@ class WorkerProcess:
     def log(self, text: str, level: str = "info") -> None:
         self.publish("log", text=text, level=level)
 
-    def kill(self) -> None:
+    def kill(self, reason: str) -> None:
         if self._process is not None:
+            self.killed_because = reason
             self._process.kill()
 
     def close(self) -> None:
@@ -124,11 +127,11 @@ class WorkerProcess:
         self.on_death()
         for on_answer in pending.values():
             on_answer(WORKER_DIED)
+        self.killed_because = None
 
 
 def _environment() -> dict[str, str]:
     """Leave one core out of the algebra, for answering. An operator's own choice stands."""
     if any(name in os.environ for name in _THREAD_VARIABLES):
         return dict(os.environ)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return {**os.environ, **dict.fromkeys(_THREAD_VARIABLES, str(max(cores - 1, 1)))}
+    return {**os.environ, **dict.fromkeys(_THREAD_VARIABLES, str(max(system.core_count() - 1, 1)))}

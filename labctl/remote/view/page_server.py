@@ -14,6 +14,7 @@ from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.client.client import Client
 from labctl.remote.view.pictures import log_picture, outline, signed_picture
+from labctl.system import own_port
 
 _FILES = {
     "/": ("page.html", "text/html"),
@@ -46,6 +47,8 @@ def page_state(client: Client) -> dict[str, Any]:
 
 
 class PageServer(ThreadingHTTPServer):
+    allow_reuse_address = False
+
     def __init__(self, client: Client, port: int) -> None:
         try:
             super().__init__(("127.0.0.1", port), _Handler)
@@ -58,6 +61,10 @@ class PageServer(ThreadingHTTPServer):
         self._lock = threading.Lock()
         self._state = b""
         self._stale_s = 0.0
+
+    def server_bind(self) -> None:
+        own_port(self.socket)
+        super().server_bind()
 
     def state(self) -> bytes:
         with self._lock:

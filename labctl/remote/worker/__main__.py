@@ -6,6 +6,7 @@ import signal
 import sys
 from typing import IO
 
+from labctl import system
 from labctl.errors import LabctlError
 from labctl.remote import wire
 from labctl.remote.server import pipes
@@ -27,6 +28,11 @@ def _end(number: int, frame: object) -> None:
 
 def main() -> bool:
     """Returns whether the bench is known to be safe."""
+    # Windows sends it to the server too, which decides what becomes of the run.
+    breaks = system.signals_named("SIGBREAK")
+    for number in breaks:
+        signal.signal(number, signal.SIG_IGN)
+    stops = [number for number in system.stop_signals() if number not in breaks]
     inbound, outbound = take_pipes()
     from labctl.remote.worker.worker import Worker, reply
 
@@ -41,7 +47,7 @@ def main() -> bool:
             reply(sender, first[0]["call"], wire.Answer.of_error(error))
             return True
         try:
-            for number in (signal.SIGTERM, signal.SIGINT):
+            for number in stops:
                 signal.signal(number, _end)
             worker.receive(*first)
             # This ends when the server does, even by kill -9: nobody could stop the bench any more.
@@ -50,7 +56,7 @@ def main() -> bool:
         except SystemExit:
             pass
         finally:
-            for number in (signal.SIGTERM, signal.SIGINT):
+            for number in stops:
                 signal.signal(number, signal.SIG_IGN)
             is_safe = worker.leave()
         return is_safe

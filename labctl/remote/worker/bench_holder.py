@@ -36,7 +36,7 @@ class BenchHolder:
         #: The devices that failed the last time that the whole bench was made safe.
         self._unconfirmed: list[str] = []
         #: Of the run, and of the command under way, which may have to ask an operator.
-        self._run_control: Control | None = None
+        self.run_control: Control | None = None
         self._command: tuple[str, Control] = ("", Control())
         #: How often each device was sent to its safe state. No command from before may undo that.
         self._stops: Counter[str] = Counter()
@@ -79,7 +79,7 @@ class BenchHolder:
         return command
 
     def prepare_run(self, job: dict[str, Any], resumes: bool) -> Callable[[], dict[str, Any]]:
-        self._run_control = control = Control()
+        self.run_control = control = Control()
         stops = self._stops.total()
 
         def take(bench: Bench) -> None:
@@ -95,7 +95,7 @@ class BenchHolder:
             except BaseException as caught:
                 status = "aborted" if isinstance(caught, Aborted) else "failed"
                 error, failure = str(caught) if status == "aborted" else message_of(caught), caught
-            self._bench = self._run_control = None
+            self._bench = self.run_control = None
             self._reporter.report(state=None, progress=None, prompt=None)
             self._is_left_safe = not (isinstance(failure, DeviceError) or self._unconfirmed)
             is_fault = isinstance(failure, DeviceError | RecordError | OSError)
@@ -119,7 +119,7 @@ class BenchHolder:
     def prepare_stop(self, who: str) -> Callable[[], bool]:
         """Likewise. The work returns False if the devices must be opened before anyone can tell."""
         self._stops.update(DEVICES)
-        control = self._run_control or self._command[1]
+        control = self.run_control or self._command[1]
 
         def stop() -> bool:
             # First, so that the run's journal names who stopped it. A stalled disk must not delay the stop.
@@ -136,7 +136,7 @@ class BenchHolder:
         return stop
 
     def prepare_steering(self, action: str, who: str) -> Callable[[], None]:
-        control = self._run_control
+        control = self.run_control
 
         def steer() -> None:
             if control is not None:
@@ -146,7 +146,7 @@ class BenchHolder:
         return steer
 
     def answer(self, text: str, prompt: str | None, who: str) -> None:
-        control = self._run_control or self._command[1]
+        control = self.run_control or self._command[1]
         if control.prompt is None:
             raise InputError("nothing is waiting for an answer; `status` shows an open prompt")
         if prompt not in (None, control.prompt):
@@ -180,7 +180,7 @@ class BenchHolder:
             self._reporter.report(prompt=None)
 
     def _report_on(self, control: Control) -> None:
-        if control is self._run_control:
+        if control is self.run_control:
             state = "running" if control.state == "finished" else control.state
             self._reporter.report(state=state, prompt=control.prompt if state == "waiting" else None)
 

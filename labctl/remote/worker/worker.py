@@ -3,15 +3,14 @@
 import contextlib
 import functools
 import logging
-import os
-import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from labctl import system
 from labctl.bench.settings import BenchSettings
 from labctl.engine.ownership import own_bench
 from labctl.errors import Aborted, DeviceError, LabctlError
@@ -51,10 +50,14 @@ class Worker:
         self._reporter = Reporter(settings, self._events, self._report)
         self._procedures = Procedures(setup, settings)
         self._holder = BenchHolder(setup, settings, self._procedures, self._reporter)
-        # One thread for all device traffic, since some camera libraries allow no other.
-        self._bench_thread = ThreadPoolExecutor(1, "bench", _give_way)
+        # One thread for all device traffic, since some camera libraries allow no other. It gives way,
+        # or a request that wakes on its core would wait out a time slice of several milliseconds.
+        self._bench_thread = ThreadPoolExecutor(1, "bench", system.lower_thread_priority)
         self._steering_thread = ThreadPoolExecutor(1, "steering")
         self._script_thread = ThreadPoolExecutor(1, "scripts")
+        held.enter_context(
+            system.on_console_close(lambda: self._holder.prepare_stop("the console's closing")())
+        )
         self._report(events_port=self._events.port)
 
     def receive(self, message: dict[str, Any], frames: list[bytes]) -> None:
@@ -84,6 +87,8 @@ class Worker:
         match method:
             case "stop":
                 return self._overtake, holder.prepare_stop(**params)
+            case "settle":
+                return _apart, self._prepare_settle(**params)
             case "make_safe":
                 return self._overtake, holder.prepare_make_safe(**params)
             case "start" | "reopen":
@@ -110,6 +115,23 @@ class Worker:
                 return _at_once, lambda: None
         raise NotImplementedError(method)
 
+    def _prepare_settle(self, patience_s: float, reason: str) -> Callable[[], bool]:
+        """The work says whether all that was under way at a stop has ended in time."""
+        control = self._holder.run_control
+        bench_free = self._bench_thread.submit(lambda: None)
+        scripts_free = self._script_thread.submit(lambda: None)
+
+        def settle() -> bool:
+            wait([bench_free, scripts_free], patience_s)
+            # A run that is only writing its report has let go of the bench.
+            if bench_free.done() or (control is not None and control.state == "finished"):
+                return scripts_free.done()
+            if control is not None:
+                control.give_up(reason)
+            return False
+
+        return settle
+
     def _overtake(self, work: Callable[[], None]) -> None:
         """Run beside the bench thread, which starts nothing new until this is done."""
         thread = threading.Thread(target=work, name="safe state", daemon=True)
@@ -133,13 +155,8 @@ def reply(sender: pipes.Sender, number: int, answer: wire.Answer) -> None:
     sender.send({"reply": number}, [answer.member, *answer.frames])
 
 
-def _give_way() -> None:
-    """A request that wakes on a computing core would wait out a time slice of several milliseconds.
-
-    Only Linux sets this for one thread alone, and the thread that hears a stop must keep its priority.
-    """
-    if sys.platform == "linux":
-        os.nice(10)
+def _apart(work: Callable[[], None]) -> None:
+    threading.Thread(target=work, daemon=True).start()
 
 
 def _at_once(work: Callable[[], None]) -> None:

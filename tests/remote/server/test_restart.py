@@ -12,7 +12,7 @@ import pytest
 from labctl.errors import InputError, RecordError
 from labctl.remote import NoAnswerError, RestartedError
 from labctl.remote.server.jobs import JobQueue
-from tests.remote.served import Served, start_question, until
+from tests.remote.served import PATIENCE_S, Served, start_question, until
 
 
 def test_after_kill_9_the_bench_is_safe_and_the_queue_and_its_clients_go_on(tmp_path):
@@ -93,7 +93,29 @@ def test_an_emergency_stop_works_on_a_worker_that_has_frozen(served, client):
     assert served.is_laser_on()
     client.emergency_stop()
     assert not served.is_laser_on()
-    assert client.wait(job)["state"] in ("failed", "aborted")
+    assert client.wait(job)["state"] == "aborted"
+
+
+def test_a_script_that_never_ends_costs_its_worker_and_frees_the_bench(served, client):
+    job = client.submit("mishap", {"kind": "loop"})
+    until(served.is_laser_on)
+    client.emergency_stop()
+    assert not served.is_laser_on()
+    ended = client.wait(job, PATIENCE_S)
+    assert (ended["state"], "the script did not end" in ended["error"]) == ("aborted", True)
+    assert json.loads(client.fetch(ended["run"], "summary.json"))["status"] == "aborted"
+    client.reset()
+    assert client.wait(client.submit("chatter", {"lines": 0}))["state"] == "completed"
+
+
+def test_a_server_with_a_stuck_script_does_not_outlive_sigterm(tmp_path):
+    with Served(tmp_path) as served, served.client() as client:
+        client.submit("mishap", {"kind": "compute"})
+        until(served.is_laser_on)
+        served.process.terminate()
+        assert served.wait() == 0
+    assert not served.is_laser_on()
+    assert JobQueue(served.runs / ".server" / "small" / "queue.json").find(1).state == "waiting"
 
 
 @pytest.mark.parametrize(
