@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from labctl import system
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.optics_sections import OpticsSettings
@@ -128,7 +129,7 @@ def save_model(path: Path, model: MatrixModel) -> None:
             np.savez(
                 stream, dominant=model.dominant, cross=model.cross, pixels=model.pixels, format_version=1
             )
-        partial.replace(path)
+        system.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 

@@ -7,6 +7,7 @@ import os
 import sched
 import select
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -79,7 +80,7 @@ class Wire:
         self._timers = sched.scheduler(time.monotonic)
         self._free_s = 0.0
         self._unplugged = threading.Event()
-        if kind == "pty" and os.name == "posix":
+        if sys.platform != "win32" and kind == "pty":
             import tty
 
             # Both ends stay open here, so that the port outlives each client.
