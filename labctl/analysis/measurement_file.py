@@ -199,4 +199,6 @@ def _checked(values: Mapping[str, Any], source: str) -> Measurement:
         analyzer_stop=fields.labels("analyzer_stop", exposures, 0),
         photons_error=relative_error("photons_error", (exposures,)),
         shared_error=float(relative_error("shared_error", ())),
+        scale_error=float(fields.shaped("scale_error", (), "for all exposures")),
+        turning_per_deg=float(relative_error("turning_per_deg", ())),
     )

@@ -53,7 +53,7 @@ def write_regression(
     scores = {}
     if source.truth is not None and source.detector_shape is not None:
         write_truth(folder.truth_path, source.truth, source.detector_shape, cards)
-        scores = dict(score(estimate, source.truth.cross))
+        scores = dict(score(estimate, source.truth.cross, pixels))
     summary: dict[str, Any] = plain(
         {
             "status": "completed",

@@ -24,12 +24,12 @@ def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, A
     from labctl.sensing.regression.scoring import score
 
     kept = recorder.folder.load("result", KeptResult)
-    dominant, cross = simulation.true_fields(kept.surface_m, True, kept.pixels)
+    dominant, cross = simulation.true_fields(kept.surface_m, True, kept.pixels, kept.at_s)
     truth = StoredTruth(dominant, cross, kept.pixels)
     write_truth(
         recorder.folder.truth_path, truth, settings.camera.shape, recorder.cards, axis_cards(settings)
     )
-    return dict(score(kept.estimate, cross))
+    return dict(score(kept.estimate, cross, kept.pixels))
 
 
 def gather_summary(entries: list[Entry], score: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ The end of each step is a checkpoint. An attempt's work after its last checkpoin
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 from labctl.records.journal import Entry
@@ -32,6 +33,8 @@ class History:
     cautions: list[str] = field(default_factory=list)
     attempt: int = 0
     last_time_s: float | None = None
+    #: Spent by all attempts so far.
+    bench_time_s: float = 0.0
 
     @property
     def checkpoint(self) -> Entry | None:
@@ -55,6 +58,11 @@ def read_history(journal: list[Entry]) -> History:
         cautions=[entry["text"] for entry in journal if entry["kind"] == "caution"],
         attempt=1 + sum(entry["kind"] == "resumed" for entry in journal),
         last_time_s=journal[-1]["time_s"] if journal else None,
+        bench_time_s=sum(
+            later["time_s"] - entry["time_s"]
+            for entry, later in pairwise(journal)
+            if later["kind"] != "resumed"
+        ),
     )
 
 

@@ -82,6 +82,7 @@ class KeptResult:
     estimate: Estimate
     pixels: IntegerArray
     surface_m: RealArray
+    at_s: float | None = None
 
 
 class Lab:
@@ -148,6 +149,10 @@ class Lab:
 
         return str(self._sequencer.call("ask", ask))
 
+    def bench_time_s(self) -> float:
+        """The time on the bench's clock that the run has had, without the time between its attempts."""
+        return float(self._sequencer.call("bench_time_s", lambda: self._sequencer.bench_time_s))
+
     def log(self, text: str) -> None:
         if self._sequencer.note("log", text=str(text)):
             self._recorder.emit("log", level="info", text=str(text))
@@ -179,15 +184,20 @@ class Lab:
             self._recorder.folder.keep(name, value)
             self._sequencer.note("product", name=name)
 
-    def keep_result(self, estimate: Estimate, pixels: IntegerArray, surface_m: RealArray) -> None:
-        """Write result.fits. `surface_m` is the mirror's shape, without probes, during the measurement."""
+    def keep_result(
+        self, estimate: Estimate, pixels: IntegerArray, surface_m: RealArray, at_s: float | None = None
+    ) -> None:
+        """Write result.fits. `surface_m` is the mirror's shape, without probes, during the measurement.
+
+        On a bench that drifts, `at_s` is the time for which the result holds. By default, the end.
+        """
         if self._sequencer.is_replaying:
             return
         pixels = np.asarray(pixels)
         folder = self._recorder.folder
         shape, axes = self.settings.camera.shape, axis_cards(self.settings)
         write_result(folder.result_path, estimate, pixels, shape, self._recorder.cards, axes)
-        folder.keep("result", KeptResult(estimate, pixels, np.asarray(surface_m)))
+        folder.keep("result", KeptResult(estimate, pixels, np.asarray(surface_m), at_s))
         self._sequencer.note("result")
 
     def check_on_resume(self, check: Callable[[], None] | None) -> None:

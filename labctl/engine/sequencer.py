@@ -32,6 +32,7 @@ class Sequencer:
         self._to_restore = checkpoint = history.checkpoint
         self._checkpoint = checkpoint["n"] if checkpoint else _BEFORE_ANY_STEP
         self._origin_s = time.perf_counter() - (checkpoint["elapsed_s"] if checkpoint else 0.0)
+        self._bench_origin_s = recorder.bench.clock.now_s() - history.bench_time_s
         self._checkpoint_before_frame = checkpoint["before_frame"] if checkpoint else None
         self._open_steps: list[str] = []
         #: Device calls since a step last began or ended. A resume needs them only if another step follows.
@@ -48,6 +49,10 @@ class Sequencer:
     @property
     def elapsed_s(self) -> float:
         return round(time.perf_counter() - self._origin_s, 6)
+
+    @property
+    def bench_time_s(self) -> float:
+        return round(self.recorder.bench.clock.now_s() - self._bench_origin_s, 3)
 
     def run_procedure(self, body: Callable[[], object]) -> None:
         self._run_script(body)

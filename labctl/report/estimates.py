@@ -116,7 +116,7 @@ def methods_section(run: Contents) -> str:
         return ""
     offset, crossed = run.result.estimate, run.folder.load("estimate_crossed", Estimate)
     columns = [
-        each.summary() | ({} if run.true_cross is None else score(each, run.true_cross))
+        each.summary() | ({} if run.true_cross is None else score(each, run.true_cross, run.pixels))
         for each in (offset, crossed)
     ]
     rows = [

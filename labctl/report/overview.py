@@ -32,7 +32,11 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
         "{:,}".format,
         "Marked in the figures, and in FLAGS of result.fits.",
     ),
-    "relative_error": ("Error against the truth", markup.percent, "Rms, with one common phase removed."),
+    "relative_error": (
+        "Error against the truth",
+        markup.percent,
+        "Rms, with a common phase and its slope removed.",
+    ),
     "error_over_sigma": ("Error over σ", markup.number, "Rms; near 1 when the error bars are honest."),
 }
 #: Keys that the page shows in a place of their own.

@@ -90,7 +90,7 @@ def _coverage(run: RunFolder) -> dict[str, float]:
     if (truth := run.truth()) is None:
         return {}
     estimate = run.result().estimate
-    error = estimate.cross - align_phase(truth.cross, estimate.cross)
+    error = estimate.cross - align_phase(truth.cross, estimate.cross, truth.pixels)
     sizes, sigmas = np.abs([error.real, error.imag]), np.array([estimate.sigma_re, estimate.sigma_im])
     return {f"within_{count}_sigma": float(np.mean(sizes <= count * sigmas)) for count in (1, 2)}
 

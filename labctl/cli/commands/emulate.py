@@ -86,7 +86,7 @@ def _score(path: Path) -> None:
         write_truth(
             folder.truth_path, StoredTruth(dominant, cross, kept.pixels), tuple(bench["camera"]["shape"])
         )
-        scores = score(kept.estimate, cross)
+        scores = score(kept.estimate, cross, kept.pixels)
         folder.write_summary(summary := summary | scores)
         if folder.report_path.exists():
             try_report(folder, summary)

@@ -45,3 +45,8 @@ class Measurement:
     photons_error: RealArray | float = 0.0
     #: Relative rms error of the field that all probes share, so that comparing them cannot show it.
     shared_error: float = 0.0
+    #: How much stronger than modelled the probes' fields were found to be, apart from these exposures.
+    scale_error: float = 0.0
+    #: The rms change of fx for each degree of θ, if known apart from these exposures.
+    #: Exposures at only two angles cannot show it.
+    turning_per_deg: float = 0.0
