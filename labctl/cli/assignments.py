@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from labctl.errors import InputError
+from labctl.files.yaml_file import WrittenNumber
 
 
 def parse_assignments(texts: list[str]) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def parse_value(text: str) -> Any:
             raise InputError(f"{text!r} is not a list or mapping. Check its brackets and commas.") from None
     if re.fullmatch(r'true|false|null|".*"|-?\d[\d.eE+-]{0,40}', text):
         try:
-            return json.loads(text)
+            return json.loads(text, parse_float=WrittenNumber)
         except ValueError:
             return text
     return text

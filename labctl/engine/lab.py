@@ -20,7 +20,9 @@ from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.settings import BenchSettings
 from labctl.engine.sequencer import Sequencer
 from labctl.errors import InputError
+from labctl.files.access import suggestion
 from labctl.records.atomic import plain
+from labctl.records.codec import refuse_unit
 from labctl.records.frames import StoredFrame, axis_cards
 from labctl.records.result import write_result
 from labctl.sensing.regression.estimate import Estimate
@@ -65,14 +67,27 @@ class _Replayed:
 
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_") or not hasattr(self._target, attribute):
-            raise AttributeError(f"lab.{self._name} has no {attribute!r}")
+            near = suggestion(attribute, [each for each in dir(self._target) if each[0] != "_"])
+            raise AttributeError(f"lab.{self._name} has no {attribute!r}.{near}")
         name = f"{self._name}.{attribute}"
         member = getattr(self._target, attribute)
         if not callable(member):
             return self._sequencer.call(name, lambda: getattr(self._target, attribute), type(member))
-        return lambda *arguments, **keywords: self._sequencer.call(
-            name, functools.partial(member, *arguments, **keywords), may_pause=attribute == "sleep"
-        )
+
+        @functools.wraps(member)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            _refuse_units([arguments, keywords])
+            action = functools.partial(member, *arguments, **keywords)
+            return self._sequencer.call(name, action, may_pause=attribute == "sleep")
+
+        return call
+
+
+def _refuse_units(value: Any) -> None:
+    refuse_unit(value)
+    if isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            _refuse_units(item)
 
 
 @dataclass(frozen=True)
@@ -104,21 +119,24 @@ class Lab:
         self.laser = cast(GuardedLaser, _Replayed("laser", bench.laser, sequencer))
         self.monitor = cast(GuardedMonitor, _Replayed("monitor", bench.monitor, sequencer))
         camera = _Replayed("camera", bench.camera, sequencer)
-        vars(camera)["expose"] = self._expose
+
+        def expose(exposure_s: float, region: Region | None = None) -> Frame:
+            stored = self._saved_frame(exposure_s, region, "", reads_monitor=False)
+            return Frame(stored.counts, stored.exposure_s, stored.region, stored.started_s)
+
+        expose.__qualname__ = "lab.camera.expose"
+        vars(camera)["expose"] = expose
         self.camera = cast(GuardedCamera, camera)
 
     def take_frame(self, exposure_s: float, region: Region | None = None, purpose: str = "") -> StoredFrame:
         """Expose between two readings of the monitor, and save the frame. By default, the whole detector."""
-        region = Region(0, 0, *self.settings.camera.shape) if region is None else region
         return self._saved_frame(exposure_s, region, purpose, reads_monitor=True)
 
-    def _expose(self, exposure_s: float, region: Region) -> Frame:
-        stored = self._saved_frame(exposure_s, region, "", reads_monitor=False)
-        return Frame(stored.counts, stored.exposure_s, stored.region, stored.started_s)
-
     def _saved_frame(
-        self, exposure_s: float, region: Region, purpose: str, reads_monitor: bool
+        self, exposure_s: float, region: Region | None, purpose: str, reads_monitor: bool
     ) -> StoredFrame:
+        refuse_unit(exposure_s)
+        region = Region(0, 0, *self.settings.camera.shape) if region is None else region
         bench = self._recorder.bench
         read_power_w = bench.monitor.read_power_w if reads_monitor else lambda: math.nan
         taken: list[StoredFrame] = []
@@ -176,6 +194,7 @@ class Lab:
         """Add to summary.json."""
         if reserved := sorted(RESERVED_KEYS & values.keys()):
             raise InputError(f"the summary's {reserved[0]!r} is the engine's. Choose another name.")
+        _refuse_units(values)
         self._sequencer.note("summary", values=plain(values))
 
     def keep(self, name: str, value: Any) -> None:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from labctl.errors import InputError
 from labctl.files.model_types import expected_under, fields_of
 from labctl.files.validation import describe_errors, dotted
-from labctl.files.yaml_file import Location
+from labctl.files.yaml_file import Location, WrittenNumber
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -77,7 +77,9 @@ def _prepare(value: Any, expected: list[Any], location: Location, origins: Origi
     is_number = int in expected or float in expected
     if isinstance(value, bool):
         # pydantic would take it for 1 or 0.
-        return str(value).lower() if is_number and bool not in expected else value
+        return str(value).lower() if (is_number or str in expected) and bool not in expected else value
+    if isinstance(value, WrittenNumber) and expected and Any not in expected:
+        value = value.text if not is_number and (str in expected or Path in expected) else float(value)
     if Path in expected and isinstance(value, str | Path):
         return str(absolute_path(value, origins.find(location).folder))
     if isinstance(value, int) and str in expected and not is_number:

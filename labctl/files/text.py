@@ -1,6 +1,8 @@
 """Text in whichever encoding an editor or a spreadsheet saved it."""
 
 import codecs
+import locale
+import re
 from pathlib import Path
 
 from labctl.errors import InputError
@@ -51,4 +53,20 @@ def _decode(content: bytes) -> str:
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
+        return _decode_legacy(content)
+
+
+def _decode_legacy(content: bytes) -> str:
+    """No mark tells the code page. Western text has single accents, and other alphabets have whole words."""
+    if not re.search(rb"[\x81-\xff]{3}", content.replace(b"\xa0", b" ")):
         return content.decode("cp1252")
+    own = codecs.lookup(locale.getencoding()).name
+    if own.startswith("cp") and own != "cp1252":
+        return content.decode(own, "replace")
+    text = content.decode("cp1251", "replace")
+    words = re.findall(r"[\u0400-\u04ff]{3,}", text)
+    plausible = [word for word in words if word[1:].islower() or word.isupper()]
+    if words and len(plausible) >= 0.9 * len(words) and "\ufffd" not in text:
+        return text
+    # Harmless in a comment, and refused with the cure in a name or a path.
+    return content.decode("cp1252" if not words else "ascii", "replace")

@@ -17,6 +17,7 @@ _UNITS = {
     "m": "metres",
     "s": "seconds",
     "h": "hours",
+    "minutes": "minutes",
     "w": "watts",
     "v": "volts",
     "e": "electrons",
@@ -52,7 +53,7 @@ def describe_errors(
             near = _near_key(str(location[-1]), keys)
             suggested.add((*location[:-1], near or ""))
             problems[location] = "unknown key. " + (
-                f"Did you mean {near}{_unit(near)}?"
+                f"Did you mean {near}{_in_unit(near)}?"
                 if near
                 else f"The keys here are: {', '.join(keys) or 'none'}."
             )
@@ -95,23 +96,32 @@ def _near_key(key: str, keys: list[str]) -> str | None:
     """A key with another unit, or none, is nearer than any other spelling."""
     for stem in (key.lower(), key.lower().rpartition("_")[0]):
         for candidate in keys:
-            if stem and _unit(candidate) and candidate.rpartition("_")[0] == stem:
+            if stem and _in_unit(candidate) and candidate.rpartition("_")[0] == stem:
                 return candidate
     return nearest(key, keys)
 
 
-def _unit(key: str) -> str:
+def unit_of(key: str) -> str:
+    """The unit that ends a key's name, in words, or nothing."""
     if "_per_" in key:
         return ""
-    return next((f" (in {unit})" for suffix, unit in _UNITS.items() if key.endswith(f"_{suffix}")), "")
+    return next((unit for suffix, unit in _UNITS.items() if key.endswith(f"_{suffix}")), "")
+
+
+def _in_unit(key: str) -> str:
+    return f" (in {unit_of(key)})" if unit_of(key) else ""
 
 
 def _problem(details: ErrorDetails, location: Location, expected: list[Any]) -> str:
     kind, value, context = details["type"], details["input"], details.get("ctx", {})
     shown = reprlib.repr(value)
-    unit = _unit(next((key for key in reversed(location) if isinstance(key, str)), ""))
+    unit = _in_unit(next((key for key in reversed(location) if isinstance(key, str)), ""))
     if kind == "missing":
         return f"missing. Give it a value{unit}."
+    if isinstance(value, str) and "\ufffd" in value:
+        return "its letters are in an unknown encoding. Save the file as UTF-8."
+    if kind == "string_type":
+        return f"{shown} is not text. Put it in double quotes; in a shell, as in --set 'note=\"1.50\"'."
     if kind in _BOUNDS:
         bound = next(iter(context.values()))
         return f"{shown} is out of range. It must be {_BOUNDS[kind]} {bound:g}{unit}."

@@ -29,6 +29,13 @@ _TAG_PREFIX = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {_TAG_PREFIX + name for name in ("str", "int", "float", "bool", "null", "seq", "map")}
 
 
+class WrittenNumber(float):
+    """A number that remembers its spelling, so that `1.50` is still 1.50 where text is wanted."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
 @dataclass(frozen=True)
 class Document:
     data: Any
@@ -62,7 +69,7 @@ def _plain_scalar(text: str) -> Any:
     number = text.replace("\u2212", "-")
     if _INTEGER.fullmatch(number):
         return int(number, 0)
-    return float(number) if _FLOAT.fullmatch(number) else text
+    return WrittenNumber(number) if _FLOAT.fullmatch(number) else text
 
 
 class _Builder:

@@ -29,6 +29,7 @@ Value = TypeVar("Value")
 
 def encode(value: Any, arrays: Arrays) -> Any:
     """The JSON tree of `value`. Copies of its arrays are added to `arrays`."""
+    refuse_unit(value)
     if isinstance(value, enum.Enum):
         return encode(value.value, arrays)
     if isinstance(value, np.ndarray | np.generic):
@@ -52,10 +53,23 @@ def encode(value: Any, arrays: Arrays) -> Any:
         return [encode(item, arrays) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, dict):
+        return {"pairs": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]}
     raise RecordError(
-        f"a {type(value).__name__} cannot be stored. Use numbers, text, arrays, lists, tuples, "
-        "dicts with text keys, and dataclasses of these."
+        f"a {type(value).__name__} cannot be stored. Use numbers, text, arrays, lists, tuples, dicts, "
+        "and dataclasses of these."
     )
+
+
+def refuse_unit(value: Any) -> None:
+    """NumPy would keep the number of an astropy or Pint quantity, and drop its unit."""
+    if hasattr(value, "__array__") and not dataclasses.is_dataclass(value):
+        unit = getattr(value, "unit", getattr(value, "units", None))
+        if unit is not None and str(unit) not in ("", "dimensionless"):
+            raise RecordError(
+                f"a quantity in {unit} would lose its unit. Give a plain number in the unit that its name "
+                'states, as from `.to_value("m")`.'
+            )
 
 
 def _encode_numpy(value: Any, arrays: Arrays) -> Any:
@@ -95,6 +109,11 @@ def decode(tree: Any, arrays: Arrays, hint: Any = Any) -> Any:
             return tuple(_decode_items(content, arrays, options))
         case "dict":
             return {key: decode(item, arrays, _value_hint(key, options)) for key, item in content.items()}
+        case "pairs":
+            mappings = [each for each in options if typing.get_origin(each) in (dict, Mapping)]
+            key_hint = typing.get_args(mappings[0])[0] if mappings else Any
+            item_hint = _value_hint("", options)
+            return {decode(key, arrays, key_hint): decode(item, arrays, item_hint) for key, item in content}
         case "fields":
             return _decode_record(content, arrays, options)
     raise RecordError(f"a stored value has the unknown form {tag!r}. Upgrade labctl.")

@@ -2,7 +2,9 @@
 header than a short exposure lasts."""
 
 import datetime
+import json
 import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +20,8 @@ from labctl.records.atomic import write_bytes
 Cards = Mapping[str, tuple[Any, str]]
 
 _BLOCK_BYTES = 2880
+_NEEDS_ESCAPE = re.compile(r"[^ -~]|\\(?=u[0-9a-f]{4})|&$")
+_ESCAPES = re.compile(r"(\\u[0-9a-f]{4})+")
 _BITPIX = {"uint8": 8, "int16": 16, "int32": 32, "int64": 64, "float32": -32, "float64": -64}
 
 
@@ -32,16 +36,37 @@ def utc_text(time_s: float) -> str:
     return moment.replace(tzinfo=None).isoformat(timespec="microseconds")
 
 
+def _escaped(text: str) -> str:
+    """FITS has only ASCII, so λ is written as \\u03bb, as in JSON."""
+    return _NEEDS_ESCAPE.sub(
+        lambda match: "\\u" + match[0].encode("utf-16-be", "surrogatepass").hex(" ", 2).replace(" ", "\\u"), text
+    )
+
+
+def _unescaped(value: Any) -> Any:
+    return _ESCAPES.sub(lambda match: json.loads(f'"{match[0]}"'), value) if isinstance(value, str) else value
+
+
+def _parts(text: str) -> list[str]:
+    """Pieces that each fit a card, even if every letter is a quote, which is written twice."""
+    if len(text) + text.count("'") <= 68:
+        return [text]
+    return [text[start : start + 33] for start in range(0, len(text), 33)]
+
+
 def _card(keyword: str, value: Any, comment: str = "") -> str:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
         return ""
     if isinstance(value, str):
-        printable = "".join(letter if " " <= letter <= "~" else "?" for letter in value)[:68]
-        while len(quoted := printable.replace("'", "''")) > 68:
-            printable = printable[:-1]
-        text = f"'{quoted:<8}'".ljust(20)
+        *parts, last = (part.replace("'", "''") for part in _parts(_escaped(value)))
+        if parts:
+            # The standard's convention for long text.
+            starts = [f"{keyword:<8}= ", *["CONTINUE  "] * len(parts)]
+            texts = [*(f"'{part}&'" for part in parts), f"'{last}'"]
+            return "".join((start + text).ljust(80) for start, text in zip(starts, texts, strict=True))
+        text = f"'{last:<8}'".ljust(20)
     else:
         text = (("T" if value else "F") if isinstance(value, bool) else repr(value).upper()).rjust(20)
     return f"{keyword:<8}= {text}{' / ' + comment if comment else ''}"[:80].ljust(80)
@@ -89,12 +114,16 @@ def read_images(path: Path) -> dict[str, tuple[Any, dict[str, Any]]]:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("error", fits.verify.AstropyUserWarning)
             with fits.open(file, memmap=False) as units:
-                return {unit.name: (_native(unit.data), dict(unit.header)) for unit in units}
+                return {unit.name: (_native(unit.data), _values(unit.header)) for unit in units}
     except FileNotFoundError as error:
         raise RecordError(f"{path} is missing.") from error
     except (OSError, ValueError, TypeError, Warning) as error:
         cause = str(error).splitlines()[0]
         raise RecordError(f"{path} is damaged ({cause}). Restore it from a copy.") from error
+
+
+def _values(header: Any) -> dict[str, Any]:
+    return {keyword: _unescaped(value) for keyword, value in dict(header).items()}
 
 
 def _native(data: Any) -> Any:

@@ -127,8 +127,8 @@ def require_simulated(settings: BenchSettings) -> None:
 def _code_hash() -> str:
     """Of the code that makes the numbers: in a clone it changes while the release number does not."""
     simulator = Path(inspect.getfile(plugin_sections.simulation_options())).parent
-    own = [Path(__file__).parents[1] / name for name in ("bench", "optics", "sensing", "steps")]
-    files = [path for folder in (simulator, *own) for path in sorted(folder.glob("*.py"))]
+    own = [Path(__file__).parents[1] / name for name in ("bench", "instrument", "optics", "sensing", "steps")]
+    files = [path for folder in (simulator, *own) for path in sorted(folder.rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 

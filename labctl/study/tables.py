@@ -1,14 +1,21 @@
 """A study's rows, gathered over seeds and written as CSV and Markdown."""
 
 import csv
+import html
 import io
 import json
 import math
+import re
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
 Row = dict[str, Any]
+
+_FORMULA = re.compile(r"\s*[-=+@]")
+_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+#: An underscore inside a word is no markup.
+_MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def _rms(values: list[float]) -> float:
@@ -61,17 +68,26 @@ def summarize(rows: Sequence[Row], factors: Sequence[str]) -> list[Row]:
     return summary
 
 
+def _csv_cell(value: object) -> object:
+    """A spreadsheet runs text that begins as a formula does. An apostrophe before it keeps it text."""
+    if isinstance(value, list | dict):
+        return label(value)
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
+
+
+def _markdown_cell(text: str) -> str:
+    return _MARKUP.sub(r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
+
+
 def csv_bytes(rows: Sequence[Row]) -> bytes:
     columns = list(dict.fromkeys(column for row in rows for column in row))
     # Long text last, so that the numbers are on a spreadsheet's first screen.
     columns.sort(key=lambda column: column in ("error", "warnings", "run"))
     text = io.StringIO()
-    writer = csv.DictWriter(text, columns)
-    writer.writeheader()
-    for row in rows:
-        writer.writerow(
-            {key: label(value) if isinstance(value, list | dict) else value for key, value in row.items()}
-        )
+    writer = csv.writer(text)
+    writer.writerow(map(_csv_cell, columns))
+    writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
     return text.getvalue().encode()
 
 
@@ -91,7 +107,7 @@ def markdown_table(summary: Sequence[Row], factors: Sequence[str]) -> str:
     lines = [[*down, *headings], ["---"] * (len(down) + len(headings))]
     for key, members in group(summary, down).items():
         lines.append([*key, *(_cell(line, is_scored) for line in members)])
-    return "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+    return "".join("| " + " | ".join(map(_markdown_cell, line)) + " |\n" for line in lines)
 
 
 def _cell(line: Row, is_scored: bool) -> str:
