@@ -3,20 +3,35 @@
 import importlib
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
 from labctl.cli import commands
 from labctl.cli.encoding import spell_what_streams_cannot_encode
 from labctl.errors import LabctlError
+from labctl.version import __version__
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"labctl {__version__}")
+        raise typer.Exit
 
 
 def build_app() -> typer.Typer:
     """Command modules import their heavy dependencies on use, so that this stays quick."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    # The plain help: the framed one shows every switch as if it took a value.
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
 
     @app.callback()
-    def labctl() -> None:
+    def labctl(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+        ] = False,
+    ) -> None:
         """Control a high-contrast testbed and measure the cross-polarized field in its dark hole."""
 
     for module in pkgutil.iter_modules(commands.__path__):
@@ -31,8 +46,11 @@ def main() -> None:
     except typer.Abort:
         sys.exit(130)
     except typer.TyperException as error:
-        # With no arguments, the "error" is the help, which has been shown.
-        if message := error.format_message():
+        message = error.format_message()
+        # With no arguments, the "error" is the help.
+        if message.startswith("Usage:"):
+            print(message)
+        else:
             print(f"error: {message.rstrip('.')}. See --help.", file=sys.stderr)
         sys.exit(error.exit_code)
     except (LabctlError, OSError) as error:

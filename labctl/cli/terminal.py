@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
 from rich.console import Console
@@ -16,10 +16,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from labctl import system
 from labctl.engine.control import ABORTED_STATUS, Control
+from labctl.engine.outcome import RunOutcome, is_fault
 from labctl.errors import Aborted, InputError
-
-if TYPE_CHECKING:
-    from labctl.engine.runner import RunOutcome
 
 _NOT_LISTED = ("format_version", "status", "error", "procedure", "bench", "seed")
 _STATE_TEXTS = {
@@ -108,7 +106,7 @@ class RunDisplay:
             self._control.answer(line.decode(errors="replace").strip())
 
 
-Start = Callable[[Control, RunDisplay], "RunOutcome"]
+Start = Callable[[Control, RunDisplay], RunOutcome]
 
 
 def _contrast_line(iteration: int, contrast: float | None, encoding: str) -> str:
@@ -150,7 +148,7 @@ def drive(start: Start) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN if control.aborted_by else previous)
 
 
-def _show_run(start: Start, control: Control, display: RunDisplay) -> "RunOutcome":
+def _show_run(start: Start, control: Control, display: RunDisplay) -> RunOutcome:
     try:
         return start(control, display)
     except Aborted as stop:
@@ -160,18 +158,22 @@ def _show_run(start: Start, control: Control, display: RunDisplay) -> "RunOutcom
         display.close()
 
 
-def _conclude(outcome: "RunOutcome") -> None:
+def _conclude(outcome: RunOutcome) -> None:
     if outcome.status == "completed":
         _print_summary(outcome)
         return
     word = "aborted" if outcome.status == "aborted" else "error"
     is_safe = outcome.status == "aborted"
     print(f"{word}: {outcome.error}{'. The bench is in its safe state.' if is_safe else ''}", file=sys.stderr)
-    print(f"To go on: labctl resume {shown(outcome.folder)}", file=sys.stderr)
+    command = f"labctl resume {shown(outcome.folder)}"
+    if is_fault(outcome.failure):
+        print(f"If the script is at fault, correct it, and then: {command} --accept script", file=sys.stderr)
+    else:
+        print(f"To go on: {command}", file=sys.stderr)
     raise typer.Exit(ABORTED_STATUS if outcome.status == "aborted" else 1)
 
 
-def _print_summary(outcome: "RunOutcome") -> None:
+def _print_summary(outcome: RunOutcome) -> None:
     summary = outcome.summary
     run = summary.get("run", {})
     print(f"\nCompleted in {run['duration_s']:.1f} s, with {run['frames']} frames." if run else "Completed.")

@@ -7,38 +7,25 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from labctl.bench.assembly import ROLES, Bench, open_bench
 from labctl.engine.control import Control
 from labctl.engine.ending import gather_summary, score_against_truth
 from labctl.engine.history import History
 from labctl.engine.lab import Lab
+from labctl.engine.outcome import RunOutcome, Status, is_fault
 from labctl.engine.provenance import Plan
 from labctl.engine.recorder import OnEvent, Recorder, emit
 from labctl.engine.scripts import describe_fault
 from labctl.engine.sequencer import Sequencer
 from labctl.engine.signals import Interrupts
-from labctl.errors import Aborted, LabctlError, RecordError, UnsafeError
+from labctl.errors import Aborted, RecordError, UnsafeError
 from labctl.records.atomic import plain
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.journal import Journal
 from labctl.report.writing import try_report
 from labctl.version import __version__
-
-Status = Literal["completed", "aborted", "failed"]
-
-
-@dataclass(frozen=True)
-class RunOutcome:
-    folder: Path
-    status: Status
-    summary: dict[str, Any]
-    #: Why the run did not complete.
-    error: str | None
-    #: The exception behind `error`.
-    failure: BaseException | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass
@@ -168,7 +155,7 @@ class Attempt:
                 status=summary["status"],
                 error=summary["error"],
                 rewind_to=sequencer.rewind_point(failure) if failure else None,
-                traceback=traceback.format_exception(failure) if _is_fault(failure) else None,
+                traceback=traceback.format_exception(failure) if is_fault(failure) else None,
             )
             recorder.folder.write_summary(summary)
         except RecordError as error:
@@ -199,7 +186,7 @@ class Attempt:
                 message += f" by {self.control.aborted_by}"
         elif failure is not None:
             status = "failed"
-            message = describe_fault(failure, self.plan.script.path) if _is_fault(failure) else str(failure)
+            message = describe_fault(failure, self.plan.script.path) if is_fault(failure) else str(failure)
         summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "status": status,
@@ -216,8 +203,3 @@ class Attempt:
         }
         summary["warnings"] += sequencer.cautions
         return summary
-
-
-def _is_fault(failure: BaseException | None) -> bool:
-    """An exception that nobody meant to raise."""
-    return failure is not None and not isinstance(failure, LabctlError | Aborted | KeyboardInterrupt)

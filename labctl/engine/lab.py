@@ -68,7 +68,7 @@ class _Replayed:
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_") or not hasattr(self._target, attribute):
             near = suggestion(attribute, [each for each in dir(self._target) if each[0] != "_"])
-            raise AttributeError(f"lab.{self._name} has no {attribute!r}.{near}")
+            raise AttributeError(f"lab.{self._name} has no {attribute!r}{f'.{near}' if near else ''}")
         name = f"{self._name}.{attribute}"
         member = getattr(self._target, attribute)
         if not callable(member):

@@ -9,16 +9,19 @@ from labctl.bench.assembly import Bench
 from labctl.bench.geometry import check_hole
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
-from labctl.engine.attempt import Attempt, RunOutcome
+from labctl.engine.attempt import Attempt
 from labctl.engine.control import Control
 from labctl.engine.folders import DEFAULT_PARENT, complete_folder, create_folder, require_unused
 from labctl.engine.history import History, read_history
+from labctl.engine.outcome import RunOutcome
 from labctl.engine.ownership import own_bench, own_folder
-from labctl.engine.provenance import Plan, describe_run, plan_resume, source_name
+from labctl.engine.provenance import Plan, describe_run, source_name
 from labctl.engine.recorder import OnEvent, emit
-from labctl.engine.scripts import describe_fault, load_script
+from labctl.engine.resuming import plan_resume
+from labctl.engine.scripts import Procedure, describe_fault, load_script
 from labctl.engine.signals import PAUSE_FILE
 from labctl.errors import InputError, LabctlError
+from labctl.records.atomic import write_bytes
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Journal, read_journal
 from labctl.report.writing import try_report
@@ -28,7 +31,7 @@ __all__ = ["RunOutcome", "plan_run", "resume_run", "run_procedure"]
 
 
 def plan_run(
-    procedure: str | Path,
+    procedure: Procedure,
     settings: BenchSettings | str | Path,
     *,
     parameters: Mapping[str, Any] | None = None,
@@ -57,7 +60,7 @@ def plan_run(
 
 
 def run_procedure(
-    procedure: str | Path,
+    procedure: Procedure,
     settings: BenchSettings | str | Path,
     *,
     parameters: Mapping[str, Any] | None = None,
@@ -73,7 +76,7 @@ def run_procedure(
     report: bool = True,
     handle_signals: bool = True,
 ) -> RunOutcome:
-    """Run a built-in procedure or a script, on settings or on the bench file or name that gives them.
+    """Run a built-in procedure, a script or a function, on a bench's settings, file or name.
 
     Raises LabctlError if the run cannot begin; after that, the outcome says how it ended. `bench` is an
     open bench that the caller owns. It is left open, in its safe state. Otherwise the run opens one, shows
@@ -102,6 +105,7 @@ def resume_run(
     *,
     settings: BenchSettings | str | Path | None = None,
     accept: Collection[str] = (),
+    procedure: Procedure | None = None,
     control: Control | None = None,
     on_event: OnEvent | None = None,
     bench: Bench | None = None,
@@ -113,7 +117,8 @@ def resume_run(
 ) -> RunOutcome:
     """Finish a run that crashed, failed or was aborted. A completed one only gets a missing report.
 
-    `settings` stands in for a bench file that has moved; `accept` names device options that may differ.
+    `settings` stands in for a bench file that has moved, and `procedure` for a script or a function.
+    `accept` names device options that may differ, or "script".
     """
     run = RunFolder(Path(folder).expanduser().absolute())
     description = run.description()
@@ -122,13 +127,16 @@ def resume_run(
         return _already_completed(run, summary, report, on_event)
     with contextlib.ExitStack() as held:
         held.enter_context(own_folder(run.path, "resuming it"))
-        plan, accepted = plan_resume(run, bench.settings if bench else settings, accept)
         content = read_journal(run.journal_path)
+        resume = plan_resume(run, bench.settings if bench else settings, accept, procedure, content.entries)
+        plan, correction = resume.plan, resume.correction
 
         def open_records() -> tuple[RunFolder, Journal]:
             for stale in (run.summary_path, run.report_path, run.path / PAUSE_FILE):
                 stale.unlink(missing_ok=True)
             complete_folder(run, plan.script.source)
+            if correction:
+                write_bytes(run.path / correction["copy"], plan.script.source)
             return run, Journal(run.journal_path, content)
 
         if bench is None and not is_owned:
@@ -137,7 +145,13 @@ def resume_run(
         attempt = Attempt(
             plan, description, history, open_records, control or Control(), on_event, who, on_bench
         )
-        attempt.opening = {"accepted": accepted, "torn": content.torn[:2000].decode(errors="replace")}
+        attempt.opening = {"accepted": resume.accepted, "torn": content.torn[:2000].decode(errors="replace")}
+        if correction:
+            attempt.opening["correction"] = correction
+            attempt.cautions.append(
+                f"The script was corrected during the run, as in {correction['copy']}. Up to the last step "
+                "that had finished, the results are those of the script before."
+            )
         if (first := description["versions"]["labctl"]) != __version__:
             attempt.cautions.append(f"The run began with labctl {first} and went on with {__version__}.")
         return attempt.run(bench, report, handle_signals)

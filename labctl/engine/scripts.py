@@ -2,12 +2,15 @@
 
 import inspect
 import itertools
+import os
+import re
 import sys
+import textwrap
 import threading
 import traceback
 import types
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +23,9 @@ from labctl.errors import InputError, LabctlError
 from labctl.files.access import nearest, suggestion
 from labctl.files.checked import Origin, Origins, validate
 from labctl.locations import shipped_folder
+
+#: A built-in name, a script's path, or the function itself.
+Procedure = str | Path | Callable[..., object]
 
 _loading = threading.Lock()
 _serial_numbers = itertools.count()
@@ -38,6 +44,13 @@ class Script:
     signature: Signature
     #: The modules that it imports from its own folder.
     helpers: tuple[Path, ...]
+    #: False for a function that was handed over, as from a notebook.
+    is_file: bool = True
+
+    @property
+    def address(self) -> str | None:
+        """What `load_script` takes to load it again."""
+        return (self.name if self.is_builtin else str(self.path)) if self.is_file else None
 
     @property
     def parameters(self) -> type[BaseModel]:
@@ -129,37 +142,80 @@ def doubt_defaults(settings: BenchSettings) -> list[str]:
     return doubts
 
 
-def load_script(procedure: str | Path) -> Script:
+def load_script(procedure: Procedure, name: str | None = None) -> Script:
+    """By default it is named after its file or its function."""
+    if not isinstance(procedure, str | os.PathLike):
+        return _function_script(procedure, name)
     path = find_script(procedure)
+    name = name or _name(path.stem)
     source = path.read_bytes()
     with _loading:
         module = _execute(path, source)
-        helpers = tuple(sorted(file for name, (file, _) in _helpers.items() if _is_beside(name, file, path)))
+        helpers = tuple(sorted(file for key, (file, _) in _helpers.items() if _is_beside(key, file, path)))
     function = getattr(module, "procedure", None)
     if not callable(function):
         raise InputError(f"{path} has no procedure. Define `def procedure(lab: Lab, ...) -> None`.")
     check = getattr(module, "check", None)
     script = Script(
-        name=_name(path.stem),
+        name=name,
         path=path,
         source=source,
         description=(inspect.getdoc(function) or inspect.getdoc(module) or "").partition("\n")[0],
         function=function,
         # A step may be called `check` too.
         check=check if callable(check) and not hasattr(check, "__wrapped__") else None,
-        signature=read_signature(function, _name(path.stem), str(path)),
+        signature=read_signature(function, name, str(path)),
         helpers=helpers,
     )
     weakref.finalize(script, sys.modules.pop, module.__name__, None)
     return script
 
 
+def _function_script(function: Callable[..., object], name: str | None) -> Script:
+    own = inspect.unwrap(function)
+    if not inspect.isfunction(own):
+        raise InputError(f"{function!r} is no procedure. Give a function, a script or a built-in name.")
+    name = name or _name(re.sub(r"\W", "", own.__name__))
+    return Script(
+        name=name,
+        path=Path(own.__code__.co_filename),
+        source="\n\n".join(_sources(own, set())).encode(),
+        description=(inspect.getdoc(function) or "").partition("\n")[0],
+        function=function,
+        check=None,
+        signature=read_signature(function, name, own.__name__),
+        helpers=(),
+        is_file=False,
+    )
+
+
+def _sources(function: types.FunctionType, seen: set[types.FunctionType]) -> Iterator[str]:
+    """Of the function, after those that it calls from the same notebook or module."""
+    seen.add(function)
+    try:
+        source = textwrap.dedent(inspect.getsource(function))
+    except OSError:
+        source = f"# The source of {function.__name__} was not kept, as at a plain prompt.\n"
+    for word in dict.fromkeys([*re.findall(r"\w+", source), *function.__code__.co_names]):
+        called = function.__globals__.get(word)
+        called = inspect.unwrap(called) if inspect.isfunction(called) else None
+        if inspect.isfunction(called) and called.__globals__ is function.__globals__ and called not in seen:
+            yield from _sources(called, seen)
+    yield source
+
+
 def describe_fault(error: BaseException, script_path: Path) -> str:
     """An unexpected exception in one line, with the script's line that led to it."""
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if frame.filename == str(script_path)]
-    where = f"{script_path.name}, line {lines[-1]}" if lines else script_path.name
-    return f"{where}: {type(error).__name__}: {' '.join(str(error).split())}"
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.filename == str(script_path)]
+    where = script_path.name
+    if frames:
+        # A notebook's cell has no file of its own.
+        where = f"{where if script_path.is_file() else frames[-1].name}, line {frames[-1].lineno}"
+    text = " ".join(str(error).split())
+    if isinstance(error, AttributeError) and error.name and not text.endswith("?"):
+        near = suggestion(error.name, [each for each in dir(error.obj) if each[0] != "_"], cutoff=0.75)
+        text += f".{near}" if near else ""
+    return f"{where}: {type(error).__name__}: {text}"
 
 
 def _execute(path: Path, source: bytes) -> types.ModuleType:

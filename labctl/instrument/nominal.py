@@ -104,9 +104,12 @@ def _influence_shape(mirror: MirrorSettings) -> tuple[float | None, tuple[float,
     return fit_influence(*read_influence(mirror.influence_file, mirror.influence_samples_per_pitch))
 
 
-def model_hash(settings: BenchSettings) -> str:
-    """Changes with anything that changes the model, the content of outside files included."""
-    content = lasting_dump(settings)
+def model_hash(settings: BenchSettings, named_as: BenchSettings | None = None) -> str:
+    """Changes with anything that changes the model, the content of outside files included.
+
+    `named_as` are the same settings, from before their files were moved.
+    """
+    content = lasting_dump(named_as or settings)
     inputs = {
         section: {key: value for key, value in content[section].items() if key not in left_out}
         for section, left_out in _NOT_IN_THE_MODEL.items()

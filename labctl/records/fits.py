@@ -39,7 +39,8 @@ def utc_text(time_s: float) -> str:
 def _escaped(text: str) -> str:
     """FITS has only ASCII, so λ is written as \\u03bb, as in JSON."""
     return _NEEDS_ESCAPE.sub(
-        lambda match: "\\u" + match[0].encode("utf-16-be", "surrogatepass").hex(" ", 2).replace(" ", "\\u"), text
+        lambda match: "\\u" + match[0].encode("utf-16-be", "surrogatepass").hex(" ", 2).replace(" ", "\\u"),
+        text,
     )
 
 

@@ -43,7 +43,11 @@ def plot_study(rows: Sequence[Row], factors: Sequence[str], title: str) -> bytes
     missing = sum(row["status"] != "completed" for row in rows)
     note = f"; {missing} of {len(rows)} runs not completed, and not shown" if missing else ""
     key = "Large marks: median over seeds. Small: each seed. Dashed: honest error bars."
-    figure.suptitle(f"{title}{note}\n{key if panels else 'No run gave a contrast or an error.'}", fontsize=10, parse_math=False)
+    figure.suptitle(
+        f"{title}{note}\n{key if panels else 'No run gave a contrast or an error.'}",
+        fontsize=10,
+        parse_math=False,
+    )
     all_axes = figure.subplots(1, len(panels), sharey=not swept, squeeze=False)[0] if panels else []
     for axes, panel in zip(all_axes, panels, strict=True):
         if swept:

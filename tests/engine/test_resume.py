@@ -10,7 +10,8 @@ import pytest
 
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.settings import BenchSettings
-from labctl.engine.provenance import Plan, describe_run, plan_resume
+from labctl.engine.provenance import Plan, describe_run
+from labctl.engine.resuming import plan_resume
 from labctl.engine.runner import resume_run, run_procedure
 from labctl.engine.scripts import load_script
 from labctl.errors import DeviceError, InputError, MeasurementError, RecordError
@@ -170,8 +171,11 @@ def test_a_moved_connection_can_be_accepted_by_name(stopped):
     moved = BenchSettings.model_validate(description["bench"])
     with pytest.raises(RecordError, match=r"add --accept laser\.device\.port"):
         plan_resume(run, moved, [])
-    plan, accepted = plan_resume(run, moved, ["laser.device.port"])
-    assert (plan.settings, accepted) == (moved, ["laser.device.port was COM3 and is now COM4"])
+    planned = plan_resume(run, moved, ["laser.device.port"])
+    assert (planned.plan.settings, planned.accepted) == (
+        moved,
+        ["laser.device.port was COM3 and is now COM4"],
+    )
 
 
 def with_mirror(folder, **device):
@@ -194,7 +198,7 @@ def test_a_remote_devices_key_may_be_renewed(stopped, tmp_path):
     settings = with_mirror(stopped, backend="remote", address="tcp://127.0.0.1:5750", key=str(key))
     run = as_if_begun_on(stopped, settings)
     key.write_text("renewed")
-    assert plan_resume(run, settings, [])[0].settings == settings
+    assert plan_resume(run, settings, []).plan.settings == settings
 
 
 def test_a_devices_file_may_move_but_not_change(stopped, tmp_path):
@@ -208,7 +212,9 @@ def test_a_devices_file_may_move_but_not_change(stopped, tmp_path):
             plan_resume(run, with_mirror(stopped, backend="real", **files), accept)
     flat.rename(moved)
     settings = with_mirror(stopped, backend="real", flat=str(moved))
-    assert plan_resume(run, settings, accept)[1] == [f"mirror.device.flat was {flat} and is now {moved}"]
+    assert plan_resume(run, settings, accept).accepted == [
+        f"mirror.device.flat was {flat} and is now {moved}"
+    ]
 
 
 def test_a_changed_model_is_refused(stopped, monkeypatch):

@@ -12,7 +12,7 @@ from labctl.study.design import Design, plan_jobs, read_design
 from labctl.study.launch import launch
 from labctl.study.plots import plot_study
 from labctl.study.runner import run_study
-from labctl.study.tables import markdown_table, summarize
+from labctl.study.tables import csv_bytes, markdown_table, summarize
 
 GUESS = Path(__file__).with_name("guess.py")
 
@@ -161,3 +161,15 @@ def test_a_missing_dask_is_named_by_a_package_that_exists(design, tmp_path, monk
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match="pip install distributed"):
         run_study(design, tmp_path / "study", scheduler="tcp://127.0.0.1:8786")
+
+
+def test_text_stays_text_and_numbers_stay_numbers():
+    rows = [
+        {"case": case, "seed": 0, "status": "completed", "@key": "-2+3", "low": -1.5, "text": "-1e-3"}
+        for case in ("=1+1", "<b>*a*|\n[b](c) max_iterations")
+    ]
+    lines = list(csv.reader(csv_bytes(rows).decode().splitlines()))
+    assert lines[0][3] == "'@key" and lines[1] == ["'=1+1", "0", "completed", "'-2+3", "-1.5", "-1e-3"]
+    table = markdown_table(summarize(rows, ["case"]), ["case"]).splitlines()
+    assert table[3] == r"| &lt;b&gt;\*a\*\| \[b\](c) max_iterations | - |"
+    assert plot_study(rows, ["case"], r"$\frac{$").startswith(b"\x89PNG")

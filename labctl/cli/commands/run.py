@@ -54,8 +54,11 @@ def resume(
     bench: Annotated[str | None, typer.Option(help="The bench file, if it has moved.")] = None,
     accept: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY", help="A device option that may differ, such as laser.device.port."),
+        typer.Option(
+            metavar="KEY", help="What may differ: `script`, or a device option such as laser.device.port."
+        ),
     ] = None,
+    script: Annotated[Path | None, typer.Option(help="The script, if it has moved.")] = None,
     report: Report = True,
 ) -> None:
     """Finish a run that crashed, failed or was stopped."""
@@ -64,6 +67,12 @@ def resume(
 
     drive(
         lambda control, display: resume_run(
-            folder, settings=bench, accept=accept or (), control=control, on_event=display, report=report
+            folder,
+            settings=bench,
+            accept=accept or (),
+            procedure=script,
+            control=control,
+            on_event=display,
+            report=report,
         )
     )

@@ -1,0 +1,32 @@
+"""The heart of the report, as a piece of a notebook."""
+
+import re
+from importlib import resources
+from pathlib import Path
+
+from labctl.records.folder import RunFolder
+from labctl.report import markup
+from labctl.report.contents import Contents
+from labctl.report.digging import digging_section
+from labctl.report.estimates import estimate_section
+from labctl.report.images import images_section
+from labctl.report.overview import notices, summary_section
+from labctl.report.sheet import house_style
+
+
+def inline_report(path: Path) -> str:
+    """The status, the summary, and the pictures of the furthest result that the run reached."""
+    run = Contents(path)
+    with house_style():
+        pictures = estimate_section(run) or digging_section(run) or images_section(run)
+    style = resources.files("labctl.report").joinpath("page.css").read_text("utf-8")
+    # Nested under one class, so that the rest of the notebook keeps its look.
+    style = re.sub(r"(:root|\bbody) \{", "& {", style)
+    report = RunFolder(path).report_path
+    where = f"The whole report: {report}" if report.exists() else f"The run's folder: {path}"
+    return (
+        f"<style>.labctl {{ {style} & {{ margin: 0; padding: 0.5rem 1rem; font-size: 14px }} "
+        "table { margin-left: 0 } }</style>"
+        f'<div class="labctl">{notices(run)}{summary_section(run)}{pictures}'
+        f"{markup.element('p', where, 'aside')}</div>"
+    )
