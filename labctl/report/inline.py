@@ -26,7 +26,7 @@ def inline_report(path: Path) -> str:
     where = f"The whole report: {report}" if report.exists() else f"The run's folder: {path}"
     return (
         f"<style>.labctl {{ {style} & {{ margin: 0; padding: 0.5rem 1rem; font-size: 14px }} "
-        "table { margin-left: 0 } }</style>"
+        "table { margin-left: 0 } th, td { text-align: left !important } }</style>"
         f'<div class="labctl">{notices(run)}{summary_section(run)}{pictures}'
         f"{markup.element('p', where, 'aside')}</div>"
     )

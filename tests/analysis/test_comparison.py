@@ -76,7 +76,7 @@ def test_noise_is_taken_out_of_the_intensity_moments_and_the_scale():
 
 
 def test_two_runs_are_judged_by_both_error_bars_turned_into_one_frame():
-    field = speckles(1, 2000)
+    field = speckles(1, 5000)
     outcome = compare(measured(field), measured(1j * field, 1e-9, 9e-8, seed=1))
     assert outcome.verdict == "agrees"
     assert outcome.reduced_chi_square == pytest.approx(1, abs=0.15)

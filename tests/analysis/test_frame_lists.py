@@ -48,7 +48,7 @@ def test_offset_frames_give_the_true_field_with_no_bench_and_no_dominant_field(t
 @pytest.mark.parametrize("dominant", ["file", "frames", "unknown"])
 def test_crossed_frames_need_the_dominant_field_or_say_so(tmp_path, dominant):
     parallel = [(probe, 90.0) for probe, angle in offset_plan(3) if angle > 0] * (dominant == "frames")
-    rows = acquire(tmp_path, crossed_plan(8) + parallel)
+    rows = acquire(tmp_path, crossed_plan(20) + parallel)
     np.save(tmp_path / "ex.npy", witness().dominant)
     write_list(tmp_path, rows, dominant="ex.npy" if dominant == "file" else None)
     estimate, over_sigma = fitted(tmp_path)

@@ -53,7 +53,7 @@ def saved(tmp_path, arrays):
 )
 def test_the_error_bars_hold_on_counts_from_hcipy(plan, probes, light):
     pulls, mean = [], mean_arrays(plan(probes), **light)
-    for seed in range(20):
+    for seed in range(30):
         estimate = regress(Measurement(**with_noise(mean, seed)))
         error = estimate.cross - witness().cross
         pulls += [error.real / estimate.sigma_re, error.imag / estimate.sigma_im]

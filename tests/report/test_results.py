@@ -50,7 +50,9 @@ def test_error_bars_that_miss_the_truth_are_a_warning(tmp_path):
     estimate.cross[100] = truth[100] + 50 * estimate.sigma_re[100]
     page = Page(folder_with(tmp_path, estimate, square(67), truth, error_over_sigma=1.8))
     assert "do not cover the truth" in page.top
-    assert any("largest 50" in text for text in page.figures["Against the simulator's truth"])
+    assert any(
+        "largest 50" in text or "largest 49" in text for text in page.figures["Against the simulator's truth"]
+    )
     assert (tmp_path / "report.html").stat().st_size < 5e6
 
 

@@ -68,7 +68,12 @@ def _written(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_written, value))}]"
     if isinstance(value, float):
-        return (f"{value:g}" if float(f"{value:g}") == value else repr(value)).replace("e+", "e")
+        return (
+            (f"{value:g}" if float(f"{value:g}") == value else repr(value))
+            .replace("e+0", "e+")
+            .replace("e+", "e")
+            .replace("e-0", "e-")
+        )
     return value if isinstance(value, str) and value else json.dumps(value)
 
 

@@ -117,7 +117,7 @@ def test_without_probes_there_is_no_answer():
 
 
 def test_one_wild_count_flags_its_pixel_and_spares_the_others():
-    measurement, truth = crossed(7, pixels=MANY, probes=6)
+    measurement, truth = crossed(7, pixels=2 * MANY, probes=6)
     measurement.counts[3, 17] += 60_000
     estimate = regress(measurement)
     flagged = np.flatnonzero(estimate.flags & Flag.POOR_FIT)

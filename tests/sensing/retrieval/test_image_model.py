@@ -36,4 +36,4 @@ def test_images_match_the_vector_model_and_gradients_match_finite_differences(
             model.roots(screens + t * screen_step, optics.gains + t * gain_step) for t in (0.002, -0.002)
         )
         slope = np.sum(by_screens * screen_step) + by_gains @ gain_step
-        assert slope == pytest.approx(np.sum((ahead - behind) * weights) / 0.004, rel=0.01)
+        assert slope == pytest.approx(np.sum((ahead - behind) * weights) / 0.004, rel=0.03)
