@@ -23,12 +23,17 @@ mirror:
   device:
     backend: boston
     serial: "00XX000#000"
-    mask: maps/mask.fits        # non-zero at each actuator; paths start from this file
-    flat: maps/flat.fits        # volts
-    gain: maps/gain.fits        # metres of surface for each volt
+    mask: maps/mask.fits        # non-zero at each actuator, or its channel number; paths start from this file
+    flat: maps/flat.fits        # volts, or fractions of full scale; FITS, text, MATLAB or NumPy
+    gain: maps/gain.fits        # metres of surface for each volt, with all actuators moving; or one number
+    # gain_for: poke            # if the gain was measured one actuator at a time
+    # response: quadratic       # deflection grows as the square of the voltage
     full_scale_v: 200           # what the SDK sends for a value of 1
     max_v: 180                  # from the mirror's own data sheet
     first_channel: 0            # 1024 for the second mirror of a pair
+    # max_neighbour_difference_v: 50    # from the data sheet too; unlike the limit in metres, it counts the flat
+    # channels: 2048            # electronics with another count are then refused
+    # held: [{first_channel: 1024, flat: maps/second-flat.fits}]    # a second mirror; otherwise it gets 0 V
   # device: {backend: alpao, serial: BAX000, mask: maps/mask.fits, flat: maps/flat.fits, gain: maps/gain.fits}
   actuators_across: 34
   pitch_m: 300.0e-6
@@ -80,7 +85,7 @@ analyzer:
   device:
     backend: paired
     # Give the analyzer the finer stage: the measurement turns it by fractions of a degree.
-    rotator: {model: k10cr1, port: /dev/serial/by-id/YOUR-K10CR1}      # or kdc101, with a PRM1Z8
+    rotator: {model: k10cr1, port: /dev/serial/by-id/YOUR-K10CR1}      # or k10cr2, or kdc101 with a PRM1Z8
     inserter: {model: mff101, port: /dev/serial/by-id/YOUR-MFF101, in_position: 1}
     # inserter: {model: by-hand}    # the operator is asked
   leakage: 1.0e-5

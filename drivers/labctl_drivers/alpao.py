@@ -4,8 +4,17 @@ from pydantic import Field
 
 from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.drive import MirrorDrive
+from labctl.bench.file.device_sections import MirrorSettings
 from labctl.errors import DeviceError
-from labctl_drivers.mirror_maps import MirrorMapOptions, MirrorMaps
+from labctl_drivers.mirror_maps import (
+    MirrorMapOptions,
+    MirrorMaps,
+    check_flat,
+    check_gain,
+    read_flat,
+    read_gain,
+)
 from labctl_drivers.vendor import import_vendor
 from labctl_drivers.vendor_mirror import VendorMirror
 
@@ -19,14 +28,31 @@ class AlpaoOptions(MirrorMapOptions):
     """The vendor's module. On Windows it is often Lib64.asdk."""
 
 
+def read_maps(options: AlpaoOptions, mirror: MirrorSettings) -> MirrorMaps:
+    flat = read_flat(options, mirror.actuators_across)
+    gain_m, gain_note = read_gain(options, flat, mirror)
+    flat_note = ", ".join(filter(None, ("flat read in the SDK's unit", flat.part)))
+    drive = MirrorDrive(
+        present=flat.layout.present,
+        flat=flat.values,
+        coefficient_m=gain_m,
+        lowest=-options.max_command,
+        highest=options.max_command,
+        notes=(f"placed {flat.layout.note}", flat_note, f"gain {gain_note}"),
+    )
+    check_flat(drive, options.flat)
+    check_gain(drive, options.gain, mirror.max_stroke_m)
+    return MirrorMaps(drive, flat.layout)
+
+
 class AlpaoMirror(VendorMirror):
     def __init__(self, options: AlpaoOptions, context: BackendContext) -> None:
         self._options = options
-        maps = MirrorMaps(options, context.settings, -options.max_command, options.max_command)
+        maps = read_maps(options, context.settings.mirror)
         self._library = import_vendor(
             options.module, "install ALPAO's SDK, and put its module on Python's path"
         )
-        super().__init__(f"ALPAO mirror {options.serial}", maps, options.timeout_s)
+        super().__init__(f"ALPAO mirror {options.serial}", maps, context.settings, options.timeout_s)
 
     def _open(self) -> None:
         mirror = self._library.DM(self._options.serial)
@@ -51,4 +77,4 @@ class AlpaoMirror(VendorMirror):
             mirror.Reset()
 
 
-ALPAO = Backend(AlpaoOptions, AlpaoMirror)
+ALPAO = Backend(AlpaoOptions, AlpaoMirror, drive=lambda options, mirror: read_maps(options, mirror).drive)

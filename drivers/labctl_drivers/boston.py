@@ -1,14 +1,13 @@
 """Boston Micromachines mirrors, through the `bmc` module of the vendor's SDK."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
-from labctl.errors import DeviceError
-from labctl_drivers.mirror_maps import MirrorMapOptions, MirrorMaps
+from labctl.errors import DeviceError, InputError
+from labctl_drivers.boston_maps import BostonOptions, read_held_v, read_maps
 from labctl_drivers.vendor import import_vendor
 from labctl_drivers.vendor_mirror import VendorMirror
 
@@ -19,62 +18,65 @@ _CURES = {
     30: "close the program that holds it",
     31: "give this user access to the SDK's files",
 }
-# One step of a 14-bit converter, in case the library reports what it rounded to.
-_READBACK_TOLERANCE = 2.0**-14
-
-
-class BostonOptions(MirrorMapOptions):
-    """The flat is in volts, and the gain in metres for each volt."""
-
-    full_scale_v: float = Field(gt=0.0, le=1000.0)
-    """The voltage that the SDK sends for a value of 1."""
-    max_v: float | None = Field(default=None, gt=0.0, le=1000.0)
-    """The highest voltage that this mirror may get. By default, full scale."""
-    first_channel: int = Field(default=0, ge=0, lt=4096)
-    """Where this mirror starts in the electronics' vector. The other channels are sent 0."""
-    module: str = "bmc"
-    """The vendor's module."""
-
-    @model_validator(mode="after")
-    def _limit_is_in_range(self) -> Self:
-        if self.max_v is not None and self.max_v > self.full_scale_v:
-            raise ValueError("max_v cannot exceed full_scale_v")
-        return self
+#: Electronics have a few channels to spare. With less than this share in use, the maps may be another's.
+_USUAL_SHARE_OF_CHANNELS = 0.75
+#: Several times the stroke of any electrostatic mirror.
+_UNLIKELY_STROKE_M = 3e-5
 
 
 class BostonMirror(VendorMirror):
     def __init__(self, options: BostonOptions, context: BackendContext) -> None:
         self._options = options
-        maps = MirrorMaps(options, context.settings, 0.0, options.max_v or options.full_scale_v)
+        maps = read_maps(options, context.settings.mirror)
+        blocks = [(options.first_channel, maps.flat), *read_held_v(options, context.settings.mirror)]
+        self._used_channels = sum(len(volts) for _, volts in blocks)
+        self._resting_v = _side_by_side(blocks)
         self._library = import_vendor(options.module, _INSTALL)
         if not hasattr(self._library, "BmcDm"):
             raise DeviceError(f"the module {options.module} has no BmcDm; {_INSTALL}")
-        super().__init__(f"Boston Micromachines mirror {options.serial}", maps, options.timeout_s)
+        name = f"Boston Micromachines mirror {options.serial}"
+        super().__init__(name, maps, context.settings, options.timeout_s)
+
+    def warnings(self) -> list[str]:
+        found, count, drive = [], self._channel_count, self._maps.drive
+        if self._options.channels is None and self._used_channels < _USUAL_SHARE_OF_CHANNELS * count:
+            found.append(
+                f"the maps cover {self._used_channels} of the electronics' {count} channels, and the rest "
+                f"get 0 V. If the maps are this mirror's, set `channels: {count}`. "
+                "List a second mirror under `held`"
+            )
+        stroke_m = np.median(np.abs(drive.gain_m[drive.present])) * self._options.full_scale_v
+        if stroke_m > _UNLIKELY_STROKE_M:
+            found.append(
+                f"the gain gives a stroke of {1e6 * stroke_m:.0f} µm at full scale; check `gain_unit`"
+            )
+        return found
 
     def _open(self) -> None:
         mirror = self._library.BmcDm()
         self._check(mirror, mirror.open_dm(self._options.serial))
         self._mirror = mirror
-        self._channel_count = int(mirror.num_actuators())
-        needed = self._options.first_channel + self._maps.flat.size
-        if needed > self._channel_count:
+        self._channel_count = count = int(mirror.num_actuators())
+        if self._options.channels not in (None, count):
             raise DeviceError(
-                f"the {self._name} has {self._channel_count} channels, and the bench file needs {needed}; "
+                f"the {self._name} has {count} channels, and `channels` is {self._options.channels}; "
+                "check `serial`, and that the maps are this mirror's"
+            )
+        if len(self._resting_v) > count:
+            raise DeviceError(
+                f"the {self._name} has {count} channels, and the bench file needs {len(self._resting_v)}; "
                 "check `mask` and `first_channel`"
             )
 
     def _send(self, command: RealArray) -> None:
-        own = slice(self._options.first_channel, self._options.first_channel + command.size)
-        values = np.zeros(self._channel_count)
-        values[own] = command / self._options.full_scale_v
-        self._check(self._mirror, self._mirror.send_data(values.tolist()))
-        held = np.array(self._mirror.get_actuator_data(), dtype=np.float64)[own]
-        if held.shape != command.shape or not np.all(abs(held - values[own]) <= _READBACK_TOLERANCE):
-            raise DeviceError(
-                f"the {self._name} does not hold what it was sent; check the SDK's voltage limit"
-            )
+        """Nothing can be read back: the SDK's `get_actuator_data` is only its copy of the last command."""
+        volts = np.zeros(self._channel_count)
+        volts[: len(self._resting_v)] = self._resting_v
+        volts[self._options.first_channel :][: command.size] = command
+        self._check(self._mirror, self._mirror.send_data((volts / self._options.full_scale_v).tolist()))
 
     def _release(self) -> None:
+        """The SDK sets every channel to 0 V as it closes."""
         if self._mirror is not None:
             self._mirror.close_dm()
 
@@ -85,4 +87,13 @@ class BostonMirror(VendorMirror):
             raise DeviceError(f"the {self._name} reports error {code} ({mirror.error_string(code)}); {cure}")
 
 
-BOSTON = Backend(BostonOptions, BostonMirror)
+def _side_by_side(blocks: list[tuple[int, RealArray]]) -> RealArray:
+    vector = np.zeros(0)
+    for first, volts in sorted(blocks, key=lambda block: block[0]):
+        if first < len(vector):
+            raise InputError(f"two mirrors share channel {first}; correct a `first_channel`")
+        vector = np.concatenate([vector, np.zeros(first - len(vector)), volts])
+    return vector
+
+
+BOSTON = Backend(BostonOptions, BostonMirror, drive=lambda options, mirror: read_maps(options, mirror).drive)

@@ -1,134 +1,157 @@
 """Turns a surface into a mirror's own command vector, through its mask, flat and gain maps."""
 
+import re
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from labctl.arrays import BooleanArray, RealArray
+from labctl.arrays import RealArray
+from labctl.bench.drive import MirrorDrive
+from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.section import Section
-from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError, LimitError
+from labctl.files.units import LENGTH
+from labctl_drivers.mirror_files import (
+    Layout,
+    MapFile,
+    Place,
+    first_of,
+    layout_from_mask,
+    layout_without_mask,
+    map_on_grid,
+    read_map_file,
+)
+
+#: No mirror has a millimetre of stroke: a map that says so is in nanometres or microns.
+_IMPOSSIBLE_STROKE_M = 1e-3
+_HOPELESS_SHARE_OF_STROKE = 0.02
 
 
-class MirrorMapOptions(Section):
+class MapOptions(Section):
+    mask: Path | None = None
+    """Non-zero at each actuator, or each actuator's channel number. By default, told from the flat's size."""
+    flat: Path
+    """The command that makes the mirror flat, as a grid or as one value for each actuator."""
+    mirror_index: int | None = Field(default=None, ge=0)
+    """Which mirror this is, from 0, in files that hold several."""
+
+
+class MirrorMapOptions(MapOptions):
     serial: str = Field(min_length=1)
     """The mirror's serial number, by which the vendor's library finds it."""
-    mask: Path | None = None
-    """FITS image, non-zero at each actuator, which are counted row by row. By default, the whole grid."""
-    flat: Path
-    """FITS: the command that makes the mirror flat, as a grid or as one value for each actuator."""
-    gain: Path
-    """FITS, likewise: metres of surface for each unit of command."""
+    gain: Path | float
+    """Metres of surface for each unit of command: a map like the flat, or one number for all actuators."""
+    gain_for: Literal["piston", "poke"] = "piston"
+    """Whether the gain was measured with all actuators moving together, or with one alone."""
     timeout_s: float = Field(default=5.0, gt=0.0, le=600.0)
     """The wait for one call into the vendor's library."""
 
 
-class MirrorMaps:
-    """command = flat + surface / gain, in the unit of the maps. Nothing is ever clipped."""
+@dataclass(frozen=True)
+class Flat:
+    layout: Layout
+    place: Place
+    file: MapFile
+    values: RealArray
+    #: Which part of the file was taken, if not all.
+    part: str
 
-    def __init__(
-        self, options: MirrorMapOptions, settings: BenchSettings, lowest: float, highest: float
-    ) -> None:
-        self._shape = (settings.mirror.actuators_across,) * 2
-        self._lowest, self._highest = lowest, highest
-        self._mask = self._read_mask(options.mask)
-        self._actuators = [(int(row), int(column)) for row, column in np.argwhere(self._mask)]
-        self.flat = self._read_map(options.flat)
-        self._gain_m = self._read_map(options.gain)
-        if (outside := (self.flat < lowest) | (self.flat > highest)).any():
-            index = int(outside.argmax())
-            raise InputError(
-                f"{options.flat}: actuator {self._actuators[index]} is flat at {self.flat[index]:g}, "
-                f"outside {lowest:g} to {highest:g}; check the file's unit"
-            )
-        dead = np.zeros(self._shape, dtype=bool)
-        for actuator in settings.mirror.dead_actuators:
-            dead[actuator] = True
-        self._is_live = ~dead[self._mask]
-        self._check_lit_actuators(settings, dead)
-        self._check_gains(options.gain, settings.mirror.max_stroke_m)
+
+def read_flat(options: MapOptions, across: int, first_channel: int = 0) -> Flat:
+    place, file = Place(across, first_channel, options.mirror_index), read_map_file(options.flat, "flat")
+    if options.mask is None:
+        layout = layout_without_mask(file, place)
+    else:
+        layout = layout_from_mask(read_map_file(options.mask, "mask"), place)
+    return Flat(layout, place, file, *map_on_grid(file, layout, place))
+
+
+def read_gain(
+    options: MirrorMapOptions, flat: Flat, mirror: MirrorSettings, length_m: float | None = None
+) -> tuple[RealArray, str]:
+    """For a piston, in metres, and how it was read. `length_m` overrides the unit that the file states."""
+    notes = [f"read as that of a {options.gain_for}"]
+    if isinstance(options.gain, Path):
+        file = read_map_file(options.gain, "gain")
+        gain, part = map_on_grid(file, flat.layout, flat.place)
+        notes += [part] if part else []
+        # A header may say "nm/V" or "meter/volt".
+        stated_m = LENGTH.size(re.split(r"/| per | v", file.unit)[0])
+        if length_m is None and stated_m is not None:
+            length_m = stated_m
+            notes.append(f"in {file.unit} by its header")
+    else:
+        gain = np.where(flat.layout.present, options.gain, 0.0)
+    if options.gain_for == "poke":
+        gain = gain * (factor := _piston_per_poke(mirror))
+        notes[0] += f", times {factor:.2f} for a piston"
+    return gain * (length_m or 1.0), ", ".join(notes)
+
+
+def _piston_per_poke(mirror: MirrorSettings) -> float:
+    """The volume under one actuator's influence function, in pitches, over its height."""
+    if mirror.influence_file is not None:
+        from labctl.instrument.maps import read_influence
+
+        heights, rows, columns = read_influence(mirror.influence_file, mirror.influence_samples_per_pitch)
+        return float(
+            heights.sum()
+            * (rows[1] - rows[0])
+            * (columns[1] - columns[0])
+            / heights.flat[abs(heights).argmax()]
+        )
+    return 2.0 * np.pi * mirror.gaussian_sigma_pitches**2 if mirror.influence == "gaussian" else 1.5**2
+
+
+def check_flat(drive: MirrorDrive, path: Path) -> None:
+    if (outside := drive.present & ((drive.flat < drive.lowest) | (drive.flat > drive.highest))).any():
+        raise InputError(
+            f"{path}: actuator {first_of(outside)} is flat at {drive.flat[first_of(outside)]:g}, "
+            f"outside {drive.lowest:g} to {drive.highest:g}; check the file's unit"
+        )
+    if breach := drive.step_breach(drive.flat):
+        raise InputError(f"{path}: {breach}; check the file, and the order of the actuators in `mask`")
+
+
+def check_gain(drive: MirrorDrive, gain: Path | float, max_stroke_m: float) -> None:
+    """A few weak actuators are usual. A whole mirror that is far too weak or too strong has a wrong unit."""
+    largest_m = np.abs(drive.gain_m).max()
+    if largest_m * (drive.highest - drive.lowest) > _IMPOSSIBLE_STROKE_M:
+        raise InputError(f"`gain` ({gain}): {largest_m:.3g} is too large; give metres of surface")
+    usual_m = np.median(drive.reach_m[drive.present])
+    if usual_m < _HOPELESS_SHARE_OF_STROKE * max_stroke_m:
+        raise InputError(
+            f"half the actuators can go only {usual_m:.3g} m from flat, and mirror.max_stroke_m is "
+            f"{max_stroke_m:.3g}; check the units of `flat` and `gain`"
+        )
+
+
+@dataclass(frozen=True)
+class MirrorMaps:
+    """The last check before a command leaves for the mirror. Nothing is ever clipped."""
+
+    drive: MirrorDrive
+    layout: Layout
+
+    @property
+    def flat(self) -> RealArray:
+        return self.layout.vector(self.drive.flat)
 
     def command(self, surface_m: RealArray) -> RealArray:
-        surface_m = np.asarray(surface_m)
-        if surface_m.shape != self._shape or not np.isfinite(surface_m).all():
-            raise LimitError(f"mirror command refused: send finite heights of shape {self._shape}")
-        command = self.flat.copy()
-        command[self._is_live] += surface_m[self._mask][self._is_live] / self._gain_m[self._is_live]
-        if (outside := (command < self._lowest) | (command > self._highest)).any():
-            index = int(outside.argmax())
+        """A value for each of the mirror's channels."""
+        drive, surface_m = self.drive, np.asarray(surface_m)
+        if surface_m.shape != drive.flat.shape or not np.isfinite(surface_m).all():
+            raise LimitError(f"mirror command refused: send finite heights of shape {drive.flat.shape}")
+        command = drive.command(surface_m)
+        if (outside := drive.present & ~((drive.lowest <= command) & (command <= drive.highest))).any():
+            at = first_of(outside)
             raise LimitError(
-                f"mirror command refused: actuator {self._actuators[index]} would need {command[index]:g}, "
-                f"outside {self._lowest:g} to {self._highest:g}; ask for less stroke"
+                f"mirror command refused: actuator {at} would need {command[at]:g}, "
+                f"outside {drive.lowest:g} to {drive.highest:g}; ask for less stroke"
             )
-        return command
-
-    def _check_lit_actuators(self, settings: BenchSettings, dead: BooleanArray) -> None:
-        """The model counts on every actuator in the beam, so one that is missing must be declared."""
-        mirror, aperture = settings.mirror, settings.optics.aperture
-        y_m, x_m = (np.indices(self._shape) - (mirror.actuators_across - 1) / 2.0) * mirror.pitch_m
-        distance_m = np.hypot(x_m, y_m) if aperture.shape == "circle" else np.maximum(abs(x_m), abs(y_m))
-        missing = np.argwhere(~self._mask & ~dead & (distance_m < aperture.width_m / 2.0))
-        if len(missing):
-            raise InputError(
-                f"the mask leaves out {len(missing)} actuators inside the aperture, first "
-                f"{missing[0].tolist()}; correct optics.aperture, or list them in mirror.dead_actuators"
-            )
-
-    def _check_gains(self, path: Path, max_stroke_m: float) -> None:
-        """Whatever the guard accepts must be within reach, or a run would fail half way."""
-        gain_m = np.abs(self._gain_m)
-        if (idle := self._is_live & (gain_m == 0.0)).any():
-            raise InputError(
-                f"{path}: actuator {self._actuators[idle.argmax()]} has no gain; "
-                "list it in mirror.dead_actuators"
-            )
-        headroom = np.minimum(self.flat - self._lowest, self._highest - self.flat)
-        reach_m = np.where(self._is_live, gain_m * headroom, np.inf)
-        if reach_m.min() < max_stroke_m:
-            raise InputError(
-                f"actuator {self._actuators[reach_m.argmin()]} can go only {reach_m.min():.3g} m from flat; "
-                f"lower mirror.max_stroke_m from {max_stroke_m:.3g}, or check the unit of {path}"
-            )
-        # No mirror has a millimetre of stroke: such a map is in nanometres or microns.
-        if gain_m.max() * (self._highest - self._lowest) > 1e-3:
-            raise InputError(f"{path}: a gain of {gain_m.max():.3g} is too large; give metres of surface")
-
-    def _read_mask(self, path: Path | None) -> BooleanArray:
-        mask = np.ones(self._shape) if path is None else _read_fits(path, ())
-        if mask.shape != self._shape or not np.isfinite(mask).all() or not mask.any():
-            raise InputError(
-                f"{path}: the mask has shape {mask.shape}; give a finite, non-empty one of {self._shape}, "
-                "or correct mirror.actuators_across"
-            )
-        return np.not_equal(mask, 0, dtype=bool)
-
-    def _read_map(self, path: Path) -> RealArray:
-        values = _read_fits(path, ("COMMAND", "DM_MAP"))
-        if values.shape == self._shape:
-            values = values[self._mask]
-        if values.shape != (len(self._actuators),):
-            raise InputError(
-                f"{path} has shape {values.shape}; "
-                f"give a grid of {self._shape} or {len(self._actuators)} values"
-            )
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"{path}: actuator {self._actuators[np.isfinite(values).argmin()]} is not a number"
-            )
-        return values
-
-
-def _read_fits(path: Path, preferred: tuple[str, ...]) -> RealArray:
-    """The first of the preferred extensions, or else the first image."""
-    from astropy.io import fits
-
-    try:
-        with fits.open(path, memmap=False) as file:
-            images = [file[name] for name in preferred if name in file] + list(file)
-            data = next((image.data for image in images if image.is_image and image.data is not None), None)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"cannot read {path} as FITS ({error}); check the path") from error
-    if data is None:
-        raise InputError(f"{path} holds no image; give a FITS file with one")
-    return np.array(data, dtype=np.float64)
+        if breach := drive.step_breach(command):
+            raise LimitError(f"mirror command refused: {breach}; ask for a smoother surface")
+        return self.layout.vector(command)

@@ -4,8 +4,12 @@ import contextlib
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from labctl.arrays import RealArray
-from labctl.errors import DeviceError
+from labctl.bench.geometry import lit_actuators
+from labctl.bench.settings import BenchSettings
+from labctl.errors import DeviceError, InputError
 from labctl_drivers.mirror_maps import MirrorMaps
 from labctl_drivers.vendor import VendorThread
 
@@ -13,7 +17,8 @@ from labctl_drivers.vendor import VendorThread
 class VendorMirror(ABC):
     """Connects as it is made. `_open`, `_send` and `_release` run on the vendor's thread."""
 
-    def __init__(self, name: str, maps: MirrorMaps, timeout_s: float) -> None:
+    def __init__(self, name: str, maps: MirrorMaps, settings: BenchSettings, timeout_s: float) -> None:
+        _require_lit_actuators(maps, settings)
         self._name, self._maps, self._timeout_s = name, maps, timeout_s
         self._mirror: Any = None
         self._thread = VendorThread(f"the {name}")
@@ -25,7 +30,7 @@ class VendorMirror(ABC):
             raise
 
     def describe(self) -> str:
-        return f"{self._name}, {self._maps.flat.size} actuators"
+        return f"{self._name}, {self._maps.layout.count} actuators"
 
     def apply(self, surface_m: RealArray) -> None:
         command = self._maps.command(surface_m)
@@ -46,3 +51,16 @@ class VendorMirror(ABC):
 
     @abstractmethod
     def _release(self) -> None: ...
+
+
+def _require_lit_actuators(maps: MirrorMaps, settings: BenchSettings) -> None:
+    """A beam that is wider than the mirror is most likely a wrong aperture or a wrong mask."""
+    missing = lit_actuators(settings) & ~maps.layout.present
+    for actuator in settings.mirror.dead_actuators:
+        missing[actuator] = False
+    if missing.any():
+        raise InputError(
+            f"the mask leaves out {missing.sum()} actuators inside the aperture, first "
+            f"{np.argwhere(missing)[0].tolist()}; correct optics.aperture, "
+            "or list them in mirror.dead_actuators"
+        )

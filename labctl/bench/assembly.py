@@ -1,15 +1,11 @@
 """Turns a bench file into an open bench, and leaves it safe and closed on every way out."""
 
 import contextlib
-import functools
 import sys
 from collections.abc import Callable, Iterator
-from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from pydantic import ValidationError
-
-from labctl.bench.backend import KIND_OF_ROLE, Backend, BackendContext, Role
+from labctl.bench.backend import BackendContext, Role, chosen_backend, mirror_drive
 from labctl.bench.bench import Bench, BenchState
 from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
@@ -90,13 +86,10 @@ def bench_clock(settings: BenchSettings, start_s: float | None = None) -> Clock:
 @contextlib.contextmanager
 def connect(context: BackendContext) -> Iterator[Device]:
     """One device with no guard, put in its safe state, and closed afterwards."""
-    section = device_section(context.settings, context.role)
-    backend = find_backend(KIND_OF_ROLE[context.role], section.backend)
-    try:
-        options = backend.options.model_validate(section.model_extra or {})
-    except ValidationError as error:
-        problems = (f"{'.'.join(map(str, item['loc']))}: {item['msg']}" for item in error.errors())
-        raise InputError(f"correct {context.role}.device in the bench file: {'; '.join(problems)}") from None
+    backend, options = chosen_backend(context.role, device_section(context.settings, context.role))
+    if context.role == "mirror":
+        # The guard's ranges must come from the same files as the driver's.
+        mirror_drive(context.settings.mirror, reread=True)
     device = backend.open(options, context)
     try:
         device.make_safe()
@@ -110,21 +103,6 @@ def connect(context: BackendContext) -> Iterator[Device]:
 def device_section(settings: BenchSettings, role: Role) -> DeviceSettings:
     section: DeviceSettings = getattr(settings, role).device
     return section
-
-
-def find_backend(kind: str, name: str) -> Backend[Any]:
-    installed = _installed_backends(tuple(sys.path))
-    if f"{kind}.{name}" not in installed:
-        names = sorted(key.partition(".")[2] for key in installed if key.startswith(f"{kind}."))
-        raise InputError(f"there is no {kind} backend named {name!r}; choose from {', '.join(names)}")
-    backend: Backend[Any] = installed[f"{kind}.{name}"].load()
-    return backend
-
-
-@functools.lru_cache(maxsize=1)
-def _installed_backends(search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
-    """Reading every package's metadata is slow, so it is done again only when the search path changes."""
-    return {entry.name: entry for entry in entry_points(group="labctl.backends")}
 
 
 def _unsafe_message(failures: list[str]) -> str:

@@ -1,14 +1,20 @@
 """How a device plugs in: a `Backend` under the entry-point group `labctl.backends`, named `KIND.NAME`."""
 
+import functools
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Device
+from labctl.bench.drive import MirrorDrive
+from labctl.bench.file.device_sections import DeviceSettings, MirrorSettings
 from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
 
 Role = Literal["mirror", "camera", "polarizer", "analyzer", "laser", "monitor"]
 KIND_OF_ROLE: dict[Role, str] = {
@@ -46,3 +52,44 @@ class Backend(Generic[Options]):
 
     options: type[Options]
     open: Callable[[Options, BackendContext], Device]
+    #: For a mirror whose actuators have ranges of their own: reads them from its files, without connecting.
+    drive: Callable[[Options, MirrorSettings], MirrorDrive] | None = None
+
+
+def chosen_backend(role: Role, section: DeviceSettings) -> tuple[Backend[Any], BaseModel]:
+    """The backend that a `device` section names, and its validated options."""
+    backend = find_backend(KIND_OF_ROLE[role], section.backend)
+    try:
+        return backend, backend.options.model_validate(section.model_extra or {})
+    except ValidationError as error:
+        problems = (f"{'.'.join(map(str, item['loc']))}: {item['msg']}" for item in error.errors())
+        raise InputError(f"correct {role}.device in the bench file: {'; '.join(problems)}") from None
+
+
+_drives: dict[str, MirrorDrive] = {}
+
+
+def mirror_drive(mirror: MirrorSettings, *, reread: bool = False) -> MirrorDrive | None:
+    """What the mirror's files say, as of when it last connected. None for a backend with no such files."""
+    read = find_backend("mirror", mirror.device.backend).drive
+    if read is None:
+        return None
+    key = mirror.model_dump_json()
+    if reread or key not in _drives:
+        _drives[key] = read(chosen_backend("mirror", mirror.device)[1], mirror)
+    return _drives[key]
+
+
+def find_backend(kind: str, name: str) -> Backend[Any]:
+    installed = _installed_backends(tuple(sys.path))
+    if f"{kind}.{name}" not in installed:
+        names = sorted(key.partition(".")[2] for key in installed if key.startswith(f"{kind}."))
+        raise InputError(f"there is no {kind} backend named {name!r}; choose from {', '.join(names)}")
+    backend: Backend[Any] = installed[f"{kind}.{name}"].load()
+    return backend
+
+
+@functools.lru_cache(maxsize=1)
+def _installed_backends(search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
+    """Reading every package's metadata is slow, so it is done again only when the search path changes."""
+    return {entry.name: entry for entry in entry_points(group="labctl.backends")}

@@ -5,9 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from labctl.bench.assembly import ROLES, ask_at_terminal, bench_clock, connect, device_section
-from labctl.bench.backend import BackendContext, Role
-from labctl.bench.devices import Region
+from labctl.bench.backend import BackendContext, Role, mirror_drive
+from labctl.bench.devices import Region, warnings_of
+from labctl.bench.drive import largest_step
+from labctl.bench.geometry import lit_actuators
 from labctl.bench.guard.supervisor import describe_error
 from labctl.bench.settings import BenchSettings
 from labctl.errors import DeviceError
@@ -20,13 +24,14 @@ class Finding:
     is_ok: bool
     #: The device and its readings, or else the fault and its likely cure.
     text: str
+    warnings: tuple[str, ...] = ()
 
 
 def check_devices(settings: BenchSettings) -> list[Finding]:
     """Each device is put in its safe state and read. No stage moves, and the laser stays off."""
     clock = bench_clock(settings)
     shared: dict[str, Any] = {}
-    findings = []
+    findings: list[Finding] = []
     # All stay open together, as in a run, so that two that clash are found out.
     with contextlib.ExitStack() as connections:
         for role in ROLES:
@@ -35,10 +40,13 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
                 context = BackendContext(role, settings, clock, 0, 0, ask_at_terminal, shared)
                 device = connections.enter_context(connect(context))
                 text = f"{device.describe()}: {_READERS[role](device, settings)}"
+                warnings = warnings_of(device)
+                if role == "monitor" and findings[0].is_ok:
+                    warnings += _doubt_darkness(device, settings)
             except Exception as error:
                 findings.append(Finding(role, backend, False, describe_error(error)))
             else:
-                findings.append(Finding(role, backend, True, text))
+                findings.append(Finding(role, backend, True, text, tuple(warnings)))
     return findings
 
 
@@ -48,6 +56,42 @@ def _read_laser(laser: Any, settings: BenchSettings) -> str:
     if laser.is_emitting():
         raise DeviceError("it still emits after it was switched off; turn its key")
     return f"off, set to {laser.power_fraction():.1%}, interlock closed"
+
+
+def _read_mirror(mirror: Any, settings: BenchSettings) -> str:
+    drive = mirror_drive(settings.mirror)
+    if drive is None:
+        return "flat"
+    unit, max_stroke_m = f" {drive.unit}".rstrip(), settings.mirror.max_stroke_m
+    flat, gain_nm = drive.flat[drive.present], 1e9 * drive.gain_m[drive.present]
+    step, one, other = largest_step(drive.flat, drive.present)
+    weak, lit = drive.weak(max_stroke_m), lit_actuators(settings)
+    unused = drive.present & ~drive.useful(max_stroke_m)
+    facts = [
+        *drive.notes,
+        f"the flat spans {flat.min():.4g} to {flat.max():.4g}{unit}, "
+        f"of {drive.lowest:g} to {drive.highest:g} allowed",
+        f"its largest step is {step:.3g}{unit}, from {one} to {other}",
+        f"the median gain is {np.median(gain_nm):.3g} nm/{drive.unit or 'unit'}",
+        f"{weak.sum()} actuators are weak (short of ±{1e9 * max_stroke_m:g} nm), "
+        f"{(weak & lit).sum()} of them in the beam",
+    ]
+    if unused.any():
+        facts.append(
+            f"controllers leave out the {unused.sum()} weakest, {(unused & lit).sum()} of them in the beam"
+        )
+    return "; ".join(facts)
+
+
+def _doubt_darkness(monitor: Any, settings: BenchSettings) -> list[str]:
+    """A meter that was zeroed in the light reads low by that much, all night."""
+    power_w = monitor.read_power_w()
+    if abs(power_w) < settings.monitor.min_power_w:
+        return []
+    return [
+        f"it reads {power_w:.3g} W with the laser off, beyond monitor.min_power_w; "
+        "shield it from stray light, and zero it in the dark"
+    ]
 
 
 def _read_stage(stage: Any, settings: BenchSettings) -> str:
@@ -68,7 +112,7 @@ def _read_camera(camera: Any, settings: BenchSettings) -> str:
 
 _READERS: dict[Role, Callable[[Any, BenchSettings], str]] = {
     "laser": _read_laser,
-    "mirror": lambda mirror, settings: "flat",
+    "mirror": _read_mirror,
     "polarizer": _read_stage,
     "analyzer": _read_stage,
     "camera": _read_camera,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
+from labctl.bench.backend import mirror_drive
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.optics_sections import OpeningSettings, OpticsSettings
 from labctl.bench.settings import BenchSettings
@@ -19,11 +20,24 @@ def detector_geometry(settings: BenchSettings) -> DetectorGeometry:
 
 
 def live_actuators(mirror: MirrorSettings) -> BooleanArray:
-    """N: false for dead actuators."""
-    live = np.ones((mirror.actuators_across, mirror.actuators_across), bool)
+    """N: false for dead actuators, and for those that the mirror's maps leave out or give almost no range."""
+    drive = mirror_drive(mirror)
+    live = (
+        np.ones((mirror.actuators_across,) * 2, bool) if drive is None else drive.useful(mirror.max_stroke_m)
+    )
     for actuator in mirror.dead_actuators:
         live[actuator] = False
     return live.ravel()
+
+
+def lit_actuators(settings: BenchSettings) -> BooleanArray:
+    """y × x: true for actuators whose centres are inside the aperture."""
+    mirror, aperture = settings.mirror, settings.optics.aperture
+    y_m, x_m = (
+        np.indices((mirror.actuators_across,) * 2) - (mirror.actuators_across - 1) / 2.0
+    ) * mirror.pitch_m
+    distance_m = np.hypot(x_m, y_m) if aperture.shape == "circle" else np.maximum(abs(x_m), abs(y_m))
+    return np.asarray(distance_m < aperture.width_m / 2.0)
 
 
 def hole_pixels(settings: BenchSettings) -> IntegerArray:

@@ -1,10 +1,12 @@
 """The mirror's limits: the guard's test, and the projection that controllers use to pass it."""
 
-from collections.abc import Iterator
+import itertools
 
 import numpy as np
 
-from labctl.arrays import RealArray
+from labctl.arrays import BooleanArray, RealArray
+from labctl.bench.backend import mirror_drive
+from labctl.bench.drive import MirrorDrive, largest_step, neighbour_slices
 from labctl.bench.file.device_sections import Actuator, MirrorSettings
 from labctl.errors import LimitError
 
@@ -12,11 +14,13 @@ _CURE = "pass it through project_onto_limits first"
 # Projections stay this far inside the neighbour limit, so that rounding cannot carry them over it.
 _MARGIN = 1e-9
 
+Indices = tuple[list[int], list[int]]
+
 
 def check_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     """Raise LimitError unless the mirror may take this surface. Returns the copy that was checked."""
     surface = _as_surface(surface_m, mirror)
-    if breach := _first_breach(surface, mirror):
+    if breach := _first_breach(surface, mirror, mirror_drive(mirror)):
         raise LimitError(f"mirror command refused: {breach}; {_CURE}")
     return surface
 
@@ -27,7 +31,8 @@ def project_onto_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArr
     NaN and a wrong shape have no nearby surface, and raise LimitError.
     """
     surface = _as_surface(surface_m, mirror)
-    if not _first_breach(surface, mirror):
+    drive = mirror_drive(mirror)
+    if not _first_breach(surface, mirror, drive):
         return surface
     ties = [_indices(group) for group in mirror.tied_actuators if group]
     dead = _indices(mirror.dead_actuators)
@@ -39,10 +44,17 @@ def project_onto_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArr
     surface = np.clip(surface, -mirror.max_stroke_m, mirror.max_stroke_m)
     # Means, minima and maxima of surfaces that obey the neighbour and tie rules obey them too.
     surface = (_envelope_below(surface, step_m, ties) - _envelope_below(-surface, step_m, ties)) / 2.0
-    reach_m = np.full_like(surface, mirror.max_stroke_m)
-    reach_m[dead] = 0.0
-    reach_m = _envelope_below(reach_m, step_m, ties)
-    return np.asarray(np.clip(surface, -reach_m, reach_m))
+    # The same holds for the highest surface that the actuators can reach, and for the lowest.
+    lowest_m, highest_m = (-np.inf, np.inf) if drive is None else drive.range_m
+    stroke_m = np.full_like(surface, mirror.max_stroke_m)
+    stroke_m[dead] = 0.0
+    down_m, up_m = (
+        _envelope_below(np.minimum(stroke_m, end_m), step_m, ties) for end_m in (-lowest_m, highest_m)
+    )
+    surface = np.clip(surface, -down_m, up_m)
+    if drive is None or drive.max_step is None:
+        return np.asarray(surface)
+    return _eased_to_volts(surface, mirror.max_neighbour_difference_m, ties, drive)
 
 
 def _as_surface(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
@@ -62,37 +74,75 @@ def _as_surface(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     return surface.astype(np.float64)
 
 
-def _first_breach(surface: RealArray, mirror: MirrorSettings) -> str | None:
+def _first_breach(surface: RealArray, mirror: MirrorSettings, drive: MirrorDrive | None) -> str | None:
     height = np.abs(surface)
     if height.max() > mirror.max_stroke_m:
         return (
             f"actuator {_actuator(height.argmax(), height.shape)} is {height.max():.4g} m from flat, "
             f"and mirror.max_stroke_m is {mirror.max_stroke_m:.4g}"
         )
-    for here, there in _neighbour_slices():
-        difference = np.abs(surface[here] - surface[there])
-        if difference.max() > mirror.max_neighbour_difference_m:
-            index = np.arange(surface.size).reshape(surface.shape)
-            pair = [_actuator(index[side].flat[difference.argmax()], surface.shape) for side in (here, there)]
-            return (
-                f"neighbours {pair[0]} and {pair[1]} differ by {difference.max():.4g} m, "
-                f"and mirror.max_neighbour_difference_m is {mirror.max_neighbour_difference_m:.4g}"
-            )
+    step_m, one, other = largest_step(surface)
+    if step_m > mirror.max_neighbour_difference_m:
+        return (
+            f"neighbours {one} and {other} differ by {step_m:.4g} m, "
+            f"and mirror.max_neighbour_difference_m is {mirror.max_neighbour_difference_m:.4g}"
+        )
     for actuator in mirror.dead_actuators:
         if surface[actuator] != 0.0:
             return f"actuator {actuator} is dead and must stay at 0"
     for group in mirror.tied_actuators:
         if len({surface[actuator] for actuator in group}) > 1:
             return f"actuators {', '.join(map(str, group))} are tied and must share one height"
-    return None
+    if drive is None:
+        return None
+    lowest_m, highest_m = drive.range_m
+    if (outside := (surface < lowest_m) | (surface > highest_m)).any():
+        at = _actuator(outside.argmax(), surface.shape)
+        return (
+            f"actuator {at} is {surface[at]:.4g} m from flat, "
+            f"and its maps give it a range of {lowest_m[at]:.4g} to {highest_m[at]:.4g} m"
+        )
+    return None if drive.max_step is None else drive.step_breach(drive.command(surface))
 
 
-def _envelope_below(surface: RealArray, step_m: float, ties: list[tuple[list[int], list[int]]]) -> RealArray:
+def _eased_to_volts(surface: RealArray, step_m: float, ties: list[Indices], drive: MirrorDrive) -> RealArray:
+    """Draws the actuators of each step that is too large towards the flat, which obeys every rule."""
+    assert drive.max_step is not None
+    for round_number in itertools.count():
+        cuts = np.maximum(
+            _cuts(drive.command(surface), drive.flat, drive.max_step, drive.present),
+            _cuts(surface, np.zeros_like(surface), step_m, np.ones_like(drive.present)),
+        )
+        if not cuts.any():
+            break
+        # One cut can open another step. The least cut grows to the whole height, so this ends.
+        cuts[cuts > 0.0] = np.clip(cuts[cuts > 0.0], 1e-4 * 1.2 ** min(round_number, 60), 1.0)
+        # With no limit on steps, an envelope only makes tied actuators alike.
+        cuts = -_envelope_below(-cuts, np.inf, ties)
+        surface = surface * (1.0 - cuts)
+    return surface
+
+
+def _cuts(values: RealArray, flat: RealArray, limit: float, present: BooleanArray) -> RealArray:
+    """The share of its height that each actuator must give up for no step to exceed the limit."""
+    cuts = np.zeros_like(values)
+    raised, lowered = np.maximum(values - flat, 0.0), np.maximum(flat - values, 0.0)
+    for pair in neighbour_slices():
+        for high, low in (pair, pair[::-1]):
+            excess = (values[high] - values[low] - limit) * (present[high] & present[low])
+            if (is_over := excess > 0.0).any():
+                cut = np.divide(excess, raised[high] + lowered[low], out=np.zeros_like(excess), where=is_over)
+                cuts[high] = np.maximum(cuts[high], cut * (raised[high] > 0.0))
+                cuts[low] = np.maximum(cuts[low], cut * (lowered[low] > 0.0))
+    return cuts
+
+
+def _envelope_below(surface: RealArray, step_m: float, ties: list[Indices]) -> RealArray:
     """The highest surface, nowhere above the given one, that obeys the neighbour and tie rules."""
     envelope = surface.copy()
     while True:
         before = envelope.copy()
-        for here, there in _neighbour_slices():
+        for here, there in neighbour_slices():
             envelope[here] = np.minimum(envelope[here], envelope[there] + step_m)
             envelope[there] = np.minimum(envelope[there], envelope[here] + step_m)
         for group in ties:
@@ -101,16 +151,7 @@ def _envelope_below(surface: RealArray, step_m: float, ties: list[tuple[list[int
             return envelope
 
 
-def _neighbour_slices() -> Iterator[tuple[tuple[slice, slice], tuple[slice, slice]]]:
-    """Views that pair each actuator with its neighbour along x, y and the two diagonals."""
-    every, head, tail = slice(None), slice(None, -1), slice(1, None)
-    yield (every, head), (every, tail)
-    yield (head, every), (tail, every)
-    yield (head, head), (tail, tail)
-    yield (head, tail), (tail, head)
-
-
-def _indices(actuators: tuple[Actuator, ...]) -> tuple[list[int], list[int]]:
+def _indices(actuators: tuple[Actuator, ...]) -> Indices:
     return [row for row, _ in actuators], [column for _, column in actuators]
 
 

@@ -19,9 +19,9 @@ TIMEOUT_S = 0.15
 
 
 @contextlib.contextmanager
-def emulated(folder, overrides=None, devices=None, timeout_s=None, **models):
+def emulated(folder, overrides=None, devices=None, timeout_s=None, quirks=(), **models):
     """The rack, and settings that name the real drivers. `devices` has keys like "laser.watchdog_s"."""
-    with contextlib.closing(Rack(load_bench(SMALL, overrides), seed=1, models=models)) as rack:
+    with contextlib.closing(Rack(load_bench(SMALL, overrides), seed=1, models=models, quirks=quirks)) as rack:
         bench = rack.bench_file(folder / "maps")
         if timeout_s:
             stages = [bench[role]["device"] for role in ("polarizer", "analyzer")]

@@ -3,12 +3,12 @@ import types
 
 import numpy as np
 import pytest
-from astropy.io import fits
 
-from labctl.bench.loading import load_bench
+from labctl.bench.assembly import open_bench
+from labctl.bench.settings import BenchSettings
+from labctl.engine.runner import run_procedure
 from labctl.errors import DeviceError, InputError, LimitError
-from labctl_drivers.mirror_maps import MirrorMapOptions, MirrorMaps
-from tests.drivers.rigs import SMALL, wait_until, with_device
+from tests.drivers.rigs import wait_until, with_device
 
 MAKES = pytest.mark.parametrize("make", ["boston", "alpao"])
 SURFACE_M = np.random.default_rng(0).uniform(-1e-7, 1e-7, (16, 16))
@@ -73,51 +73,92 @@ def test_a_missing_or_unrelated_vendor_module_is_named(rig, driver, monkeypatch)
             driver(settings, "mirror")
 
 
-def maps(folder, overrides=None, **images):
-    paths = {}
-    for name, image in (
-        {"flat": np.full((16, 16), 100.0), "gain": np.full((16, 16), -1e-8)} | images
-    ).items():
-        paths[name] = folder / f"{name}.fits"
-        fits.writeto(paths[name], image)
-    return MirrorMaps(MirrorMapOptions(serial="1", **paths), load_bench(SMALL, overrides), 0.0, 200.0)
+@pytest.mark.parametrize(("response", "is_right"), [("quadratic", True), ("linear", False)])
+def test_an_electrostatic_mirror_follows_the_square_of_the_voltage(rig, driver, response, is_right):
+    rack, settings = rig(quirks=["quadratic-mirror"], devices={"mirror.response": response})
+    driver(settings, "mirror").apply(SURFACE_M)
+    assert np.allclose(rack.mirror.surface_m, SURFACE_M, rtol=0.0, atol=1e-18) is is_right
 
 
-def with_value(value, rest):
-    image = np.full((16, 16), float(rest))
-    image[2, 5] = value
-    return image
+def test_closing_a_boston_mirror_leaves_it_at_zero_volts_after_its_flat(rig):
+    rack, settings = rig()
+    with open_bench(settings) as bench:
+        bench.mirror.apply(SURFACE_M)
+        heard = rack.mirror.command
+    assert heard.any() and not rack.mirror.command.any()
 
 
-def test_a_mask_picks_actuators_row_by_row(tmp_path):
-    mask = np.ones((16, 16), np.uint8)
-    mask[0, :2] = 0
-    surface_m = np.zeros((16, 16))
-    surface_m[1, 0] = 1e-7
-    flat_v = 100.0 + np.arange(254) / 100
-    volts = maps(tmp_path, {"optics.aperture.shape": "circle"}, mask=mask, flat=flat_v).command(surface_m)
-    assert np.flatnonzero(volts != flat_v).tolist() == [14]
-    assert volts[14] == pytest.approx(90.14)
+def test_electronics_with_far_more_channels_are_doubted_or_refused(rig, driver):
+    rack, settings = rig()
+    rack.mirror.channels = 2048
+    for channels, count in ((None, 1), (2048, 0)):
+        with open_bench(with_device(settings, "mirror", channels=channels)) as bench:
+            assert ["cover 256 of the electronics' 2048" in text for text in bench.warnings] == [True] * count
+    with pytest.raises(DeviceError, match="has 2048 channels, and `channels` is 256"):
+        driver(with_device(settings, "mirror", channels=256), "mirror")
 
 
-def test_a_dead_actuator_needs_no_gain(tmp_path):
-    volts = maps(tmp_path, {"mirror.dead_actuators": [[2, 5]]}, gain=with_value(0, 1e-8)).command(SURFACE_M)
-    assert volts[2 * 16 + 5] == 100.0
+def test_a_second_mirror_is_held_at_its_own_command(rig, driver, tmp_path):
+    rack, settings = rig()
+    rack.mirror.channels, held_v = 2048, 60.0 + np.arange(256) / 10
+    np.savetxt(tmp_path / "second.txt", held_v / 200)
+    held = {"flat": str(tmp_path / "second.txt"), "first_channel": 1024}
+    for changes, message in (
+        ({"held": [held | {"first_channel": 200}]}, "share channel 200"),
+        (
+            {"held": [held | {"flat_unit": "fraction"}], "full_scale_v": 1000, "max_v": 200},
+            "second.txt.* flat at 300",
+        ),
+    ):
+        with pytest.raises(InputError, match=message):
+            driver(with_device(settings, "mirror", **changes), "mirror")
+    mirror = driver(with_device(settings, "mirror", held=[held]), "mirror")
+    for command in (lambda: mirror.apply(SURFACE_M), mirror.make_safe):
+        command()
+        np.testing.assert_allclose(rack.mirror.command[1024:1280], held_v)
+        assert not rack.mirror.command[264:1024].any() and not rack.mirror.command[1280:].any()
 
 
-@pytest.mark.parametrize(
-    ("images", "message"),
-    [
-        ({"gain": with_value(0, 1e-8)}, r"\(2, 5\) has no gain"),
-        ({"gain": with_value(np.nan, 1e-8)}, r"\(2, 5\) is not a number"),
-        ({"gain": with_value(10, 10)}, "give metres"),
-        ({"flat": with_value(190, 100)}, r"\(2, 5\) can go only 1e-07 m"),
-        ({"flat": with_value(-1, 100)}, "flat at -1"),
-        ({"flat": np.ones(140)}, "256 values"),
-        ({"mask": np.ones((12, 12))}, "actuators_across"),
-        ({"mask": with_value(0, 1)}, r"inside the aperture, first \[2, 5\]"),
-    ],
-)
-def test_bad_maps_are_refused_before_the_mirror_is_opened(tmp_path, images, message):
-    with pytest.raises(InputError, match=message):
-        maps(tmp_path, **images)
+def test_the_driver_checks_the_step_in_volts_itself(rig, driver):
+    _, settings = rig(devices={"mirror.max_neighbour_difference_v": 25.0})
+    with pytest.raises(LimitError, match="max_neighbour_difference_v is 25; ask for a smoother"):
+        driver(settings, "mirror").apply(SURFACE_M * 3)
+
+
+def test_a_mask_that_leaves_out_part_of_the_beam_is_refused(rig, driver, tmp_path):
+    _, settings = rig()
+    mask = np.ones((16, 16))
+    mask[2, 5] = 0
+    np.save(tmp_path / "mask.npy", mask)
+    np.save(tmp_path / "flat.npy", 100 * mask)
+    files = {name: str(tmp_path / f"{name}.npy") for name in ("mask", "flat")}
+    with pytest.raises(InputError, match=r"inside the aperture, first \[2, 5\]"):
+        driver(with_device(settings, "mirror", gain=1e-8, **files), "mirror")
+
+
+def test_a_hole_is_dug_with_weak_actuators_and_a_limit_in_volts(rig, tmp_path):
+    rack, settings = rig(timeout_s=None, overrides={"calibration.enabled": False})
+    # Like a measured map: the gain falls towards the edge, and some actuators hold a floor value.
+    radius = np.hypot(*(np.indices((16, 16)) - 7.5))
+    rack.mirror.gain_m = rack.mirror.gain_m * np.clip(1.2 - (radius / 10) ** 2, 0.1, 1)
+    rack.mirror.gain_m[[0, 0, 5, 15], [0, 9, 6, 3]] = 1e-11
+    bench = settings.model_dump()
+    bench["mirror"]["device"] = rack.mirror.device_section(tmp_path / "weak") | {
+        "max_neighbour_difference_v": 25.0
+    }
+    contrasts, steps_v, send = [], [], rack.mirror.on_send
+    rack.mirror.on_send = lambda packed: (
+        send(packed),
+        steps_v.append(abs(np.diff(rack.mirror.command[rack.mirror.wiring])).max()),
+    )[0]
+    outcome = run_procedure(
+        "dark-hole",
+        BenchSettings.model_validate(bench),
+        out=tmp_path / "run",
+        parameters={"max_iterations": 6},
+        report=False,
+        on_event=lambda kind, data: contrasts.extend([data["contrast"]] if kind == "contrast" else []),
+    )
+    assert outcome.status == "completed", outcome.error
+    assert 24.0 < max(steps_v) <= 25.0 + 1e-9
+    assert outcome.summary["contrast"] < 0.5 * contrasts[0]

@@ -1,5 +1,7 @@
 """`labctl check`."""
 
+import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,6 +16,9 @@ def register(app: typer.Typer) -> None:
 def check(
     bench: Annotated[str, typer.Option(help="A built-in name, such as paper, or a YAML file.")],
     home: Annotated[bool, typer.Option("--home", help="If all is well, then home both stages.")] = False,
+    picture: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Draw the mirror's maps as labctl read them.")
+    ] = None,
 ) -> None:
     """Validate a bench file, connect, and report every device. The laser stays off."""
     from labctl.bench.assembly import open_bench
@@ -27,10 +32,22 @@ def check(
     check_hole(settings)
     for doubt in doubt_defaults(settings):
         print(f"warning: {doubt}")
+    if picture is not None:
+        from labctl.report.mirror_picture import write_mirror_picture
+
+        # Before connecting, so that the maps can be seen with no device at hand.
+        write_mirror_picture(settings, picture)
+        print(f"The mirror's maps are drawn in {picture}.")
     with own_bench(settings, "labctl check"):
         findings = check_devices(settings)
         for finding in findings:
-            print(f"{'ok' if finding.is_ok else 'FAILED':<6} {finding.role:<9} {finding.text}")
+            start = f"{'ok' if finding.is_ok else 'FAILED':<6} {finding.role:<9} "
+            # A program that reads this gets one line for each device, and a person one for each fact.
+            is_listed = finding.is_ok and sys.stdout.isatty()
+            print(start + finding.text.replace("; ", "\n" + " " * len(start) if is_listed else "; "))
+        for finding in findings:
+            for text in finding.warnings:
+                print(f"warning: {finding.role}: {text}")
         if failed := [finding for finding in findings if not finding.is_ok]:
             names = ", ".join(f"{finding.role} ({finding.backend})" for finding in failed)
             raise DeviceError(

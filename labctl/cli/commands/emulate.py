@@ -31,6 +31,10 @@ def emulate(
     polarizer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "ell14+ell6",
     analyzer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "kdc101+mff101",
     laser: Annotated[str, typer.Option(help="extreme, fianium or evo.")] = "extreme",
+    quirk: Annotated[
+        list[str] | None,
+        typer.Option(help="Something awkward for a device to do, such as exposure-steps. May be repeated."),
+    ] = None,
     score: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Instead, score a run against its emulator, still up.")
     ] = None,
@@ -55,7 +59,7 @@ def emulate(
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         signal.signal(number, signal.default_int_handler)
     try:
-        with _simulation("emulate")(settings, write, seed, models):
+        with _simulation("emulate")(settings, write, seed, models, quirk or ()):
             print(
                 f"Emulating {settings.name}. Use --bench {shown(write)} in another terminal; Ctrl-C ends.",
                 flush=True,

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from labctl.arrays import IntegerArray, RealArray
 from labctl_simulators.emulators.calls import Callee, serial_for, unpack
 from labctl_simulators.emulators.light_path import LightPath
 
@@ -25,10 +26,16 @@ class MirrorElectronics(Callee):
         shape = (mirror.actuators_across,) * 2
         flat, gain = np.random.default_rng(0).uniform(-1.0, 1.0, (2, *shape))
         middle, span = (_FULL_SCALE_V / 2, _FULL_SCALE_V / 2) if make == "boston" else (0.0, 1.0)
-        self._flat = middle + 0.1 * span * flat
-        self._gain_m = (1.5 + 0.2 * gain) * mirror.max_stroke_m / span
         self._first = _SPARE_CHANNELS if make == "boston" else 0
-        self.channels: int = self._flat.size + 2 * self._first
+        #: The mirror itself, as grids. Change these to emulate another; -1 is the channel of no actuator.
+        self.flat: RealArray = middle + 0.1 * span * flat
+        self.gain_m: RealArray = (1.5 + 0.2 * gain) * mirror.max_stroke_m / span
+        self.wiring: IntegerArray = self._first + np.arange(flat.size).reshape(shape)
+        self.channels: int = flat.size + 2 * self._first
+        #: The deflection grows as the square of the voltage, and `gain_m` is its slope at the flat.
+        self.is_quadratic = False
+        #: The last command, in volts or in ALPAO's unit, and the surface that it made.
+        self.command = np.zeros(self.channels)
         self.surface_m = np.zeros(shape)
         #: Faults: the codes that the next commands return, and the time that each takes.
         self.error_codes: list[int] = []
@@ -39,7 +46,7 @@ class MirrorElectronics(Callee):
         from astropy.io import fits
 
         section: dict[str, Any] = {"backend": self._make, "serial": serial_for(self.wire.tcp_port)}
-        maps = {"mask": np.ones(self._flat.shape), "flat": self._flat.ravel(), "gain": self._gain_m.ravel()}
+        maps = {"mask": np.ones(self.flat.shape), "flat": self.flat.ravel(), "gain": self.gain_m.ravel()}
         for name, values in maps.items():
             path = stem.with_name(f"{stem.name}-{name}.fits").absolute()
             image = fits.ImageHDU(values, name="MASK" if name == "mask" else "COMMAND")
@@ -47,6 +54,8 @@ class MirrorElectronics(Callee):
             section[name] = str(path)
         if self._make == "boston":
             section |= {"full_scale_v": _FULL_SCALE_V, "first_channel": self._first}
+        if self.is_quadratic:
+            section["response"] = "quadratic"
         module = "bmc" if self._make == "boston" else "asdk"
         return section | {"module": f"labctl_simulators.emulators.standins.{module}"}
 
@@ -61,8 +70,11 @@ class MirrorElectronics(Callee):
             return self.error_codes.pop(0)
         if values.shape != (self.channels,) or not np.all((values >= lowest) & (values <= 1.0)):
             return _BAD_ARGUMENT
-        own = values[self._first :][: self._flat.size].reshape(self._flat.shape)
-        self.surface_m = (own * scale - self._flat) * self._gain_m
+        self.command = values * scale
+        change = np.where(self.wiring >= 0, self.command[self.wiring] - self.flat, 0.0)
+        if self.is_quadratic:
+            change *= 1.0 + change / (2.0 * np.maximum(self.flat, 1e-9))
+        self.surface_m = change * self.gain_m
         with self._path.lock:
             self._path.bench.mirror.apply(self.surface_m)
         return 0

@@ -3,7 +3,7 @@
 import contextlib
 import importlib.util
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -19,6 +19,7 @@ from labctl_simulators.emulators.light_path import LightPath
 from labctl_simulators.emulators.mirror import MirrorElectronics
 from labctl_simulators.emulators.motor import Motor, StageRole, sliding_motor, turning_motor
 from labctl_simulators.emulators.power_meter import PowerMeter
+from labctl_simulators.emulators.quirks import QUIRKS, check_quirks
 from labctl_simulators.emulators.superk import SuperK
 from labctl_simulators.emulators.truth import TruthWindow
 from labctl_simulators.emulators.wire import LOOPBACK, Instrument, Wire
@@ -44,10 +45,17 @@ Plugged = TypeVar("Plugged", bound=Instrument)
 
 
 class Rack:
-    """`models` changes entries of DEFAULT_MODELS."""
+    """`models` changes entries of DEFAULT_MODELS, and `quirks` names entries of QUIRKS."""
 
-    def __init__(self, settings: BenchSettings, seed: int = 0, models: dict[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        settings: BenchSettings,
+        seed: int = 0,
+        models: dict[str, str] | None = None,
+        quirks: Sequence[str] = (),
+    ) -> None:
         chosen = _checked(DEFAULT_MODELS | (models or {}))
+        check_quirks(quirks, chosen)
         self.path = path = LightPath(settings, seed)
         self.wires: list[Wire] = []
         #: By names such as "analyzer rotator".
@@ -58,13 +66,15 @@ class Rack:
         self.mirror = self._plug(MirrorElectronics(chosen["mirror"], path), "socket")
         self.camera = self._plug(Sensor(chosen["camera"], path), "socket")
         # The EVO stands for the models with Ethernet.
-        self.laser = self._plug(
+        self.laser: SuperK = self._plug(
             SuperK(chosen["laser"], path), "socket" if chosen["laser"] == "evo" else "pty"
         )
         self.monitor = self._plug(PowerMeter(path), "socket")
         self._truth = self._plug(TruthWindow(path), "socket")
         roles: tuple[StageRole, ...] = ("polarizer", "analyzer")
         self._stages: dict[str, Any] = {role: self._stage(role, *chosen[role].split("+")) for role in roles}
+        for name in quirks:
+            QUIRKS[name](self)
 
     def bench_file(self, stem: Path) -> dict[str, Any]:
         """The bench without its truth. The mirror's maps are written to files that begin with `stem`."""
@@ -129,14 +139,16 @@ class Rack:
 
 
 @contextlib.contextmanager
-def emulate(settings: BenchSettings, write: Path, seed: int, models: dict[str, str]) -> Iterator[Rack]:
+def emulate(
+    settings: BenchSettings, write: Path, seed: int, models: dict[str, str], quirks: Sequence[str] = ()
+) -> Iterator[Rack]:
     """Serve the bench until the block ends. The file appears whole, once every emulator listens."""
     if write.exists() and not write.read_text("utf-8", "replace").startswith(_FIRST_LINE):
         raise InputError(f"{write} exists and was not written by `labctl emulate`; choose another name")
     # An earlier emulator's file must not pass for this one's while it starts.
     write.unlink(missing_ok=True)
     write.parent.mkdir(parents=True, exist_ok=True)
-    with contextlib.closing(Rack(settings, seed, models)) as rack:
+    with contextlib.closing(Rack(settings, seed, models, quirks)) as rack:
         text = _FIRST_LINE + yaml.safe_dump(rack.bench_file(write.with_suffix("")), sort_keys=False)
         partial = write.with_name(f".{write.name}.{os.getpid()}")
         partial.write_text(text, "utf-8")

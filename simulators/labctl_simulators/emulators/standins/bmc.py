@@ -55,8 +55,10 @@ class BmcDm:
         return _TEXT.get(code, "unknown error")
 
     def close_dm(self) -> int:
-        caller, self._caller = self._caller, None
-        if caller is None:
+        """Like the vendor's, it sets every channel to 0 V."""
+        if self._caller is None:
             return _NOT_OPEN
-        caller.close()
+        self.send_data([0.0] * len(self._values))
+        self._caller.close()
+        self._caller = None
         return NO_ERR

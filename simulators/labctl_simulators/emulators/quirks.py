@@ -1,0 +1,49 @@
+"""Awkward things that real devices have been reported to do, which the emulators do on request."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from labctl.errors import InputError
+from labctl_simulators.emulators.apt import AptUnit
+
+if TYPE_CHECKING:
+    from labctl_simulators.emulators.rack import Rack
+
+
+def _set(device: str, **values: Any) -> Callable[["Rack"], None]:
+    return lambda rack: vars(getattr(rack, device)).update(values)
+
+
+def _odd_apt_addresses(rack: "Rack") -> None:
+    for unit in rack.controllers.values():
+        if isinstance(unit, AptUnit):
+            unit.host_address, unit.own_address = 0x80, 0x00
+
+
+def _runaway_analyzer(rack: "Rack") -> None:
+    rack.motors["analyzer rotator"].runs_away_per_s = 10.0
+
+
+QUIRKS: dict[str, Callable[["Rack"], None]] = {
+    "exposure-steps": _set("camera", exposure_step_s=35e-6),
+    "hidden-exposure-steps": _set("camera", exposure_step_s=35e-6, reports_true_exposure=False),
+    "hidden-exposure-offset": _set("camera", exposure_offset_s=20e-6),
+    "shifted-bits": _set("camera", bits=16, unused_low_bits=4),
+    "hidden-window-grid": _set("camera", window_grid=(2, 8)),
+    "colour": _set("camera", is_colour=True),
+    "quadratic-mirror": _set("mirror", is_quadratic=True),
+    "laser-left-on": lambda rack: rack.laser.press_emission(),
+    "interlock-failure": _set("laser", has_circuit_failure=True),
+    "described-laser-type": _set("laser", description=b"SuperK"),
+    "meter-zeroed-in-light": _set("monitor", zero_w=1e-6),
+    "odd-apt-addresses": _odd_apt_addresses,
+    "runaway-analyzer": _runaway_analyzer,
+}
+
+
+def check_quirks(names: Iterable[str], models: dict[str, str]) -> None:
+    for name in names:
+        if name not in QUIRKS:
+            raise InputError(f"there is no quirk {name!r}; choose from {', '.join(QUIRKS)}")
+        if name == "quadratic-mirror" and models["mirror"] != "boston":
+            raise InputError(f"the quirk {name} needs the boston mirror")
