@@ -16,15 +16,35 @@ from labctl_drivers.vendor import import_vendor
 _DEVICE_CLASSES = {"usb": "BaslerUsb", "gige": "BaslerGigE", "emulator": "BaslerCamEmu"}
 #: Set where the camera has them: counts must be in proportion to light, and pixels in their places.
 _LINEAR_FEATURES: dict[str, bool | int | float | str] = {
+    # First, since a sequencer locks the others.
+    "SequencerMode": "Off",
+    "SequenceEnable": False,
     "ExposureAuto": "Off",
     "GainAuto": "Off",
     "ExposureMode": "Timed",
     "Gamma": 1.0,
+    "GammaEnable": False,
+    "LUTEnable": False,
+    "DigitalShift": 0,
+    "BslBrightness": 0.0,
+    "BslContrast": 0.0,
+    "PgiMode": "Off",
+    "TestImageSelector": "Off",
+    "TestPattern": "Off",
+    "DecimationHorizontal": 1,
+    "DecimationVertical": 1,
+    "ScalingHorizontal": 1.0,
+    "CenterX": False,
+    "CenterY": False,
     "BinningHorizontal": 1,
     "BinningVertical": 1,
     "ReverseX": False,
     "ReverseY": False,
 }
+#: Either of these, left on, would hold back every frame.
+_OTHER_TRIGGERS = ("FrameBurstStart", "AcquisitionStart")
+#: The result depends on these, and only the operator can choose them. Older cameras add Raw to the names.
+_CHOSEN_FEATURES = ("Gain", "BlackLevel")
 _TRIGGER_FEATURES = {"TriggerSelector": "FrameStart", "TriggerMode": "On", "TriggerSource": "Software"}
 
 
@@ -59,6 +79,12 @@ class BaslerCamera(VendorCamera):
     def describe(self) -> str:
         return f"Basler {self._model} {self._options.serial}"
 
+    def warnings(self) -> list[str]:
+        return [
+            f"{name} is {value:g}, as the camera's last user left it; fix it under `features`"
+            for name, value in self._unchosen.items()
+        ]
+
     def _open(self) -> tuple[Region, int]:
         options, pylon = self._options, self._pylon
         wanted = pylon.DeviceInfo()
@@ -79,10 +105,7 @@ class BaslerCamera(VendorCamera):
         self._model = found.GetModelName()
         if found.GetSerialNumber() != options.serial:
             raise DeviceError(f"expected {self._name}, found {found.GetSerialNumber()}; check `ip_address`")
-        linear = {name: value for name, value in _LINEAR_FEATURES.items() if self._is_writable(name)}
-        features = {**linear, "PixelFormat": options.pixel_format, **options.features, **_TRIGGER_FEATURES}
-        for name, value in features.items():
-            self._set(name, value)
+        self._set_features()
         # Older network cameras have only the second.
         self._exposure = camera.ExposureTime if self._is_writable("ExposureTime") else camera.ExposureTimeAbs
         camera.OffsetX.Value = camera.OffsetY.Value = 0
@@ -90,11 +113,43 @@ class BaslerCamera(VendorCamera):
             options.pixel_format.removeprefix("Mono")
         )
 
+    def _set_features(self) -> None:
+        options, camera = self._options, self._camera
+        for name, value in _LINEAR_FEATURES.items():
+            if self._is_writable(name):
+                self._set(name, options.features.get(name, value))
+        for trigger in set(_OTHER_TRIGGERS) & set(camera.TriggerSelector.Symbolics):
+            self._set("TriggerSelector", trigger)
+            self._set("TriggerMode", "Off")
+        for name, value in {
+            "PixelFormat": options.pixel_format,
+            **options.features,
+            **_TRIGGER_FEATURES,
+        }.items():
+            self._set(name, value)
+        # A colour sensor's Mono formats are a blend of neighbouring pixels.
+        if not camera.PixelFormat.Value.startswith("Mono") or self._read("PixelColorFilter") not in (
+            None,
+            "None",
+        ):
+            raise DeviceError(f"{self._name} sends colour images; use a monochrome camera and `pixel_format`")
+        self._unchosen = {
+            name: self._read(name)
+            for name in _CHOSEN_FEATURES
+            if self._is_writable(name) and not {name, f"{name}Raw"} & options.features.keys()
+        }
+
+    def _read(self, name: str) -> Any:
+        try:
+            return getattr(self._camera, name).Value
+        except Exception:  # Each release of pypylon has its own way to say that a feature is absent.
+            return None
+
     def _is_writable(self, name: str) -> bool:
         try:
             feature = getattr(self._camera, name)
             feature.Value = feature.Value
-        except Exception:  # Each release of pypylon has its own way to say that a feature is absent.
+        except Exception:
             return False
         return True
 

@@ -2,10 +2,11 @@
 
 import abc
 import contextlib
+import math
 import time
 
 import numpy as np
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from labctl.arrays import RealArray
 from labctl.bench.backend import BackendContext
@@ -17,7 +18,8 @@ from labctl_drivers.vendor import VendorThread
 
 # Noise never repeats, but a frame with fewer levels than this may be all dark or all saturated.
 _LEVELS_THAT_NEVER_REPEAT = 16
-_EXPOSURE_TOLERANCE = 0.1
+# Exposures go in steps, and the true one is used. Beyond both of these, the request was out of range.
+_EXPOSURE_FACTOR, _LARGEST_EXPOSURE_STEP_S = 2.0, 2e-4
 
 
 class CameraOptions(Section):
@@ -29,6 +31,11 @@ class CameraOptions(Section):
     """Reverse the columns."""
     flip_y: bool = False
     """Reverse the rows."""
+    window_grid: tuple[PositiveInt, PositiveInt] = (8, 32)
+    """Windows are read on multiples of these sensor rows and columns, and cropped.
+
+    Some cameras move any other window, and do not say so.
+    """
     timeout_s: float = Field(default=5.0, gt=0.0, le=600.0)
     """The wait for a frame, beyond its exposure."""
 
@@ -51,6 +58,7 @@ class VendorCamera(abc.ABC):
         try:
             self._sensor, bits = self._thread.call(self._open, 6.0 * options.timeout_s)
             self._check_fit(bits, context.settings.camera.saturation_counts)
+            self._grid = self._thread.call(self._find_grid, 6.0 * options.timeout_s)
         except BaseException:
             with contextlib.suppress(DeviceError):
                 self.close()
@@ -102,19 +110,22 @@ class VendorCamera(abc.ABC):
 
     def _take(self, exposure_s: float, region: Region) -> Frame:
         actual_s = self._set_exposure(exposure_s)
-        if not (actual_s > 0.0 and abs(actual_s - exposure_s) <= _EXPOSURE_TOLERANCE * exposure_s + 1e-6):
+        is_near = 1.0 / _EXPOSURE_FACTOR <= actual_s / exposure_s <= _EXPOSURE_FACTOR
+        if not (actual_s > 0.0 and (is_near or abs(actual_s - exposure_s) <= _LARGEST_EXPOSURE_STEP_S)):
             raise DeviceError(
                 f"{self._name} exposes for {actual_s:g} s when asked for {exposure_s:g} s; "
                 "set camera.min_exposure_s and camera.max_exposure_s to its range"
             )
         wanted = self._on_sensor(region)
-        window = self._set_window(wanted)
+        window = self._set_window(self._on_grid(wanted))
         if not _contains(window, wanted):
             # Cameras round a window to their own grid, and some round it inwards.
             window = self._set_window(self._sensor)
         started_s = self._clock.now_s()
         image = self._snap(actual_s)
         if image.shape != (window.rows, window.columns) or not _contains(window, wanted):
+            # A camera that changed the window's size unasked is read whole from now on.
+            self._grid = self._sensor.rows, self._sensor.columns
             raise BadFrame(f"shape {image.shape} for {window}; choose a monochrome format with no binning")
         last_image, self._last_image = self._last_image, image
         is_repeat = last_image is not None and np.array_equal(image, last_image)
@@ -122,6 +133,23 @@ class VendorCamera(abc.ABC):
             raise BadFrame("each was the frame before, again; switch off its test image, and restart it")
         inside = wanted._replace(row=wanted.row - window.row, column=wanted.column - window.column)
         return Frame(self._oriented(image[inside.slices]), actual_s, region, started_s)
+
+    def _find_grid(self) -> tuple[int, int]:
+        """The steps that the camera admits to when it is asked for odd windows, joined with `window_grid`."""
+        rows, columns = self._sensor.rows, self._sensor.columns
+        row_step = column_step = 0
+        for part in (3, 4, 5, 7):
+            asked = Region(*(length // part | 1 for length in (rows, columns, rows, columns)))
+            found = self._set_window(asked)
+            row_step = math.gcd(row_step, found.row, found.rows)
+            column_step = math.gcd(column_step, found.column, found.columns)
+        assumed = self._layout.window_grid
+        return math.lcm(row_step, assumed[0]), math.lcm(column_step, assumed[1])
+
+    def _on_grid(self, window: Region) -> Region:
+        row, rows = _widened(window.row, window.rows, self._grid[0], self._sensor.rows)
+        column, columns = _widened(window.column, window.columns, self._grid[1], self._sensor.columns)
+        return Region(row, column, rows, columns)
 
     def _on_sensor(self, region: Region) -> Region:
         layout = self._layout
@@ -152,6 +180,11 @@ class VendorCamera(abc.ABC):
                 f"{self._name} gives {bits} bits, and never reaches camera.saturation_counts "
                 f"({saturation_counts:g}); lower that to {2**bits - 1}, or choose a deeper pixel format"
             )
+
+
+def _widened(start: int, length: int, step: int, sensor_length: int) -> tuple[int, int]:
+    first, end = start - start % step, math.ceil((start + length) / step) * step
+    return (first, end - first) if end <= sensor_length else (0, sensor_length)
 
 
 def _contains(outer: Region, inner: Region) -> bool:

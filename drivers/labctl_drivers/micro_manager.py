@@ -17,6 +17,16 @@ from labctl_drivers.camera import BadFrame, CameraOptions, VendorCamera
 from labctl_drivers.vendor import import_vendor
 
 _LABEL = "Camera"
+#: Set where the adapter offers one of these values, unless `properties` names the property.
+_LINEAR_PROPERTIES = {
+    "Binning": ("1", "1x1"),
+    "ExposureAuto": ("Off",),
+    "Exposure Auto": ("Off",),
+    "GainAuto": ("Off",),
+    "Gain Auto": ("Off",),
+    "TriggerMode": ("Off", "Internal", "Internal Trigger"),
+    "Trigger Mode": ("Off",),
+}
 
 
 class MicroManagerOptions(CameraOptions):
@@ -74,14 +84,31 @@ class MicroManagerCamera(VendorCamera):
                 raise DeviceError(
                     f"{self._name} has {name} {found!r}, not {expected!r}; check which is plugged in"
                 )
-        for name, value in options.properties.items():
+        for name, value in (self._linear_properties() | options.properties).items():
             core.setProperty(_LABEL, name, str(value))
             if not _is_same(found := core.getProperty(_LABEL, name), value):
                 raise DeviceError(f"{self._name} holds {name} {found!r} when set to {value!r}; correct it")
         names = (name for name in ("CameraName", "CameraID") if core.hasProperty(_LABEL, name))
         self._identity = " ".join(str(core.getProperty(_LABEL, name)) for name in names)
+        # A colour pixel is packed into one word, which would pass for a count.
+        if core.getNumberOfComponents() != 1:
+            raise DeviceError(
+                f"{self._name} sends colour images; choose a monochrome PixelType under `properties`"
+            )
         core.clearROI()
         return self._window(), int(core.getImageBitDepth())
+
+    def _linear_properties(self) -> dict[str, str | int | float]:
+        core, chosen = self._core, self._options.setup | self._options.properties
+        return {
+            name: value
+            for name, values in _LINEAR_PROPERTIES.items()
+            if name not in chosen
+            and core.hasProperty(_LABEL, name)
+            and not core.isPropertyReadOnly(_LABEL, name)
+            for value in values
+            if value in core.getAllowedPropertyValues(_LABEL, name)
+        }
 
     def _set_exposure(self, exposure_s: float) -> float:
         # Adapters ignore a value that they cannot take, and say nothing.

@@ -12,6 +12,7 @@ from labctl.bench.devices import Frame, Region
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import Aborted, DeviceError, InputError
+from labctl_drivers.micro_manager import MicroManagerCamera
 from tests.drivers.rigs import SMALL, wait_until, with_device
 
 WHOLE = Region(0, 0, 48, 56)
@@ -46,6 +47,77 @@ def test_frames_arrive_bit_for_bit(rig, driver, make):
     camera = driver(settings, "camera")
     for number, region in enumerate((WHOLE, Region(5, 3, 7, 21), Region(47, 55, 1, 1))):
         np.testing.assert_array_equal(camera.expose(1e-3, region).counts, PATTERN[region.slices] + number)
+
+
+def test_a_window_that_the_camera_would_move_unsaid_is_cropped_from_one_on_its_grid(rig, driver, make):
+    rack, settings = rig(camera=make, quirks=["hidden-window-grid"])
+    show_pattern(rack)
+    camera = driver(settings, "camera")
+    for number, region in enumerate((Region(5, 3, 7, 21), Region(33, 37, 7, 7), Region(47, 55, 1, 1))):
+        np.testing.assert_array_equal(camera.expose(1e-3, region).counts, PATTERN[region.slices] + number)
+
+
+def test_a_grid_that_the_camera_admits_to_is_found_as_it_connects(rig, driver, monkeypatch):
+    rack, settings = rig(devices={"camera.window_grid": (1, 1)})
+    show_pattern(rack)
+    set_window, windows = MicroManagerCamera._set_window, []
+
+    def rounded_inwards(camera, window):
+        windows.append(window)
+        steps = (6, 4, 6, 4)
+        return set_window(camera, Region(*(at - at % step for at, step in zip(window, steps, strict=True))))
+
+    monkeypatch.setattr(MicroManagerCamera, "_set_window", rounded_inwards)
+    region = Region(7, 9, 7, 5)
+    np.testing.assert_array_equal(
+        driver(settings, "camera").expose(1e-3, region).counts, PATTERN[region.slices]
+    )
+    assert windows[-1] == Region(6, 8, 12, 8)
+
+
+@pytest.mark.parametrize(("asked_s", "true_s"), [(124.6e-6, 140e-6), (10e-6, 35e-6), (1e-3, 1015e-6)])
+def test_an_exposure_that_goes_in_steps_is_reported_as_it_was(rig, driver, make, asked_s, true_s):
+    _, settings = rig(camera=make, quirks=["exposure-steps"])
+    assert driver(settings, "camera").expose(asked_s, WHOLE).exposure_s == pytest.approx(true_s)
+
+
+def test_the_emulated_camera_can_hide_its_exposure_and_its_ceiling(rig, driver, make):
+    rack, settings = rig(
+        camera=make, quirks=["hidden-exposure-steps", "hidden-exposure-offset", "shifted-bits"]
+    )
+    taken_s = []
+
+    def blinding(exposure_s, region):
+        taken_s.append(exposure_s)
+        return Frame(np.full(region[2:], 10**6), exposure_s, region, rack.path.clock.now_s())
+
+    rack.path.bench.camera.expose = blinding
+    frame = driver(settings, "camera").expose(125e-6, WHOLE)
+    assert (frame.exposure_s, *taken_s) == pytest.approx((125e-6, 160e-6))
+    assert frame.counts.max() == 65520
+
+
+def test_a_colour_camera_is_refused(rig, driver, make):
+    with pytest.raises(DeviceError, match="colour"):
+        driver(rig(camera=make, quirks=["colour"])[1], "camera")
+
+
+def test_basler_is_set_up_whatever_its_last_user_left(rig, driver, witness, monkeypatch):
+    witness("pypylon")
+    from labctl_simulators.emulators.standins.pylon import InstantCamera
+
+    def open_awkwardly(camera, open_plainly=InstantCamera.Open):
+        open_plainly(camera)
+        camera.Gain.Value = 6.0
+        camera.TriggerSelector.Value = "FrameBurstStart"
+        camera.TriggerMode.Value = "On"
+
+    monkeypatch.setattr(InstantCamera, "Open", open_awkwardly)
+    rack, settings = rig(camera="basler", devices={"camera.features": {"BlackLevel": 0.0}})
+    show_pattern(rack)
+    camera = driver(settings, "camera")
+    np.testing.assert_array_equal(camera.expose(1e-3, WHOLE).counts, PATTERN)
+    assert [text.split(",")[0][:9] for text in camera.warnings()] in (["Gain is 6"], ["Gain is 5"])
 
 
 def test_flips_transposes_and_corners_agree_with_numpy(rig):
@@ -153,6 +225,7 @@ def test_micro_manager_refuses_another_camera_and_a_window_off_the_sensor(driver
         ({"adapter": "Absent"}, DeviceError, "check `adapter_folder`"),
         ({"identity": {"CameraID": "123"}}, DeviceError, "has CameraID 'V1.0'"),
         ({"properties": {"PixelType": "17bit"}}, DeviceError, "PixelType"),
+        ({"properties": {"PixelType": "32bitRGB"}}, DeviceError, "colour"),
         ({"corner": (500, 0)}, InputError, "512 × 512 pixels"),
     ]:
         with pytest.raises(error, match=message):

@@ -7,12 +7,14 @@ import sys
 from importlib.metadata import entry_points
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
 from labctl.bench.assembly import ROLES, is_simulated, open_bench
 from labctl.bench.loading import load_bench
 from labctl.errors import DeviceError, InputError
+from labctl_simulators.emulators.quirks import QUIRKS
 from labctl_simulators.emulators.rack import emulate
 from tests.drivers.rigs import LABCTL, SMALL, wait_until
 
@@ -53,7 +55,8 @@ def test_the_main_procedure_is_as_accurate_over_the_emulators(tmp_path):
         assert not (runs["emulated"] / "truth.fits").exists()
         assert "relative_error" in labctl("emulate", "--score", runs["emulated"]).stdout
     simulated, emulated = (json.loads((folder / "summary.json").read_text()) for folder in runs.values())
-    assert emulated["contrast"] < 1.5 * simulated["contrast"]
+    # Digging ends at the first step under the target, so noise decides how far under.
+    assert emulated["target_reached"] and simulated["target_reached"]
     assert emulated["relative_error"] < 1.5 * simulated["relative_error"]
     assert 0.7 < emulated["error_over_sigma"] < 1.3
     if sys.platform != "win32":
@@ -77,6 +80,33 @@ def test_check_reports_every_device_and_moves_nothing(rig, tmp_path):
     assert done.returncode == 0, done.stderr
     assert [line.split()[:2] for line in done.stdout.splitlines()] == [["ok", role] for role in ROLES]
     assert not any(motor.moves for motor in rack.motors.values())
+
+
+def test_check_says_what_it_understood_of_the_mirror_and_draws_it(rig, tmp_path):
+    flat, gain_m = np.full((16, 16), 0.5), np.full((16, 16), 1e-8)
+    flat[3, 4], gain_m[0, :2] = 0.6, (1e-9, 1e-11)
+    flat[3, 5] = 0.45
+    np.savetxt(tmp_path / "flat.txt", flat.ravel())
+    np.save(tmp_path / "gain.npy", gain_m)
+    files = {"mirror.flat": str(tmp_path / "flat.txt"), "mirror.gain": str(tmp_path / "gain.npy")}
+    _, settings = rig(
+        timeout_s=None,
+        devices=files,
+        quirks=["meter-zeroed-in-light"],
+        overrides={"optics.aperture.shape": "circle"},
+    )
+    done = labctl("check", "--bench", written(settings, tmp_path), "--picture", tmp_path / "maps.png")
+    assert done.returncode == 0, done.stderr
+    for fact in (
+        "flat read in fractions of 200 V",
+        "spans 90 to 120 V",
+        "largest step is 30 V, from (3, 4) to (3, 5)",
+        "2 actuators are weak (short of ±500 nm), 0 of them in the beam",
+        "leave out the 1 weakest",
+        "warning: monitor: it reads -1e-06 W with the laser off",
+    ):
+        assert fact in done.stdout
+    assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_check_and_opening_report_all_failures_together(rig, tmp_path):
@@ -131,6 +161,13 @@ def test_emulate_keeps_an_operator_s_file_and_names_the_models(tmp_path):
         emulate(settings, tmp_path / "new.yaml", 0, {"analyzer": "ell14"}),
     ):
         pass
+
+
+def test_every_quirk_is_in_the_manual_and_another_is_refused(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "emulators.md").read_text("utf-8")
+    assert [name for name in QUIRKS if f"`{name}`" not in manual] == []
+    done = labctl("emulate", "--bench", SMALL, "--write", tmp_path / "new.yaml", "--quirk", "color")
+    assert done.returncode == 1 and "choose from exposure-steps" in done.stderr
 
 
 def test_the_shipped_real_bench_is_valid():

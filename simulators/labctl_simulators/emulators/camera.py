@@ -8,6 +8,7 @@ from labctl.arrays import RealArray
 from labctl.bench.devices import Region
 from labctl_simulators.emulators.calls import Callee, pack, serial_for
 from labctl_simulators.emulators.light_path import LightPath
+from labctl_simulators.emulators.standins.plain_core import stepped_s
 
 Make = Literal["micro-manager", "basler"]
 
@@ -21,11 +22,20 @@ class Sensor(Callee):
         #: Faults: what befalls the next frames; and an adapter that streams, and so is always a frame behind.
         self.mishaps: list[Literal["failed", "repeated", "early", "hung"]] = []
         self.is_lagging = False
+        #: Quirks. Exposures are rounded to a step, and then last longer than that by an offset.
+        self.exposure_step_s = self.exposure_offset_s = 0.0
+        self.reports_true_exposure = True
+        #: With 4 of 16, the top count is 65,520.
+        self.unused_low_bits = 0
+        #: A window's first row and column are moved back to multiples of these, and the reading hides it.
+        self.window_grid = (1, 1)
+        self.is_colour = False
 
     def device_section(self) -> dict[str, Any]:
         serial, standins = serial_for(self.wire.tcp_port), "labctl_simulators.emulators.standins"
         if self._make == "basler":
-            options = {"serial": serial, "transport": "emulator", "pixel_format": "Mono16"}
+            options: dict[str, Any] = {"serial": serial, "transport": "emulator", "pixel_format": "Mono16"}
+            options["features"] = {"Gain": 0.0, "BlackLevel": 0.0}
             return {"backend": "basler", **options, "module": f"{standins}.pylon"}
         return {
             "backend": "micro-manager",
@@ -36,7 +46,12 @@ class Sensor(Callee):
         }
 
     def on_describe(self) -> dict[str, Any]:
-        return {"shape": self._path.settings.camera.shape, "bits": self.bits}
+        return {
+            "shape": self._path.settings.camera.shape,
+            "bits": self.bits,
+            "is_colour": self.is_colour,
+            "admitted_step_s": self.exposure_step_s * self.reports_true_exposure,
+        }
 
     def on_expose(self, exposure_s: float, window: list[int], is_triggered: bool) -> dict[str, Any] | None:
         """None for a frame that failed."""
@@ -46,7 +61,10 @@ class Sensor(Callee):
         )
         if mishap == "failed":
             return None
-        region = Region(*window)
+        exposure_s = stepped_s(exposure_s, self.exposure_step_s) + self.exposure_offset_s
+        region = Region(
+            *(at - at % step for at, step in zip(window[:2], self.window_grid, strict=True)), *window[2:]
+        )
         shape = (region.rows, region.columns)
         if mishap == "repeated" and self._last is not None:
             counts = self._last
@@ -68,4 +86,5 @@ class Sensor(Callee):
             # A trigger discards the frame that the simulated camera had under way.
             if frame.started_s < asked_s:
                 frame = self._path.bench.camera.expose(exposure_s, region)
-        return np.array(np.minimum(frame.counts.astype(np.int64), 2**self.bits - 1), f"uint{self.bits}")
+        counts = np.minimum(frame.counts.astype(np.int64), 2**self.bits - 1)
+        return np.array(counts >> self.unused_low_bits << self.unused_low_bits, f"uint{self.bits}")

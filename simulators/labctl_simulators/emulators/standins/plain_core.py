@@ -4,6 +4,10 @@ from labctl.arrays import RealArray
 from labctl_simulators.emulators.calls import Caller, unpack
 
 
+def stepped_s(exposure_s: float, step_s: float) -> float:
+    return max(round(exposure_s / step_s), 1) * step_s if step_s else exposure_s
+
+
 class RemoteSensor:
     def __init__(self, serial: str) -> None:
         self.caller = Caller(serial)
@@ -12,7 +16,12 @@ class RemoteSensor:
         rows, columns = description["shape"]
         #: Each as x, y, width, height.
         self.whole = self.window = (0, 0, int(columns), int(rows))
+        self.is_colour: bool = description["is_colour"]
+        self._step_s: float = description["admitted_step_s"]
         self.exposure_ms = 10.0
+
+    def set_exposure(self, exposure_ms: float) -> None:
+        self.exposure_ms = stepped_s(exposure_ms, 1e3 * self._step_s)
 
     def snap(self, is_triggered: bool = True) -> RealArray | None:
         x, y, width, height = self.window
@@ -42,8 +51,11 @@ class PlainCore:
     def getImageBitDepth(self) -> int:
         return self._sensor.bits
 
+    def getNumberOfComponents(self) -> int:
+        return 4 if self._sensor.is_colour else 1
+
     def setExposure(self, exposure_ms: float) -> None:
-        self._sensor.exposure_ms = exposure_ms
+        self._sensor.set_exposure(exposure_ms)
 
     def getExposure(self) -> float:
         return self._sensor.exposure_ms

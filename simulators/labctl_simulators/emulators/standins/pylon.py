@@ -2,7 +2,9 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -34,7 +36,30 @@ class TlFactory:
         return self._transport.CreateDevice(self._transport.EnumerateDevices()[0]), wanted.GetSerialNumber()
 
 
+class _Feature:
+    """One of pylon's numbers, with the emulated sensor's own largest value and steps."""
+
+    def __init__(
+        self, feature: Any, largest: float, rounded: Callable[[Any], Any] = lambda value: value
+    ) -> None:
+        self._feature, self._rounded = feature, rounded
+        self.Max = largest
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._feature, name)
+
+    @property
+    def Value(self) -> Any:
+        return self._feature.Value
+
+    @Value.setter
+    def Value(self, value: Any) -> None:
+        self._feature.Value = min(self._rounded(value), self.Max)
+
+
 class InstantCamera:
+    """It wakes with a test pattern on."""
+
     def __init__(self, device: tuple[Any, str]) -> None:
         self._camera, self._serial = pylon.InstantCamera(device[0]), device[1]
         self._sensor = RemoteSensor(self._serial)
@@ -52,7 +77,11 @@ class InstantCamera:
     def Open(self) -> None:
         self._camera.Open()
         self._show(np.zeros(self._sensor.whole[:1:-1], np.uint16))
-        self._camera.TestImageSelector.Value = "Off"
+        camera, (_, _, width, height) = self._camera, self._sensor.whole
+        self.Width, self.Height = _Feature(camera.Width, width), _Feature(camera.Height, height)
+        self.ExposureTime = _Feature(camera.ExposureTime, camera.ExposureTime.Max, self._stepped_us)
+        if self._sensor.is_colour:
+            self.PixelColorFilter = SimpleNamespace(Value="BayerRG")
         self._camera.ImageFileMode.Value = "On"
         self._camera.ImageFilename.Value = self._folder.name
 
@@ -76,6 +105,10 @@ class InstantCamera:
             image[y : y + height, x : x + width] = counts
             self._show(image)
         camera.StartGrabbingMax(count)
+
+    def _stepped_us(self, exposure_us: float) -> float:
+        self._sensor.set_exposure(exposure_us / 1e3)
+        return round(1e3 * self._sensor.exposure_ms, 6)
 
     def _show(self, image: Any) -> None:
         Image.fromarray(image).save(Path(self._folder.name, "frame.png"), compress_level=0)

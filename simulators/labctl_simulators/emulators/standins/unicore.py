@@ -21,7 +21,7 @@ class _Camera(CameraDevice):  # type: ignore[misc]
         return self._sensor.exposure_ms
 
     def set_exposure(self, exposure: float) -> None:
-        self._sensor.exposure_ms = exposure
+        self._sensor.set_exposure(exposure)
 
     def shape(self) -> tuple[int, int]:
         return self._sensor.window[3], self._sensor.window[2]
@@ -48,4 +48,8 @@ class _Camera(CameraDevice):  # type: ignore[misc]
 
 class Core(UniMMCore):  # type: ignore[misc]
     def loadDevice(self, label: str, adapter: str, name: str) -> None:
-        self.loadPyDevice(label, _Camera(RemoteSensor(name)))
+        self._sensor = RemoteSensor(name)
+        self.loadPyDevice(label, _Camera(self._sensor))
+
+    def getNumberOfComponents(self) -> int:
+        return 4 if self._sensor.is_colour else 1
