@@ -136,7 +136,7 @@ class Attempt:
         )
         fingerprint = self.description["bench_fingerprint"]
         lab = Lab(sequencer, seed=plan.seed, attempt=attempt, bench_fingerprint=fingerprint)
-        for text in self.cautions:
+        for text in (*self.cautions, *sequencer.recorder.bench.warnings):
             sequencer.caution(text)
         for name in plan.script.near_misses(plan.settings):
             lab.warn(f"The bench file's procedures.{name} was not used. Did you mean {plan.script.name}?")

@@ -98,6 +98,14 @@ def test_electronics_with_far_more_channels_are_doubted_or_refused(rig, driver):
         driver(with_device(settings, "mirror", channels=256), "mirror")
 
 
+def test_a_device_s_warning_reaches_the_run_s_summary(rig, tmp_path):
+    rack, settings = rig(timeout_s=None)
+    rack.mirror.channels = 2048
+    (script := tmp_path / "idle.py").write_text("def procedure(lab):\n    pass\n")
+    (warning,) = run_procedure(script, settings, out=tmp_path / "run", report=False).summary["warnings"]
+    assert warning.startswith("mirror: the maps cover 256")
+
+
 def test_a_second_mirror_is_held_at_its_own_command(rig, driver, tmp_path):
     rack, settings = rig()
     rack.mirror.channels, held_v = 2048, 60.0 + np.arange(256) / 10
