@@ -20,6 +20,7 @@ from labctl.records.folder import RunFolder
 from labctl.records.frames import (
     StoredFrame,
     axis_cards,
+    device_cards,
     origin_cards,
     surface_id,
     write_frame,
@@ -158,22 +159,10 @@ class Recorder:
         return stored
 
     def _frame_cards(self, state: BenchState) -> Cards:
-        camera = self.bench.settings.camera
-        cards = {
+        laser = state.laser_emitting, state.laser_power_fraction
+        return {
             **self.cards,
             "FRAMENO": (self.frame_count, "frame number in the run"),
-            "CAMERA": (camera.device.backend, "the camera's backend"),
-            "GAIN": (camera.electrons_per_count, "[electron/adu] as in the bench file"),
-            "SATURATE": (camera.saturation_counts, "[adu] values this high are not trusted"),
             "DMCMDID": (self.save_surface(state.surface_m), "the command in mirror/DMCMDID.fits"),
-            "LASERON": (state.laser_emitting, "laser emission"),
-            "LASERPWR": (state.laser_power_fraction, "laser power, as a fraction of full scale"),
+            **device_cards(self.bench.settings, *laser, polarizer=state.polarizer, analyzer=state.analyzer),
         }
-        for prefix, role, stage in (
-            ("POL", "polarizer", state.polarizer),
-            ("ANA", "analyzer", state.analyzer),
-        ):
-            cards[f"{prefix}IN"] = (stage.inserted, f"the {role} is in the beam")
-            cards[f"{prefix}CMD"] = (stage.commanded_deg, f"[deg] commanded {role} stage angle")
-            cards[f"{prefix}ANG"] = (stage.reported_deg, f"[deg] reported {role} stage angle")
-        return cards

@@ -8,6 +8,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.bench.devices import Region
+from labctl.bench.guard.light import StageState
 from labctl.bench.settings import BenchSettings
 from labctl.errors import RecordError
 from labctl.records.atomic import check_version
@@ -53,6 +54,29 @@ def axis_cards(settings: BenchSettings, row: int = 0, column: int = 0) -> Cards:
         cards[f"CRPIX{axis}"] = (star + 1.0, "the optical axis, counted from 1")
         cards[f"CRVAL{axis}"] = (0.0, "")
         cards[f"CDELT{axis}"] = (1.0 / camera.pixels_per_lambda_over_d, "[lambda/D] for each pixel")
+    return cards
+
+
+def device_cards(
+    settings: BenchSettings,
+    is_emitting: bool | None,
+    power_fraction: float | None,
+    *,
+    polarizer: StageState,
+    analyzer: StageState,
+) -> Cards:
+    camera = settings.camera
+    cards: dict[str, tuple[object, str]] = {
+        "CAMERA": (camera.device.backend, "the camera's backend"),
+        "GAIN": (camera.electrons_per_count, "[electron/adu] as in the bench file"),
+        "SATURATE": (camera.saturation_counts, "[adu] values this high are not trusted"),
+        "LASERON": (is_emitting, "laser emission"),
+        "LASERPWR": (power_fraction, "laser power, as a fraction of full scale"),
+    }
+    for prefix, role, stage in (("POL", "polarizer", polarizer), ("ANA", "analyzer", analyzer)):
+        cards[f"{prefix}IN"] = (stage.inserted, f"the {role} is in the beam")
+        cards[f"{prefix}CMD"] = (stage.commanded_deg, f"[deg] commanded {role} stage angle")
+        cards[f"{prefix}ANG"] = (stage.reported_deg, f"[deg] reported {role} stage angle")
     return cards
 
 
