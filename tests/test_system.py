@@ -140,8 +140,8 @@ def test_a_key_that_cannot_be_made_private_is_not_written(windows, tmp_path, mon
 def test_a_page_s_port_is_its_own(windows, monkeypatch):
     options = []
     monkeypatch.setattr(socket.socket, "setsockopt", lambda _, *option: options.append(option))
-    with PageServer(None, 0) as first, pytest.raises(InputError, match="another --port"):
-        PageServer(None, first.server_port)
+    with PageServer(0) as first, pytest.raises(InputError, match="another --port"):
+        PageServer(first.server_port)
     exclusive_address_use = -5
     assert set(options) == {(socket.SOL_SOCKET, exclusive_address_use, 1)}
 

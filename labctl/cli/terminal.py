@@ -89,21 +89,32 @@ class RunDisplay:
             self.close()
         elif kind == "prompt":
             self.close()
-            threading.Thread(target=self._read_answer, daemon=True).start()
+            threading.Thread(target=_read_answer, args=(self._control, self._bar.start), daemon=True).start()
             say(f"{data['text']} [answer, then Enter] ", style="bold")
 
-    def _read_answer(self) -> None:
-        """From the descriptor: a thread left waiting in sys.stdin would hold its lock as Python exits."""
-        line = b""
-        with contextlib.suppress(OSError):
-            while not line.endswith(b"\n") and (byte := os.read(0, 1)):
-                line += byte
-        if not line:
-            self._control.abort("the end of input, with a prompt unanswered")
-            return
-        with contextlib.suppress(InputError):
-            self._bar.start()
-            self._control.answer(line.decode(errors="replace").strip())
+
+def ask_at_terminal(control: Control, text: str) -> str:
+    """Unlike `input`, it ends when the control is aborted."""
+
+    def announce() -> None:
+        print(f"{text} [then Enter] ", flush=True)
+        threading.Thread(target=_read_answer, args=(control, lambda: None), daemon=True).start()
+
+    return control.ask(text, announce)
+
+
+def _read_answer(control: Control, before_answering: Callable[[], None]) -> None:
+    """From the descriptor: a thread left waiting in sys.stdin would hold its lock as Python exits."""
+    line = b""
+    with contextlib.suppress(OSError):
+        while not line.endswith(b"\n") and (byte := os.read(0, 1)):
+            line += byte
+    if not line:
+        control.abort("the end of input, with a prompt unanswered")
+        return
+    with contextlib.suppress(InputError):
+        before_answering()
+        control.answer(line.decode(errors="replace").strip())
 
 
 Start = Callable[[Control, RunDisplay], RunOutcome]

@@ -116,6 +116,17 @@ def plain_socket(address, kind=zmq.REQ, **options):
         yield socket
 
 
+@contextlib.contextmanager
+def page_command(*words, env=None):
+    """Starts a command that serves a page. Gives its process, and the page's address."""
+    command = [sys.executable, "-m", "labctl", *map(str, words), "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as process:
+        try:
+            yield process, next(line for line in process.stdout if line.startswith("Open ")).split()[-1]
+        finally:
+            process.terminate()
+
+
 def ask(socket, method, *frames, **params):
     request = {"jsonrpc": "2.0", "id": 7, "method": method, "params": params}
     socket.send_multipart([json.dumps(request).encode(), *frames])

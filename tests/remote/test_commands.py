@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from typer.testing import CliRunner
 
 from labctl.cli.main import build_app
@@ -56,7 +57,7 @@ def test_steering(remote, client):
     assert "small: idle" in remote("reset")
 
 
-def test_devices(remote, tmp_path):
+def test_devices(remote, served, tmp_path):
     remote("device analyzer rotate -5")
     assert remote("device analyzer angle-deg") == "-5.0\n"
     assert "analyzer: inserted=false commanded_deg=-5.0" in remote("device")
@@ -65,6 +66,10 @@ def test_devices(remote, tmp_path):
     assert remote("device mirror read_surface_m") == "16 × 16, from 2e-09 to 2e-09\n"
     remote("device camera expose 0.001 --out frame.npy")
     assert np.load(tmp_path / "frame.npy").shape == (48, 56)
+    remote("device camera expose 0.001 --out lit.fits --power 0.05")
+    counts, header = fits.getdata("lit.fits", header=True)
+    assert [header[card] for card in ("EXPTIME", "ANACMD", "LASERON", "LASERPWR")] == [1e-3, -5.0, True, 0.05]
+    assert counts.sum() > np.load("frame.npy").sum() and not served.is_laser_on()
     with pytest.raises(InputError, match="takes: angle_deg"):
         remote("device analyzer rotate")
 

@@ -1,16 +1,17 @@
 """`labctl remote`: the client's methods as commands."""
 
 import json
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from labctl.cli import remote_options as shared
 from labctl.cli import remote_text as text
 from labctl.cli.remote_options import Key, Server, Timeout
-from labctl.errors import InputError, LabctlError
+from labctl.engine.control import ABORTED_STATUS
+from labctl.errors import Aborted, InputError, LabctlError
 
 if TYPE_CHECKING:
     from labctl.remote import Client
@@ -194,25 +195,28 @@ def watch(
 @commands.command(context_settings={"ignore_unknown_options": True})
 def device(
     context: typer.Context,
-    role: Annotated[str | None, typer.Argument(help="Without one, the last known state of each.")] = None,
-    action: Annotated[str, typer.Argument(help="Such as rotate, angle_deg or expose.")] = "describe",
-    values: Annotated[list[str] | None, typer.Argument(help="For `mirror apply`, a .npy file.")] = None,
-    out: Annotated[Path | None, typer.Option(help="A .npy file for a frame or a mirror map.")] = None,
+    role: shared.Role = None,
+    action: shared.Action = "describe",
+    values: shared.Values = None,
+    out: shared.Out = None,
+    power: Annotated[
+        float | None, typer.Option(min=0, max=1, help="Light the laser at this fraction for the frame.")
+    ] = None,
 ) -> None:
     """Read or command one device, as in: device analyzer rotate 90."""
-    from labctl.cli.remote_device import call_device
-
     client = _client(context)
     if role is None:
         typer.echo(text.printable(text.devices(client.snapshot()["devices"])))
         return
-    action = action.replace("-", "_")
-    typer.echo(text.printable(call_device(client, role, action, values or [], out and _unused(out))))
-    if (role, action, values) == ("laser", "set_emission", ["true"]):
-        typer.echo("The laser is on until you press Ctrl-C.")
-        while client.laser.is_emitting():
-            time.sleep(1.0)
-        raise LabctlError("the laser has gone off; check its interlock")
+    from labctl.cli.device_action import DeviceAction
+    from labctl.cli.holding import through_server
+
+    order = DeviceAction(role, action, values or [], out)
+    try:
+        with through_server(client) as devices:
+            order.carry_out(devices, power)
+    except Aborted:
+        raise typer.Exit(ABORTED_STATUS) from None
 
 
 def _unused(path: Path) -> Path:

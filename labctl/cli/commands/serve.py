@@ -1,12 +1,13 @@
 """`labctl serve` and `labctl view`."""
 
 import contextlib
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from labctl.cli.remote_options import Key, KeyFolderPath, Server, Timeout
+from labctl.cli.remote_options import Key, KeyFolderPath, PagePort, Server, Timeout
 from labctl.errors import InputError
 
 
@@ -79,15 +80,18 @@ def view(
     server: Server = None,
     key: Key = None,
     timeout: Timeout = 3.0,
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, help="The page's port; 0 takes any free one.")
-    ] = 8750,
+    port: PagePort = 8750,
 ) -> None:
     """Serve a live, read-only page of a server's bench, on this computer only."""
     from labctl.remote import Client
-    from labctl.remote.view.page_server import PageServer
+    from labctl.remote.view.page_server import PageServer, server_state
 
-    with Client(server, key=key, timeout_s=timeout) as client, PageServer(client, port) as pages:
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Client(server, key=key, timeout_s=timeout) as client,
+        PageServer(port) as pages,
+        pages.showing(lambda: server_state(client)),
+    ):
         typer.echo(f"Open {pages.url}")
-        with contextlib.suppress(KeyboardInterrupt):
-            pages.serve_forever()
+        while True:
+            time.sleep(3600.0)

@@ -43,6 +43,10 @@ class Client:
         status: Record = self._connection.ask("status")
         return status
 
+    def settings(self) -> Record:
+        """The server's bench file, without its `simulation` section and its devices' options."""
+        return dict(self._connection.ask("settings"))
+
     def snapshot(self) -> Record:
         """The last known device states, frame, mirror map, contrasts and log. Works during a run."""
         return dict(self._connection.ask("snapshot"))

@@ -55,6 +55,8 @@ class Service:
     def query(self, name: str, params: requests.Query, done: OnAnswer) -> None:
         if name == "status":
             done(wire.Answer.of_result(self._status()))
+        elif name == "settings":
+            done(wire.Answer.of_result(self._setup.shown_bench()))
         elif name == "queue":
             done(wire.Answer.of_result([job.shown() for job in self._queue.jobs]))
         elif isinstance(params, requests.JobQuery):

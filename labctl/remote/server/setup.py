@@ -30,5 +30,13 @@ class Setup(BaseModel):
         """By the bench's name, so that a job queued for one bench never runs on another."""
         return self.runs_folder / ".server" / str(self.bench["name"])
 
+    def shown_bench(self) -> dict[str, Any]:
+        """For clients: without the simulation's truth, and without the devices' ports and key files."""
+        shown = {**self.bench, "simulation": {}}
+        for name, section in self.bench.items():
+            if name != "procedures" and isinstance(section, dict) and "device" in section:
+                shown[name] = {**section, "device": {"backend": section["device"]["backend"]}}
+        return shown
+
     def keys(self) -> KeyFolder | None:
         return None if self.key_folder is None else KeyFolder(self.key_folder)

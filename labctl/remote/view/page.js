@@ -2,13 +2,9 @@
 "use strict";
 
 const POLL_MS = 500;
-const BLANK = 255;
-const INK = "#a3adbd";
-const BRIGHTNESS = [[8, 6, 20], [72, 22, 110], [178, 52, 96], [244, 130, 40], [252, 246, 180]];
-const SIGNED = [[36, 84, 168], [140, 180, 222], [244, 244, 244], [236, 156, 124], [176, 32, 44]];
-const MARGIN = { left: 56, right: 78, top: 10, bottom: 38 };
+const LIVE_POLL_MS = 150;
+const SATURATED = [40, 90, 255, 255];
 
-const byId = (id) => document.getElementById(id);
 const clockTime = (seconds) => new Date(1000 * seconds).toLocaleTimeString([], { hour12: false });
 const rounded = (value) => String(Number(value.toPrecision(3)));
 
@@ -35,121 +31,75 @@ function setRows(id, rows) {
   }
 }
 
-function colour(stops, fraction) {
-  const position = fraction * (stops.length - 1);
-  const index = Math.min(Math.floor(position), stops.length - 2);
-  return stops[index].map((value, k) => Math.round(value + (position - index) * (stops[index + 1][k] - value)));
+// A closed line through [x, y] points, as segments.
+const loop = (points) => points.map((point, index) => [...point, ...points[(index + 1) % points.length]]);
+
+function alignmentOverlays({ mask, star_pixel, pixels_per_lambda_over_d: sampling }) {
+  const centre = ([row, column]) => [column + 0.5, row + 0.5];
+  const cross = ([x, y], arm) => [[x - arm, y, x + arm, y], [x, y - arm, x, y + arm]];
+  const [x, y] = centre(mask.pixel);
+  const radius = (mask.width_lambda_over_d * sampling) / 2;
+  const corners = mask.shape === "square"
+    ? [[-1, -1], [1, -1], [1, 1], [-1, 1]]
+    : Array.from({ length: 64 }, (_, k) => [Math.cos((k * Math.PI) / 32), Math.sin((k * Math.PI) / 32)]);
+  return [
+    [[...loop(corners.map(([u, v]) => [x + radius * u, y + radius * v])), ...cross([x, y], sampling / 3)], "#ffffff"],
+    [star_pixel ? cross(centre(star_pixel), sampling) : [], "#20e060"],
+  ];
 }
 
-function startDrawing(id) {
-  const canvas = byId(id);
-  const { clientWidth: width, clientHeight: height } = canvas;
-  canvas.width = width * devicePixelRatio;
-  canvas.height = height * devicePixelRatio;
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.font = "12px system-ui, sans-serif";
-  pen.textBaseline = "middle";
-  return { pen, width, height };
-}
-
-function label(pen, text, x, y, align = "center", turned = false) {
-  pen.save();
-  pen.translate(x, y);
-  if (turned) pen.rotate(-Math.PI / 2);
-  pen.fillStyle = INK;
-  pen.textAlign = align;
-  pen.fillText(text, 0, 0);
-  pen.restore();
-}
-
-function stroke(pen, segments, style, lineWidth) {
-  pen.beginPath();
-  for (const [x0, y0, x1, y1] of segments) {
-    pen.moveTo(x0, y0);
-    pen.lineTo(x1, y1);
-  }
-  Object.assign(pen, { strokeStyle: style, lineWidth, lineCap: "square" });
-  pen.stroke();
-}
-
-function wholeTicks(first, last, most = 6) {
-  let step = 1;
-  for (let k = 0; (last - first) / step >= most; k++) step *= [2, 2.5, 2][k % 3];
-  const ticks = [];
-  for (let value = Math.ceil(first / step) * step; value <= last; value += step) ticks.push(value);
-  return ticks;
-}
-
-// Row 0 is at the bottom.
-function bitmap(picture, stops) {
-  const { rows, columns } = picture;
-  const levels = atob(picture.levels);
-  const palette = Array.from({ length: BLANK }, (_, level) => [...colour(stops, level / (BLANK - 1)), 255]);
-  palette.push([0, 0, 0, 0]);
-  const image = new ImageData(columns, rows);
-  for (let row = 0; row < rows; row++) {
-    for (let column = 0; column < columns; column++) {
-      const level = levels.charCodeAt(row * columns + column);
-      image.data.set(palette[level], 4 * ((rows - 1 - row) * columns + column));
-    }
-  }
-  const canvas = new OffscreenCanvas(columns, rows);
-  canvas.getContext("2d").putImageData(image, 0, 0);
-  return canvas;
-}
-
-function drawPicture(id, picture, { stops, unit, barLabel, barTicks, firstRow = 0, firstColumn = 0, edges = [] }) {
-  const { pen, width, height } = startDrawing(id);
-  if (!picture) return label(pen, "none yet", width / 2, height / 2);
-  const scale = Math.min(
-    (width - MARGIN.left - MARGIN.right) / picture.columns,
-    (height - MARGIN.top - MARGIN.bottom) / picture.rows,
-  );
-  const x = (column) => MARGIN.left + scale * (column - firstColumn);
-  const y = (row) => MARGIN.top + scale * (picture.rows - row + firstRow);
-  const [left, right] = [x(firstColumn), x(firstColumn + picture.columns)];
-  const [bottom, top] = [y(firstRow), y(firstRow + picture.rows)];
-  pen.imageSmoothingEnabled = scale < 1;
-  pen.drawImage(bitmap(picture, stops), left, top, right - left, bottom - top);
-
-  pen.save();
-  pen.beginPath();
-  pen.rect(left - 2, top - 2, right - left + 4, bottom - top + 4);
-  pen.clip();
-  stroke(pen, edges.map(([x0, y0, x1, y1]) => [x(x0), y(y0), x(x1), y(y1)]), "#00e5ff", 2);
-  pen.restore();
-
-  for (const column of wholeTicks(firstColumn, firstColumn + picture.columns - 1)) {
-    label(pen, column, x(column + 0.5), bottom + 12);
-  }
-  for (const row of wholeTicks(firstRow, firstRow + picture.rows - 1)) label(pen, row, left - 6, y(row + 0.5), "right");
-  label(pen, `x (${unit})`, (left + right) / 2, bottom + 29);
-  label(pen, `y (${unit})`, left - 42, (top + bottom) / 2, "center", true);
-
-  const gradient = pen.createLinearGradient(0, bottom, 0, top);
-  stops.forEach((stop, index) => gradient.addColorStop(index / (stops.length - 1), `rgb(${stop})`));
-  pen.fillStyle = gradient;
-  pen.fillRect(right + 10, top, 10, bottom - top);
-  for (const [value, text] of barTicks(picture)) {
-    const fraction = (value - picture.low) / (picture.high - picture.low);
-    label(pen, text, right + 24, bottom + fraction * (top - bottom), "left");
-  }
-  label(pen, barLabel, right + 70, (top + bottom) / 2, "center", true);
-}
-
-function drawFrame(frame, hole) {
+function drawFrame({ frame, hole, alignment }) {
   drawPicture("frame", frame?.counts, {
     stops: BRIGHTNESS,
+    blank: alignment && SATURATED,
     unit: "pixel",
-    barLabel: "raw counts",
+    barLabel: alignment ? "counts above the dark" : "raw counts",
     barTicks: ({ low, high }) => wholeTicks(low, high).map((decade) => [decade, `1e${decade}`]),
     firstRow: frame?.region[0],
     firstColumn: frame?.region[1],
-    edges: hole,
+    overlays: [[hole, "#00e5ff"], ...(alignment ? alignmentOverlays(alignment) : [])],
   });
-  const parts = frame && [clockTime(frame.time_s), `${rounded(frame.exposure_s)} s`, frame.purpose, "cyan: the dark hole"];
+  const key = "cyan: the dark hole" + (alignment ? " · white: the mask · green: the star · blue: saturated" : "");
+  const parts = frame && [clockTime(frame.time_s), `${rounded(frame.exposure_s)} s`, frame.purpose, key];
   setText("frame-caption", parts ? parts.filter(Boolean).join(" · ") : "");
+}
+
+function describeStar({ star_pixel, mask, has_spots, pixels_per_lambda_over_d: sampling }) {
+  if (!star_pixel) return [{ cells: ["Star", "not found: too little light"], style: "warning" }];
+  const signed = (value) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(2);
+  const [up, right] = star_pixel.map((at, axis) => (at - mask.pixel[axis]) / sampling);
+  const method = has_spots ? "from the satellite spots" : "rough behind a mask: use --spots";
+  return [
+    { cells: ["Star", `x ${star_pixel[1].toFixed(2)}, y ${star_pixel[0].toFixed(2)} (${method})`] },
+    { cells: ["Star − mask", `x ${signed(right)}, y ${signed(up)} λ/D`] },
+  ];
+}
+
+function describeIntensity({ intensity, saturated_pixels }) {
+  if (!intensity) return [{ cells: ["Contrast", "unknown: the monitor sees no light"], style: "warning" }];
+  const figure = (value, isSaturated) => (isSaturated ? "above " : "") + value.toExponential(2);
+  const limit = 3 * intensity.hole_noise;
+  const hole = intensity.hole < limit
+    ? `below ${(Math.max(intensity.hole, 0) + limit).toExponential(1)}, lost in the noise`
+    : figure(intensity.hole, intensity.is_hole_saturated);
+  return [
+    { cells: ["Peak contrast", figure(intensity.peak, saturated_pixels > 0)] },
+    { cells: ["Hole contrast", hole] },
+  ];
+}
+
+function showAlignment({ alignment, frame }) {
+  const { peak, fill, saturated_pixels, is_automatic } = alignment;
+  const place = `x ${peak.pixel[1]}, y ${peak.pixel[0]}`;
+  setRows("figures", [
+    { cells: ["Exposure", `${rounded(frame.exposure_s)} s, ${is_automatic ? "automatic" : "fixed"}`] },
+    { cells: ["Peak", `${Math.round(peak.counts)} counts at ${place}`] },
+    saturated_pixels
+      ? { cells: ["Saturation", `${saturated_pixels} pixels are saturated`], style: "error" }
+      : { cells: ["Saturation", `none; the peak fills ${Math.round(100 * fill)} %`] },
+    ...describeStar(alignment),
+    ...describeIntensity(alignment),
+  ]);
 }
 
 function drawMirror(surface) {
@@ -209,11 +159,14 @@ const DESCRIBE = {
   monitor: ({ power_w }) => (power_w === null ? "not read yet" : `last read ${power_w.toExponential(2)} W`),
 };
 
-function showTables({ status, devices, queue, log }) {
+function showDevices({ status, devices }) {
   setRows("devices", Object.entries(devices).map(([role, state]) => ({
-    cells: [role, (state ? DESCRIBE[role](state) : "unknown") + (status.claimed[role] ? `; held by ${status.claimed[role]}` : "")],
+    cells: [role, (state ? DESCRIBE[role](state) : "unknown") + (status.claimed?.[role] ? `; held by ${status.claimed[role]}` : "")],
     style: state?.emitting ? "warning" : "",
   })));
+}
+
+function showQueueAndLog({ queue, log }) {
   const isOpen = (job) => job.state === "running" || job.state === "waiting";
   setRows("queue", [...queue.filter(isOpen), ...queue.filter((job) => !isOpen(job)).reverse()].map((job) => {
     const parameters = Object.entries(job.parameters).map(([name, value]) => `${name}=${JSON.stringify(value)}`);
@@ -234,16 +187,19 @@ function show(page) {
   document.title = `${status.state} · ${status.bench}`;
   setText("bench", status.bench + (status.simulated ? " (simulated)" : ""));
   showState(status.state);
+  document.body.classList.toggle("aligning", Boolean(page.alignment));
+  drawFrame(page);
+  drawMirror(page.surface_nm);
+  showDevices(page);
+  if (page.alignment) return showAlignment(page);
   const step = progress ? ` · ${progress.label} ${progress.done} of ${progress.total}` : "";
   setText("activity", job ? `job ${job.id}: ${job.procedure}${step}` : "");
   Object.assign(byId("progress"), { hidden: !progress, max: progress?.total || 1, value: progress?.done ?? 0 });
   setNotice("stopped", "Stopped: ", status.stopped);
   setNotice("prompt", "Waiting for an operator: ", status.prompt);
   setNotice("held", "The queue is held: ", status.held);
-  drawFrame(page.frame, page.hole);
-  drawMirror(page.surface_nm);
   drawContrast(page.contrasts);
-  showTables(page);
+  showQueueAndLog(page);
 }
 
 async function poll() {
@@ -253,7 +209,7 @@ async function poll() {
     if (page.error) problem = page.error;
     else show(page);
   } catch (error) {
-    problem = `labctl view does not answer (${error.message})`;
+    problem = `labctl does not answer (${error.message})`;
   }
   // Old values must not pass for present ones.
   setNotice("offline", "What is shown is out of date: ", problem);
@@ -262,7 +218,8 @@ async function poll() {
     showState("no answer");
     document.title = "no answer · labctl";
   }
-  setTimeout(poll, POLL_MS);
+  setTimeout(poll, document.body.classList.contains("aligning") ? LIVE_POLL_MS : POLL_MS);
 }
 
+allowZoom("frame");
 poll();

@@ -1,46 +1,42 @@
-"""Serves the page and the state that it polls. It sends the server questions only, never a command."""
+"""Serves the page and the state that it polls. The page only shows: it can command nothing."""
 
 import contextlib
 import threading
 import time
+from collections.abc import Callable, Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
-
 from labctl.errors import InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.client.client import Client
-from labctl.remote.view.pictures import log_picture, outline, signed_picture
+from labctl.remote.view.pictures import hole_outline, log_picture, signed_picture
 from labctl.system import own_port
 
 _FILES = {
     "/": ("page.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
+    "/drawing.js": ("drawing.js", "text/javascript"),
     "/page.js": ("page.js", "text/javascript"),
 }
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'"
 )
-#: However many tabs are open, the server is asked no more often than this.
-_FRESH_S = 0.4
 
 
-def page_state(client: Client) -> dict[str, Any]:
+def server_state(client: Client) -> dict[str, Any]:
     status, jobs, snapshot = client.status(), client.queue(), client.snapshot()
     frame = snapshot["frame"]
     if frame is not None:
         frame = {**frame, "counts": log_picture(frame["counts"])}
-    hole = np.zeros(snapshot["detector_shape"], dtype=bool)
-    hole[tuple(snapshot["hole_pixels"].T)] = True
     surface_m = snapshot["surface_m"]
     return {
         "status": status,
         "queue": jobs,
         "frame": frame,
-        "hole": outline(hole),
+        "hole": hole_outline(snapshot["hole_pixels"], snapshot["detector_shape"]),
         "surface_nm": None if surface_m is None else signed_picture(surface_m * 1e9),
         **{key: snapshot[key] for key in ("devices", "contrasts", "log")},
     }
@@ -49,7 +45,7 @@ def page_state(client: Client) -> dict[str, Any]:
 class PageServer(ThreadingHTTPServer):
     allow_reuse_address = False
 
-    def __init__(self, client: Client, port: int) -> None:
+    def __init__(self, port: int) -> None:
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
@@ -57,7 +53,8 @@ class PageServer(ThreadingHTTPServer):
                 f"cannot serve on port {port}: {error.strerror}; choose another --port"
             ) from None
         self.url = f"http://127.0.0.1:{self.server_port}/"
-        self._client = client
+        self._describe: Callable[[], dict[str, Any]] = dict
+        self._fresh_s = 0.0
         self._lock = threading.Lock()
         self._state = b""
         self._stale_s = 0.0
@@ -66,14 +63,24 @@ class PageServer(ThreadingHTTPServer):
         own_port(self.socket)
         super().server_bind()
 
+    @contextlib.contextmanager
+    def showing(self, describe: Callable[[], dict[str, Any]], fresh_s: float = 0.4) -> Iterator[None]:
+        """Serve in the background. However many tabs are open, `describe` is called once in `fresh_s`."""
+        self._describe, self._fresh_s = describe, fresh_s
+        threading.Thread(target=self.serve_forever, args=(0.05,), name="page server", daemon=True).start()
+        try:
+            yield
+        finally:
+            self.shutdown()
+
     def state(self) -> bytes:
         with self._lock:
             if time.monotonic() >= self._stale_s:
                 try:
-                    self._state = wire.dumps(page_state(self._client))
+                    self._state = wire.dumps(self._describe())
                 except LabctlError as error:
                     self._state = wire.dumps({"error": str(error)})
-                self._stale_s = time.monotonic() + _FRESH_S
+                self._stale_s = time.monotonic() + self._fresh_s
             return self._state
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import BooleanArray, RealArray
+from labctl.arrays import BooleanArray, IntegerArray, RealArray
 
 #: The level of a pixel that has no value.
 BLANK = 255
@@ -34,6 +34,12 @@ def outline(mask: BooleanArray) -> list[list[int]]:
     upright = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1]).tolist()
     level = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1]).tolist()
     return [[x, y, x, y + 1] for y, x in upright] + [[x, y, x + 1, y] for y, x in level]
+
+
+def hole_outline(pixels: IntegerArray, detector_shape: tuple[int, int]) -> list[list[int]]:
+    hole = np.zeros(detector_shape, dtype=bool)
+    hole[tuple(pixels.T)] = True
+    return outline(hole)
 
 
 def _picture(values: RealArray, low: float, high: float) -> dict[str, Any]:

@@ -6,14 +6,16 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from labctl.bench.assembly import Bench, BenchState, open_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.control import Control
 from labctl.engine.runner import RunOutcome, resume_run, run_procedure
 from labctl.errors import Aborted, DeviceError, InputError, RecordError, UnsafeError
+from labctl.remote.direct import call_device
 from labctl.remote.errors import StoppedError, message_of
 from labctl.remote.server.setup import DEVICES, Setup
-from labctl.remote.worker.device_calls import call_device
 from labctl.remote.worker.procedures import Procedures
 from labctl.remote.worker.reporter import Reporter
 
@@ -65,7 +67,7 @@ class BenchHolder:
                 bench = self._bench or self._open()
                 if self._stops[role] != stops:
                     raise Aborted("the device was sent to its safe state")
-                result = call_device(bench, role, action, arguments, self._reporter)
+                result = self._call(bench, role, action, arguments)
                 if self._stops[role] != stops:
                     getattr(bench, role).make_safe()
                     raise Aborted("the device was sent to its safe state")
@@ -152,6 +154,20 @@ class BenchHolder:
         if prompt not in (None, control.prompt):
             raise InputError(f"that prompt has closed; the open one is: {control.prompt}")
         control.answer(text, who)
+
+    def _call(self, bench: Bench, role: str, action: str, arguments: dict[str, Any]) -> Any:
+        asked_s = bench.clock.now_s()
+        result = call_device(bench, role, action, arguments)
+        if action == "apply":
+            self._reporter.announce("mirror", {"surface_m": bench.mirror.surface_m, "command_id": None})
+        if action != "expose":
+            return result
+        # The driver may fill its buffer again while this is still being sent.
+        counts = np.array(result.counts, order="C")
+        counts.flags.writeable = False
+        facts = {"exposure_s": result.exposure_s, "region": list(result.region), "counts": counts}
+        self._reporter.announce("frame", {"name": None, "purpose": "", "power_w": None, **facts})
+        return {**facts, "start_delay_s": result.started_s - asked_s}
 
     def _open(self) -> Bench:
         bench = self._idle.enter_context(open_bench(self._settings, ask=self._ask))

@@ -1,6 +1,5 @@
 """Passes on what happens: to subscribers as events, to the server as its status, and into the snapshot."""
 
-import dataclasses
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -11,6 +10,7 @@ from labctl.bench.assembly import BenchState
 from labctl.bench.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
 from labctl.records.folder import RunFolder
+from labctl.remote.direct import describe_devices
 from labctl.remote.worker.events import EventStream
 
 KEPT_LOG_LINES = 200
@@ -56,7 +56,8 @@ class Reporter:
         self._events.publish("device", {"role": role, "action": action, "details": plain})
 
     def snapshot(self, state: BenchState | None, served: Sequence[str]) -> dict[str, Any]:
-        devices = {} if state is None else self._describe_devices(state)
+        exposure_s = self._frame["exposure_s"] if self._frame else None
+        devices = {} if state is None else describe_devices(state, exposure_s)
         return {
             "devices": {role: devices.get(role) for role in served},
             "surface_m": state.surface_m if state is not None and "mirror" in served else None,
@@ -65,16 +66,6 @@ class Reporter:
             "hole_pixels": self._hole_pixels,
             "contrasts": list(self._contrasts.copy()),
             "log": list(self._log.copy()),
-        }
-
-    def _describe_devices(self, state: BenchState) -> dict[str, dict[str, Any]]:
-        return {
-            "laser": {"emitting": state.laser_emitting, "power_fraction": state.laser_power_fraction},
-            "mirror": {"peak_m": abs(state.surface_m).max()},
-            "polarizer": dataclasses.asdict(state.polarizer),
-            "analyzer": dataclasses.asdict(state.analyzer),
-            "camera": {"exposure_s": self._frame and self._frame["exposure_s"]},
-            "monitor": {"power_w": state.monitor_power_w},
         }
 
     def _begin_run(self, folder: Path) -> None:

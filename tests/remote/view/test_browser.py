@@ -1,61 +1,65 @@
-"""The live page in headless Chromium."""
+"""The pages of `labctl view` and `labctl live` in headless Chromium."""
 
+import contextlib
+import re
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
-from tests.remote.served import PATIENCE_S, Served, start_question
+from tests.remote.served import PATIENCE_S, Served, page_command, start_question, until
 
 pytestmark = pytest.mark.browser
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"><b>bold</b>"
 
-# The centre of the canvas's pixels that pass a test on (red, green, blue), from its lower left corner.
+# The middle of the canvas's pixels that pass a test on (red, green, blue), from its lower left corner.
 CENTRE = """([id, test]) => {
     const canvas = document.getElementById(id), passes = new Function("r", "g", "b", `return ${test}`);
     const withoutColourBar = [0, 0, 0.8 * canvas.width, canvas.height];
     const { data, width, height } = canvas.getContext("2d").getImageData(...withoutColourBar);
-    let [count, x, y] = [0, 0, 0];
+    let [left, right, bottom, top] = [Infinity, -Infinity, Infinity, -Infinity];
     for (let at = 0; at < width * height; at++) {
         if (data[4 * at + 3] < 255 || !passes(...data.subarray(4 * at, 4 * at + 3))) continue;
-        [count, x, y] = [count + 1, x + (at % width), y + height - Math.floor(at / width)];
+        const [x, y] = [at % width, height - Math.floor(at / width)];
+        [left, right] = [Math.min(left, x), Math.max(right, x)];
+        [bottom, top] = [Math.min(bottom, y), Math.max(top, y)];
     }
-    return count ? [x / count, y / count] : null;
+    return left <= right ? [(left + right) / 2, (bottom + top) / 2] : null;
 }"""
 
 
-@pytest.fixture
-def watched(tmp_path):
-    """A server, and a page that shows it. The page must raise no error and ask no other site."""
+@contextlib.contextmanager
+def browsing(url):
+    """The page must raise no error and ask no other site."""
     from playwright.sync_api import expect, sync_playwright
 
     chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     assert chromium, "install Chromium, and put it on PATH"
     expect.set_options(timeout=1000 * PATIENCE_S)
-    with Served(tmp_path) as served, sync_playwright() as playwright:
-        command = [sys.executable, "-m", "labctl", "view", "--server", served.address, "--port", "0"]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as view:
-            try:
-                url = view.stdout.readline().split()[-1]
-                # No name resolves, so the page works with no internet, and the browser cannot leave loopback.
-                offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-                browser = playwright.chromium.launch(executable_path=chromium, args=[offline])
-                page = browser.new_page(viewport={"width": 1400, "height": 900})
-                problems = []
-                page.on(
-                    "request", lambda request: request.url.startswith(url) or problems.append(request.url)
-                )
-                page.on("pageerror", problems.append)
-                page.on("console", lambda line: line.type == "error" and problems.append(line.text))
-                page.goto(url)
-                yield served, page
-                browser.close()
-                assert problems == []
-            finally:
-                view.terminate()
+    with sync_playwright() as playwright:
+        # No name resolves, so the page works with no internet, and the browser cannot leave loopback.
+        offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        browser = playwright.chromium.launch(executable_path=chromium, args=[offline])
+        page = browser.new_page(viewport={"width": 1400, "height": 900})
+        problems = []
+        page.on("request", lambda request: request.url.startswith(url) or problems.append(request.url))
+        page.on("pageerror", problems.append)
+        page.on("console", lambda line: line.type == "error" and problems.append(line.text))
+        page.goto(url)
+        yield page
+        browser.close()
+        assert problems == []
+
+
+@pytest.fixture
+def watched(tmp_path):
+    with (
+        Served(tmp_path) as served,
+        page_command("view", "--server", served.address) as (_, url),
+        browsing(url) as page,
+    ):
+        yield served, page
 
 
 def test_the_page_follows_the_bench(watched):
@@ -101,3 +105,29 @@ def test_the_page_follows_the_bench(watched):
     served.start()
     expect(page.locator("#offline")).to_be_hidden()
     expect(page.locator("#state")).to_have_text("stopped")
+
+
+def test_the_alignment_page_marks_the_star_and_zooms(small_bench, tmp_path):
+    from playwright.sync_api import expect
+
+    bench = tmp_path / "bench.yaml"
+    bench.write_text(f"extends: '{small_bench}'\nsimulation: {{camera: {{star_offset_pixels: [1.5, -3]}}}}\n")
+    with page_command("live", "--bench", bench, "--spots") as (_, url), browsing(url) as page:
+        expect(page.locator("#state")).to_have_text("live")
+        expect(page.locator("#figures")).to_contain_text(re.compile(r"x −(0\.9|1\.0)\d, y \+0\.[45]\d λ/D"))
+        expect(page.locator("#figures")).to_contain_text("none; the peak fills 60 %")
+        expect(page.locator("#devices")).to_contain_text("ON, set to")
+        expect(page.locator("#queue")).to_be_hidden()
+
+        def star_to_hole():
+            star = page.evaluate(CENTRE, ["frame", "r == 32 && g == 224 && b == 96"])
+            return np.subtract(page.evaluate(CENTRE, ["frame", "r < 10 && g > 220 && b > 250"]), star)
+
+        # The hole's centre is 12 pixels right of and above the bench file's star.
+        whole = star_to_hole()
+        assert whole[0] / whole[1] == pytest.approx(15 / 10.5, rel=0.05)
+        page.locator("#frame").hover(position={"x": 600, "y": 200})
+        page.mouse.wheel(0, -100)
+        until(lambda: star_to_hole() == pytest.approx(whole * 2**0.5, rel=0.05))
+        page.locator("#frame").dblclick()
+        until(lambda: star_to_hole() == pytest.approx(whole, rel=0.05))

@@ -4,12 +4,11 @@ import base64
 import contextlib
 import http.client
 import json
-import threading
 
 import numpy as np
 import pytest
 
-from labctl.remote.view.page_server import PageServer
+from labctl.remote.view.page_server import PageServer, server_state
 from labctl.remote.view.pictures import BLANK, log_picture, outline, signed_picture
 
 
@@ -38,8 +37,7 @@ def test_the_outline_follows_the_pixels_edges():
 
 @pytest.fixture
 def get(client):
-    with PageServer(client, 0) as pages:
-        threading.Thread(target=pages.serve_forever, args=(0.01,), daemon=True).start()
+    with PageServer(0) as pages, pages.showing(lambda: server_state(client)):
 
         def request(path, method="GET", **headers):
             with contextlib.closing(http.client.HTTPConnection(*pages.server_address)) as connection:
@@ -48,7 +46,6 @@ def get(client):
                 return response.status, response.read()
 
         yield request
-        pages.shutdown()
 
 
 def test_the_page_only_shows_and_only_to_this_computer(get):
