@@ -170,6 +170,8 @@ class Wire:
         return b""
 
     def _is_at_its_rate(self, terminal: int) -> bool:
+        if sys.platform == "win32":
+            return True
         import termios
 
         return not self.baud_rate or termios.tcgetattr(terminal)[5] == getattr(termios, f"B{self.baud_rate}")
