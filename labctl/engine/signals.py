@@ -5,6 +5,7 @@ reaches. So a thread of our own reads the signals from the socket that `signal.s
 """
 
 import contextlib
+import faulthandler
 import os
 import queue
 import select
@@ -86,6 +87,7 @@ class Interrupts:
                         self._bench = self.sequencer = None
         finally:
             self._is_closed = True
+            self._cancel_last_resort()
 
     def _take_signals(self, undo: contextlib.ExitStack) -> None:
         stops = system.stop_signals()
@@ -102,6 +104,7 @@ class Interrupts:
             target=self._listen, args=(reader, numbers, is_over), name="labctl-signals", daemon=True
         )
         thread.start()
+        undo.callback(self._cancel_last_resort)
         undo.callback(thread.join)
         undo.callback(_wake, writer)
         undo.callback(is_over.set)
@@ -151,10 +154,17 @@ class Interrupts:
                     self._failures = self._bench.emergency_stop()
                 self._control.abort(who)
 
+        # This timer runs in C, for a script that blocks all threads only after the signal was read.
+        if not self._is_closed:
+            faulthandler.dump_traceback_later(1.1 * DEVICE_PATIENCE_S, exit=True, file=2)
         self._stopped_at_s, self._stopped_by = time.monotonic(), who
         thread = threading.Thread(target=make_safe, name="labctl-stop", daemon=True)
         thread.start()
         return thread
+
+    def _cancel_last_resort(self) -> None:
+        if self._stopped_by is not None:
+            faulthandler.cancel_dump_traceback_later()
 
     def _keep_deadlines(self, waited_s: float) -> None:
         # The lock is kept, so that a script that returns just now does not write its ending too.

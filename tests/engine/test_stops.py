@@ -36,6 +36,12 @@ def procedure(lab, way: str):
         # One call says that it is stuck, and then waits for the end of the input.
         library = (ctypes.CDLL if way == "in C" else ctypes.PyDLL)(None)
         library.system(b"exec 2>&-; echo stuck; exec cat >/dev/null")
+    if way == "blocking later":
+        with contextlib.suppress(BaseException):
+            print("stuck", flush=True)
+            time.sleep(1000)
+        time.sleep(1.0)
+        sum(range(10**15))
     while True:
         with contextlib.suppress(BaseException if way == "swallowing" else ()):
             print("stuck", flush=True)
@@ -44,6 +50,7 @@ def procedure(lab, way: str):
 PROGRAM = """
 from labctl.engine import runner, signals
 signals.SCRIPT_PATIENCE_S = {patience_s}
+signals.DEVICE_PATIENCE_S = {limit_s}
 for number in range(3):
     print(runner.run_procedure("script.py", "bench.yaml", parameters={{"way": {way!r}}}, out=f"run{{number}}",
                                report=False).status, flush=True)
@@ -58,8 +65,8 @@ def bench(tmp_path):
 
 
 @contextlib.contextmanager
-def running(bench, way, patience_s=60.0):
-    command = [sys.executable, "-c", PROGRAM.format(way=way, patience_s=patience_s)]
+def running(bench, way, patience_s=60.0, limit_s=60.0):
+    command = [sys.executable, "-c", PROGRAM.format(way=way, patience_s=patience_s, limit_s=limit_s)]
     options = {"cwd": bench.folder, "env": bench.environment, "text": True, "stdin": subprocess.PIPE}
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options) as process:
         try:
@@ -108,6 +115,14 @@ def test_a_call_that_holds_the_interpreter_is_ended_from_outside(bench):
         process.terminate()
         error = process.stderr.read()
     assert "The bench is in its safe state." in error and not bench.is_laser_on()
+
+
+def test_a_script_that_blocks_every_thread_after_the_stop_is_ended_too(bench):
+    with running(bench, "blocking later", limit_s=1.5) as process:
+        wait_until_stuck(bench, process)
+        process.terminate()
+        assert process.wait(60) != 0
+    assert not bench.is_laser_on()
 
 
 def test_a_script_s_own_alarm_and_children_do_not_stop_it(bench):
