@@ -5,24 +5,21 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from labctl.bench.backend import BackendContext, Role, chosen_backend, mirror_drive
+from labctl.bench.backend import BackendContext, chosen_backend, mirror_drive
 from labctl.bench.bench import Bench, BenchState
 from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
 from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.guard.light import StageState
 from labctl.bench.guard.supervisor import Listener, describe_error, describe_safety
-from labctl.bench.settings import BenchSettings
+from labctl.bench.settings import ROLES, BenchSettings
 from labctl.errors import DeviceError, InputError, LabctlError, UnsafeError
 
-__all__ = ["Bench", "BenchState", "StageState", "is_simulated", "open_bench"]
-
-#: The laser comes first, so that it is off while the others connect.
-ROLES: tuple[Role, ...] = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
+__all__ = ["ROLES", "Bench", "BenchState", "StageState", "is_simulated", "open_bench"]
 
 
 def is_simulated(settings: BenchSettings) -> bool:
-    return all(device_section(settings, role).backend == "simulated" for role in ROLES)
+    return {section.backend for section in settings.device_sections.values()} <= {"simulated", "none"}
 
 
 def ask_at_terminal(request: str) -> str:
@@ -49,7 +46,7 @@ def open_bench(
     shared: dict[str, Any] = {}
     with contextlib.ExitStack() as connections:
         devices, failures = {}, []
-        for role in ROLES:
+        for role in settings.device_sections:
             try:
                 context = BackendContext(role, settings, clock, seed, attempt, ask, shared)
                 devices[role] = connections.enter_context(connect(context))
@@ -69,6 +66,7 @@ def open_bench(
             bench.laser.power_fraction()
             bench.listener = listener
             yield bench
+            bench.wind_down()
         except BaseException as error:
             failures = bench.make_safe()
             if failures and describe_safety(failures) not in str(error):
@@ -100,9 +98,8 @@ def connect(context: BackendContext) -> Iterator[Device]:
             device.close()
 
 
-def device_section(settings: BenchSettings, role: Role) -> DeviceSettings:
-    section: DeviceSettings = getattr(settings, role).device
-    return section
+def device_section(settings: BenchSettings, role: str) -> DeviceSettings:
+    return settings.device_sections[role]
 
 
 def _unsafe_message(failures: list[str]) -> str:

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -14,10 +14,10 @@ from labctl.bench.devices import Device
 from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import DeviceSettings, MirrorSettings
 from labctl.bench.settings import BenchSettings
+from labctl.bench.settings import Role as Role
 from labctl.errors import InputError
 
-Role = Literal["mirror", "camera", "polarizer", "analyzer", "laser", "monitor"]
-KIND_OF_ROLE: dict[Role, str] = {
+KIND_OF_ROLE: dict[str, str] = {
     "mirror": "mirror",
     "camera": "camera",
     "polarizer": "stage",
@@ -25,6 +25,8 @@ KIND_OF_ROLE: dict[Role, str] = {
     "laser": "laser",
     "monitor": "monitor",
 }
+#: The kind of every further device.
+FURTHER_KIND = "device"
 
 Options = TypeVar("Options", bound=BaseModel)
 
@@ -33,7 +35,8 @@ Options = TypeVar("Options", bound=BaseModel)
 class BackendContext:
     """What a backend may know of the bench that it joins."""
 
-    role: Role
+    #: Or the name of a further device.
+    role: str
     settings: BenchSettings
     clock: Clock
     seed: int
@@ -56,14 +59,15 @@ class Backend(Generic[Options]):
     drive: Callable[[Options, MirrorSettings], MirrorDrive] | None = None
 
 
-def chosen_backend(role: Role, section: DeviceSettings) -> tuple[Backend[Any], BaseModel]:
+def chosen_backend(role: str, section: DeviceSettings) -> tuple[Backend[Any], BaseModel]:
     """The backend that a `device` section names, and its validated options."""
-    backend = find_backend(KIND_OF_ROLE[role], section.backend)
+    backend = find_backend(KIND_OF_ROLE.get(role, FURTHER_KIND), section.backend)
     try:
         return backend, backend.options.model_validate(section.model_extra or {})
     except ValidationError as error:
         problems = (f"{'.'.join(map(str, item['loc']))}: {item['msg']}" for item in error.errors())
-        raise InputError(f"correct {role}.device in the bench file: {'; '.join(problems)}") from None
+        key = f"{role}.device" if role in KIND_OF_ROLE else f"devices.{role}"
+        raise InputError(f"correct {key} in the bench file: {'; '.join(problems)}") from None
 
 
 _drives: dict[str, MirrorDrive] = {}

@@ -1,18 +1,18 @@
 """An open bench: its guarded devices, its state, and the ways to stop it and to put it back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from labctl.arrays import RealArray
-from labctl.bench.backend import Role
 from labctl.bench.clock import Clock
 from labctl.bench.devices import warnings_of
+from labctl.bench.guard.further import GuardedDevice
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
-from labctl.bench.guard.light import GuardedLaser, GuardedMonitor, StageState
+from labctl.bench.guard.light import GuardedLaser, GuardedMonitor, NominalMonitor, StageState
 from labctl.bench.guard.sentry import Sentry
 from labctl.bench.guard.stage import GuardedStage
-from labctl.bench.guard.supervisor import Listener, Supervisor
+from labctl.bench.guard.supervisor import Guard, Listener, Supervisor
 from labctl.bench.settings import BenchSettings
 
 
@@ -26,6 +26,8 @@ class BenchState:
     laser_emitting: bool
     laser_power_fraction: float | None
     monitor_power_w: float | None
+    #: Of each further device that is not in its safe state.
+    devices: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 class Bench:
@@ -35,7 +37,7 @@ class Bench:
         self,
         settings: BenchSettings,
         clock: Clock,
-        devices: Mapping[Role, Any],
+        devices: Mapping[str, Any],
         shared: dict[str, Any],
         listener: Listener | None = None,
     ) -> None:
@@ -60,10 +62,17 @@ class Bench:
         }
         self.polarizer = GuardedStage("polarizer", devices["polarizer"], **pair)
         self.analyzer = GuardedStage("analyzer", devices["analyzer"], **pair)
-        self.monitor = GuardedMonitor("monitor", devices["monitor"], supervisor)
+        self.monitor = (
+            GuardedMonitor("monitor", devices["monitor"], supervisor)
+            if settings.monitor.is_present
+            else NominalMonitor(devices["monitor"], supervisor, self.laser, stages)
+        )
+        self.devices = {name: GuardedDevice(name, devices[name], supervisor) for name in settings.devices}
+        self.laser.followers = [each.follow_laser for each in self.devices.values() if each.follows_laser]
         supervisor.guards = [
             self.laser,
             self.mirror,
+            *self.devices.values(),
             self.polarizer,
             self.analyzer,
             self.camera,
@@ -78,6 +87,17 @@ class Bench:
     @listener.setter
     def listener(self, listener: Listener | None) -> None:
         self._supervisor.listener = listener
+
+    def guard(self, name: str) -> Guard[Any]:
+        """Of a role or a further device."""
+        return next(guard for guard in self._supervisor.guards if guard.role == name)
+
+    def wind_down(self) -> None:
+        """Before the safe state at an orderly ending: what only the operator can do."""
+        if self.laser.needs_operator and self.laser.known_emitting and not self.clock.is_interrupted:
+            # First, since the answer may take all night.
+            self.mirror.make_safe()
+            self.laser.set_emission(False)
 
     def make_safe(self) -> list[str]:
         """Try every device, the laser first, from any thread. Returns a line for each that failed."""
@@ -102,6 +122,7 @@ class Bench:
             laser_emitting=self.laser.known_emitting,
             laser_power_fraction=self.laser.known_power_fraction,
             monitor_power_w=self.monitor.known_power_w,
+            devices={name: device.known for name, device in self.devices.items() if device.known},
         )
 
     def restore(self, state: BenchState) -> None:
@@ -113,6 +134,8 @@ class Bench:
             if recorded.inserted is not None:
                 stage.set_inserted(recorded.inserted)
         self.mirror.apply(state.surface_m)
+        for name, device in self.devices.items():
+            device.return_to(state.devices.get(name, {}))
         # A power that was only read, left by the laser's last user, may be one that the guard refuses.
         fraction = state.laser_power_fraction
         lowest = self.settings.laser.min_power_fraction
@@ -120,3 +143,7 @@ class Bench:
             self.laser.set_power(fraction)
         if state.laser_emitting:
             self.laser.set_emission(True)
+            # A shutter that has just followed the laser may have been closed by the script.
+            for name, device in self.devices.items():
+                if device.follows_laser and "state" in state.devices.get(name, {}):
+                    device.return_to(state.devices[name])

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from labctl.bench.assembly import ROLES, ask_at_terminal, bench_clock, connect, device_section
-from labctl.bench.backend import BackendContext, Role, mirror_drive
+from labctl.bench.assembly import ask_at_terminal, bench_clock, connect
+from labctl.bench.backend import BackendContext, mirror_drive
 from labctl.bench.devices import Region, warnings_of
 from labctl.bench.drive import largest_step
 from labctl.bench.geometry import lit_actuators
@@ -19,7 +19,7 @@ from labctl.errors import DeviceError
 
 @dataclass(frozen=True)
 class Finding:
-    role: Role
+    role: str
     backend: str
     is_ok: bool
     #: The device and its readings, or else the fault and its likely cure.
@@ -34,12 +34,13 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
     findings: list[Finding] = []
     # All stay open together, as in a run, so that two that clash are found out.
     with contextlib.ExitStack() as connections:
-        for role in ROLES:
-            backend = device_section(settings, role).backend
+        for role, section in settings.device_sections.items():
+            backend = section.backend
             try:
                 context = BackendContext(role, settings, clock, 0, 0, ask_at_terminal, shared)
                 device = connections.enter_context(connect(context))
-                text = f"{device.describe()}: {_READERS[role](device, settings)}"
+                read = _READERS.get(role, _read_nothing)
+                text = f"{device.describe()}: {read(device, settings)}"
                 warnings = warnings_of(device)
                 if role == "monitor" and findings[0].is_ok:
                     warnings += _doubt_darkness(device, settings)
@@ -51,6 +52,8 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
 
 
 def _read_laser(laser: Any, settings: BenchSettings) -> str:
+    if getattr(laser, "needs_operator", False):
+        return "its state is not known"
     if not laser.is_interlock_closed():
         raise DeviceError("the interlock is open; close the door, check the key, and reset the laser")
     if laser.is_emitting():
@@ -110,11 +113,17 @@ def _read_camera(camera: Any, settings: BenchSettings) -> str:
     return f"{counts.min():g} to {counts.max():g} counts in {exposure_s:g} s"
 
 
-_READERS: dict[Role, Callable[[Any, BenchSettings], str]] = {
+def _read_nothing(device: Any, settings: BenchSettings) -> str:
+    return "in its safe state"
+
+
+_READERS: dict[str, Callable[[Any, BenchSettings], str]] = {
     "laser": _read_laser,
     "mirror": _read_mirror,
     "polarizer": _read_stage,
     "analyzer": _read_stage,
     "camera": _read_camera,
-    "monitor": lambda monitor, settings: f"{monitor.read_power_w():.3g} W",
+    "monitor": lambda monitor, settings: (
+        f"{monitor.read_power_w():.3g} W" if settings.monitor.is_present else "a nominal power stands in"
+    ),
 }

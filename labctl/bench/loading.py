@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from labctl.bench.backend import KIND_OF_ROLE, Role
+from labctl.bench.backend import FURTHER_KIND, KIND_OF_ROLE
 from labctl.bench.file import plugin_sections
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.files.checked import Origin, Origins, absolute_path, validate
 from labctl.files.validation import dotted
-from labctl.files.yaml_file import read_yaml
+from labctl.files.yaml_file import Location, read_yaml
 from labctl.locations import shipped_folder
 
 MAX_EXTENDS = 16
@@ -37,10 +37,15 @@ def load_bench(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
         data = _merge(data, value)
     if isinstance(data.get("procedures"), dict):
         data["procedures"] = _without_nulls(data["procedures"])
+    if isinstance(data.get("devices"), dict):
+        data["devices"] = {name: section for name, section in data["devices"].items() if section is not None}
 
     settings, data = validate(BenchSettings, data, origins)
-    for role in KIND_OF_ROLE:
-        data[role]["device"] = _checked_device(role, data[role]["device"], origins)
+    for role, kind in KIND_OF_ROLE.items():
+        if "device" in data.get(role, {}):
+            data[role]["device"] = _checked_device(kind, (role, "device"), data[role]["device"], origins)
+    for name, section in data.get("devices", {}).items():
+        data["devices"][name] = _checked_device(FURTHER_KIND, ("devices", name), section, origins)
     if settings.simulation:
         _, data["simulation"] = validate(
             plugin_sections.simulation_options(), data["simulation"], origins, ("simulation",)
@@ -125,10 +130,10 @@ def _without_nulls(section: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _checked_device(role: Role, section: dict[str, Any], origins: Origins) -> dict[str, Any]:
+def _checked_device(kind: str, at: Location, section: dict[str, Any], origins: Origins) -> dict[str, Any]:
     options = dict(section)
-    kind, name = KIND_OF_ROLE[role], options.pop("backend")
-    location = (role, "device", "backend")
+    name = options.pop("backend")
+    location = (*at, "backend")
     installed = plugin_sections.backend_names(kind)
     if name not in installed:
         raise origins.error(
@@ -138,4 +143,4 @@ def _checked_device(role: Role, section: dict[str, Any], origins: Origins) -> di
         model = plugin_sections.backend_options(kind, name)
     except ImportError as error:
         raise origins.error(location, f"{name} cannot be loaded ({error}). Install what it needs.") from error
-    return {"backend": name} | dict(validate(model, options, origins, (role, "device"))[1])
+    return {"backend": name} | dict(validate(model, options, origins, at)[1])

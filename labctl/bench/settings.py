@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from labctl.bench.file.device_sections import (
     AnalyzerSettings,
     CameraSettings,
+    DeviceSettings,
     LaserSettings,
     MirrorSettings,
     MonitorSettings,
@@ -15,6 +16,10 @@ from labctl.bench.file.device_sections import (
 )
 from labctl.bench.file.optics_sections import HoleSettings, ModelFilesSettings, OpticsSettings
 from labctl.bench.file.section import Section
+
+Role = Literal["mirror", "camera", "polarizer", "analyzer", "laser", "monitor"]
+#: In the order of connecting. The laser comes first, so that it is off while the others connect.
+ROLES: tuple[Role, ...] = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
 
 
 class CalibrationSettings(Section):
@@ -37,7 +42,9 @@ class BenchSettings(Section):
     polarizer: PolarizerSettings
     analyzer: AnalyzerSettings
     laser: LaserSettings
-    monitor: MonitorSettings
+    monitor: MonitorSettings = MonitorSettings()
+    devices: dict[str, DeviceSettings] = Field(default_factory=dict)
+    """Further devices, such as a shutter, by the names that scripts use for them."""
     calibration: CalibrationSettings = CalibrationSettings()
     real_time_factor: float = Field(default=0.0, ge=0.0, le=1.0)
     """When every device is simulated: real seconds spent for each second on the bench's clock."""
@@ -45,3 +52,21 @@ class BenchSettings(Section):
     """The truth of a simulated bench. The simulators validate it, and procedures are not shown it."""
     procedures: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Default parameters, by procedure name."""
+
+    @field_validator("devices")
+    @classmethod
+    def _names_are_free(cls, devices: dict[str, DeviceSettings]) -> dict[str, DeviceSettings]:
+        for name in devices:
+            if name in (*ROLES, "bench", "clock") or not name.replace("-", "_").isidentifier():
+                raise ValueError(f"{name!r} cannot name a further device. Give it one word that is no role")
+        return devices
+
+    @property
+    def device_sections(self) -> dict[str, DeviceSettings]:
+        """Of each role, and then of each further device."""
+        return {role: getattr(self, role).device for role in ROLES} | self.devices
+
+    @property
+    def unmonitored_wander(self) -> float:
+        """The relative rms error of the flux that no monitor sees."""
+        return 0.0 if self.monitor.is_present else self.laser.flux_wander

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from labctl.bench.assembly import ROLES, Bench, open_bench
+from labctl.bench.assembly import Bench, open_bench
 from labctl.engine.control import Control
 from labctl.engine.ending import gather_summary, score_against_truth
 from labctl.engine.history import History
@@ -17,10 +17,10 @@ from labctl.engine.lab import Lab
 from labctl.engine.outcome import RunOutcome, Status, is_fault
 from labctl.engine.provenance import Plan
 from labctl.engine.recorder import OnEvent, Recorder, emit
-from labctl.engine.scripts import describe_fault
 from labctl.engine.sequencer import Sequencer
 from labctl.engine.signals import Interrupts
 from labctl.errors import Aborted, RecordError, UnsafeError
+from labctl.files.faults import describe_fault
 from labctl.records.atomic import plain
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.journal import Journal
@@ -85,6 +85,7 @@ class Attempt:
         listener = bench.listener
         try:
             yield bench
+            bench.wind_down()
         finally:
             failures = bench.make_safe()
             bench.listener = listener
@@ -106,7 +107,7 @@ class Attempt:
             who=self.who,
             attempt=attempt,
             labctl=__version__,
-            devices={role: getattr(bench, role).describe() for role in ROLES},
+            devices={role: bench.guard(role).describe() for role in bench.settings.device_sections},
             **self.opening,
         )
         others = bench.listener

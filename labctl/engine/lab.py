@@ -60,10 +60,16 @@ def step(
 class _Replayed:
     """Stands for a device or the clock, and passes each use through the sequencer."""
 
+    _name: str
+    _target: object
+    _sequencer: Sequencer
+
     def __init__(self, name: str, target: object, sequencer: Sequencer) -> None:
-        self._name = name
-        self._target = target
-        self._sequencer = sequencer
+        vars(self).update(_name=name, _target=target, _sequencer=sequencer)
+
+    def __setattr__(self, attribute: str, value: Any) -> None:
+        # It would change this stand-in, and never reach the device.
+        raise AttributeError(f"lab.{self._name}.{attribute} cannot be set. Call one of the device's methods.")
 
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_") or not hasattr(self._target, attribute):
@@ -81,6 +87,12 @@ class _Replayed:
             return self._sequencer.call(name, action, may_pause=attribute == "sleep")
 
         return call
+
+
+class _Devices(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        cure = suggestion(str(name), list(self)) or " Add it under `devices` in the bench file."
+        raise InputError(f"the bench has no further device named {name}.{cure}")
 
 
 def _refuse_units(value: Any) -> None:
@@ -118,6 +130,10 @@ class Lab:
         self.analyzer = cast(GuardedStage, _Replayed("analyzer", bench.analyzer, sequencer))
         self.laser = cast(GuardedLaser, _Replayed("laser", bench.laser, sequencer))
         self.monitor = cast(GuardedMonitor, _Replayed("monitor", bench.monitor, sequencer))
+        #: The bench file's further devices, by name.
+        self.devices = _Devices(
+            {name: _Replayed(f"devices[{name!r}]", each, sequencer) for name, each in bench.devices.items()}
+        )
         camera = _Replayed("camera", bench.camera, sequencer)
 
         def expose(exposure_s: float, region: Region | None = None) -> Frame:

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 RUN_LOCK = ".lock"
 
-_ROLES = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
 _ADDRESS_KEYS = ("port", "address", "ip_address", "resource", "serial", "serial_number")
 # Long enough to outlast another process that only looks.
 _PATIENCE_S = 0.5
@@ -33,8 +32,8 @@ def own_bench(settings: "BenchSettings", purpose: str, *, serving: bool = False)
     Hardware is held by the bench's name and by each port, so another file for the same devices is refused
     too. A simulated bench is held only by a server, and can otherwise run any number of times at once.
     """
-    sections = {role: getattr(settings, role).device.model_dump() for role in _ROLES}
-    backends = {section["backend"] for section in sections.values()}
+    sections = {role: section.model_dump() for role, section in settings.device_sections.items()}
+    backends = {section["backend"] for section in sections.values()} - {"none"}
     name = f"the bench {settings.name}"
     claims = {name} if serving or backends - {"simulated", "remote"} else set()
     for role, section in sections.items():

@@ -14,7 +14,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from labctl.bench.assembly import ROLES, is_simulated
+from labctl.bench.assembly import is_simulated
 from labctl.bench.identity import lasting_dump
 from labctl.bench.loading import builtin_benches
 from labctl.bench.settings import BenchSettings
@@ -99,7 +99,7 @@ def _file_hashes(plan: Plan) -> dict[str, str]:
 
 def device_options(settings: BenchSettings) -> dict[str, Any]:
     """Less a remote device's key, which admits the run, changes no measurement, and may be renewed."""
-    devices = {role: getattr(settings, role).device.model_dump() for role in ROLES}
+    devices = {role: section.model_dump() for role, section in settings.device_sections.items()}
     for options in devices.values():
         if options["backend"] == "remote":
             options.pop("key", None)

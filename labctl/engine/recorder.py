@@ -120,6 +120,7 @@ class Recorder:
             "analyzer": dataclasses.asdict(state.analyzer),
             "laser_emitting": state.laser_emitting,
             "laser_power_fraction": state.laser_power_fraction,
+            **({"devices": plain(state.devices)} if state.devices else {}),
         }
 
     def rebuild_state(self, described: Entry) -> BenchState:
@@ -130,6 +131,7 @@ class Recorder:
             laser_emitting=described["laser_emitting"],
             laser_power_fraction=described["laser_power_fraction"],
             monitor_power_w=None,
+            devices=described.get("devices", {}),
         )
 
     def save_frame(

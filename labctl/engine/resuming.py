@@ -63,7 +63,6 @@ def plan_resume(
     copy = folder.path / run.get("copy", SCRIPT_COPY)
     script = _present_script(run, procedure, copy)
     script_hash = hashlib.sha256(script.source).hexdigest()
-    helpers = {str(path): file_hash(path) for path in script.helpers}
     may_change = SCRIPT in accept and not script.is_builtin
     if script_hash != run["script_hash"] and not may_change:
         cure = (
@@ -78,7 +77,11 @@ def plan_resume(
     settings = _present_settings(bench or run["bench_source"] or stored, run["bench_overrides"])
     accepted = _compare_benches(stored, settings, script.name, [key for key in accept if key != SCRIPT])
     plan = Plan(script, settings, script.validate(None, run["parameters"]), run["seed"])
-    hashes = run["file_hashes"] | (helpers if may_change else {})
+    hashes = dict(run["file_hashes"])
+    if SCRIPT in accept:
+        # The modules beside the script, and the files of a laboratory's own devices.
+        code = [*script.helpers, *(Path(path) for path in hashes if path.endswith(".py") and is_file(path))]
+        hashes |= {str(path): file_hash(path) for path in code}
     _compare_files(hashes, stored, settings)
     if nominal.model_hash(settings, named_as=begun_on) != run["model_hash"]:
         raise RecordError(
@@ -95,7 +98,9 @@ def plan_resume(
         "parameters": plan.parameters.model_dump(mode="json"),
     }
     change = (
-        _first_change(copy, script.source) if script_hash != run["script_hash"] else " in a module beside it"
+        _first_change(copy, script.source)
+        if script_hash != run["script_hash"]
+        else " in a module that it uses"
     )
     return Resume(plan, [*accepted, f"the script was corrected{change}"], correction)
 
@@ -183,7 +188,8 @@ def _compare_files(hashes: Mapping[str, str], stored: BenchSettings, present: Be
 
 def _is_connection(key: str) -> bool:
     parts = key.split(".")
-    return len(parts) > 2 and parts[0] in ROLES and parts[1] == "device" and parts[-1] != "backend"
+    is_option = parts[0] == "devices" or (parts[0] in ROLES and parts[1:2] == ["device"])
+    return len(parts) > 2 and is_option and parts[-1] != "backend"
 
 
 def _first_change(copy: Path, source: bytes) -> str:

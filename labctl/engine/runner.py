@@ -18,9 +18,10 @@ from labctl.engine.ownership import own_bench, own_folder
 from labctl.engine.provenance import Plan, describe_run, source_name
 from labctl.engine.recorder import OnEvent, emit
 from labctl.engine.resuming import plan_resume
-from labctl.engine.scripts import Procedure, describe_fault, load_script
+from labctl.engine.scripts import Procedure, load_script
 from labctl.engine.signals import PAUSE_FILE
 from labctl.errors import InputError, LabctlError
+from labctl.files.faults import describe_fault
 from labctl.records.atomic import write_bytes
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Journal, read_journal

@@ -7,7 +7,6 @@ import re
 import sys
 import textwrap
 import threading
-import traceback
 import types
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -22,6 +21,7 @@ from labctl.engine.parameters import Signature, read_signature
 from labctl.errors import InputError, LabctlError
 from labctl.files.access import nearest, suggestion
 from labctl.files.checked import Origin, Origins, validate
+from labctl.files.faults import describe_fault
 from labctl.locations import shipped_folder
 
 #: A built-in name, a script's path, or the function itself.
@@ -202,20 +202,6 @@ def _sources(function: types.FunctionType, seen: set[types.FunctionType]) -> Ite
         if inspect.isfunction(called) and called.__globals__ is function.__globals__ and called not in seen:
             yield from _sources(called, seen)
     yield source
-
-
-def describe_fault(error: BaseException, script_path: Path) -> str:
-    """An unexpected exception in one line, with the script's line that led to it."""
-    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.filename == str(script_path)]
-    where = script_path.name
-    if frames:
-        # A notebook's cell has no file of its own.
-        where = f"{where if script_path.is_file() else frames[-1].name}, line {frames[-1].lineno}"
-    text = " ".join(str(error).split())
-    if isinstance(error, AttributeError) and error.name and not text.endswith("?"):
-        near = suggestion(error.name, [each for each in dir(error.obj) if each[0] != "_"], cutoff=0.75)
-        text += f".{near}" if near else ""
-    return f"{where}: {type(error).__name__}: {text}"
 
 
 def _execute(path: Path, source: bytes) -> types.ModuleType:

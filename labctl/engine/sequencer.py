@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from labctl import errors
-from labctl.bench.assembly import BenchState
 from labctl.engine.history import Cue, History
 from labctl.engine.recorder import Recorder
+from labctl.engine.restoring import restore
 from labctl.errors import Aborted, LabctlError, MeasurementError, RecordError
 from labctl.records import codec
 from labctl.records.journal import Entry
@@ -186,28 +186,15 @@ class Sequencer:
             return
         with self._essential():
             state = self.recorder.rebuild_state(checkpoint["state"])
-            self._restore(state)
+            restore(self.recorder.bench, state, self.caution)
             self.recorder.write("restored", checkpoint=checkpoint["n"])
             if self.resume_check is not None:
                 self._is_checking = True
                 self._run_script(self.resume_check)
                 self._is_checking = False
                 self._calls.clear()
-                self._restore(state)
+                restore(self.recorder.bench, state, self.caution)
                 self.recorder.write("checked")
-
-    def _restore(self, state: BenchState) -> None:
-        bench = self.recorder.bench
-        homings = {stage: stage.homings for stage in (bench.polarizer, bench.analyzer)}
-        try:
-            bench.restore(state)
-        finally:
-            for stage, before in homings.items():
-                if stage.homings != before:
-                    self.caution(
-                        f"The {stage.role} was homed again in a resume, so its zero may have moved since "
-                        "the crossed position was found."
-                    )
 
     def _start_step(self, name: str) -> int:
         arrays: codec.Arrays = {}

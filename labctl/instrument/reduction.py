@@ -60,6 +60,8 @@ def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
     lights = [light_in(exposure, instrument.camera, probing.pixels) for exposure in exposures]
     # A frame's energy is the mean of two readings, so its error is half their difference.
     frame_error = np.sqrt(np.mean([exposure.monitor_scatter**2 for exposure in exposures])) / 2
+    # With no monitor, the wander is too slow to average over frames, and is in the flux calibration too.
+    wander = instrument.settings.unmonitored_wander
     optics = instrument.response.optics
     sense = 1 if instrument.settings.analyzer.sense == "y-to-x" else -1
     return Measurement(
@@ -76,8 +78,8 @@ def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
         saturated=np.array([light.unusable for light in lights]),
         probe_index=np.array([shot.probe for shot in probing.shots]),
         analyzer_stop=np.unique([shot.stop for shot in probing.shots], return_inverse=True)[1],
-        photons_error=frame_error / np.sqrt([len(exposure.frames) for exposure in exposures]),
-        shared_error=_SHARED_ERROR * optics.field_error if optics else 0.0,
+        photons_error=np.hypot(frame_error / np.sqrt([len(each.frames) for each in exposures]), wander),
+        shared_error=float(np.hypot(_SHARED_ERROR * optics.field_error if optics else 0.0, wander / 2**0.5)),
     )
 
 

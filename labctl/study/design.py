@@ -12,7 +12,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from labctl.bench.assembly import ROLES, device_section
 from labctl.bench.file import plugin_sections
 from labctl.bench.file.section import Section
 from labctl.bench.loading import builtin_benches
@@ -116,11 +115,11 @@ def plan_jobs(design: Design) -> list[Job]:
 
 
 def require_simulated(settings: BenchSettings) -> None:
-    for role in ROLES:
-        if (backend := device_section(settings, role).backend) != "simulated":
+    for role, section in settings.device_sections.items():
+        if (backend := section.backend) not in ("simulated", "none"):
             raise InputError(
                 f"a study never touches real devices, and the {role}'s backend is {backend}. "
-                "Give every role `device: {backend: simulated}`."
+                "Give every role `device: {backend: simulated}`, and name no further devices."
             )
 
 

@@ -9,10 +9,6 @@ from labctl.errors import UnsafeError
 from tests.drivers.rigs import TIMEOUT_S, emulated
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "moves: with --bench, runs only with --move-hardware")
-
-
 @pytest.fixture
 def stack():
     with contextlib.ExitStack() as stack:

@@ -78,7 +78,9 @@ def test_a_class_may_be_renamed_and_gain_a_field(tmp_path):
         codec.load(tmp_path / "leaf.npz", Pair)
 
 
-@pytest.mark.parametrize("value", [object(), {object(): 2}, {1}, np.array([None]), np.ma.masked_array([1], [True])])
+@pytest.mark.parametrize(
+    "value", [object(), {object(): 2}, {1}, np.array([None]), np.ma.masked_array([1], [True])]
+)
 def test_what_would_not_come_back_is_refused(tmp_path, value):
     with pytest.raises(RecordError, match="cannot be stored"):
         codec.save(tmp_path / "value.npz", value)

@@ -120,6 +120,8 @@ class LaserSettings(Section):
     max_power_fraction: float = Field(default=1.0, gt=0.0, le=1.0)
     max_open_power_fraction: float = Field(default=0.1, gt=0.0, le=1.0)
     """The cap whenever the polarizers are not both in and crossed."""
+    flux_wander: float = Field(default=0.03, ge=0.0, le=0.5)
+    """With no monitor: the relative rms by which the flux behind the polarizer wanders during a run."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -131,6 +133,12 @@ class LaserSettings(Section):
 
 
 class MonitorSettings(Section):
-    device: DeviceSettings
+    device: DeviceSettings = DeviceSettings(backend="none")
     min_power_w: float = Field(default=1e-9, gt=0.0, le=10.0)
     """A lower reading means that there is no light."""
+    nominal_power_w: float = Field(default=1e-3, gt=0.0, le=10.0)
+    """With no monitor: the reading that stands in for it at full power, with the polarizer out."""
+
+    @property
+    def is_present(self) -> bool:
+        return self.device.backend != "none"

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from labctl.bench.backend import KIND_OF_ROLE
+from labctl.bench.backend import FURTHER_KIND, KIND_OF_ROLE
 from labctl.bench.file import plugin_sections
 from labctl.bench.loading import builtin_benches
 from labctl.bench.settings import BenchSettings
@@ -25,6 +25,7 @@ def bench_schema() -> Schema:
     )
     for role, kind in KIND_OF_ROLE.items():
         keys[role]["properties"]["device"] = _device(kind)
+    keys["devices"]["additionalProperties"] = _optional(_device(FURTHER_KIND))
     keys["extends"] = {
         "description": "A built-in bench, or the path of a bench file, whose keys this file changes.",
         "type": "string",

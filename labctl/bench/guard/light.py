@@ -50,6 +50,10 @@ class GuardedLaser(Guard[Laser]):
         #: Those of them that may be called at any time, by role.
         self.polled_stage_readers: dict[str, Callable[[], None]] = {}
         self._allows_polling = bool(getattr(device, "allows_polling", False))
+        #: It is switched by hand, so the safe state cannot switch it off.
+        self.needs_operator = bool(getattr(device, "needs_operator", False))
+        #: Each is told when the emission is switched, as a shutter may be.
+        self.followers: list[Callable[[bool], None]] = []
         self._is_guarding_light = False
         #: As last commanded or read.
         self.known_emitting = False
@@ -190,6 +194,8 @@ class GuardedLaser(Guard[Laser]):
         self.known_emitting = self._is_guarding_light = on
         self._supervisor.note_move()
         self._tell("set_emission", on=on)
+        for follow in self.followers:
+            follow(on)
 
 
 class GuardedMonitor(Guard[PowerMonitor]):
@@ -204,4 +210,24 @@ class GuardedMonitor(Guard[PowerMonitor]):
                 raise DeviceError(f"it reads {power_w}; check its range and sensor")
         self.known_power_w = power_w
         self._tell("read_power_w", power_w=power_w)
+        return power_w
+
+
+class NominalMonitor(GuardedMonitor):
+    """Stands in for a monitor that the bench lacks, with what it would read of a steady laser."""
+
+    def __init__(
+        self, device: PowerMonitor, supervisor: Supervisor, laser: GuardedLaser, stages: dict[str, StageState]
+    ) -> None:
+        super().__init__("monitor", device, supervisor)
+        self._laser = laser
+        self._stages = stages
+
+    def read_power_w(self) -> float:
+        # The laser is asked, since it may have gone off by itself.
+        fraction = self._laser.power_fraction() if self._laser.is_emitting() else 0.0
+        # A monitor sits behind the polarizer, which passes half of an unpolarized beam.
+        passed = 0.5 if self._stages["polarizer"].inserted else 1.0
+        self.known_power_w = power_w = self._supervisor.settings.monitor.nominal_power_w * fraction * passed
+        self._tell("read_power_w", power_w=power_w, is_nominal=True)
         return power_w

@@ -9,7 +9,6 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from labctl.bench.backend import Role
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Device
 from labctl.bench.settings import BenchSettings
@@ -82,7 +81,7 @@ class Supervisor:
 class Guard(Generic[Backing]):
     """Any failure of the device behind it puts the whole bench in its safe state."""
 
-    def __init__(self, role: Role, device: Backing, supervisor: Supervisor) -> None:
+    def __init__(self, role: str, device: Backing, supervisor: Supervisor) -> None:
         self.role = role
         self._device = device
         self._supervisor = supervisor

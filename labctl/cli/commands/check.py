@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from labctl.errors import DeviceError
+from labctl.errors import DeviceError, InputError
 
 
 def register(app: typer.Typer) -> None:
@@ -19,15 +19,24 @@ def check(
     picture: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Draw the mirror's maps as labctl read them.")
     ] = None,
+    conformance: Annotated[
+        bool, typer.Option("--conformance", help="Then test that each device behaves as its role requires.")
+    ] = False,
+    move_hardware: Annotated[
+        bool,
+        typer.Option("--move-hardware", help="With --conformance: move the devices, and light the laser."),
+    ] = False,
 ) -> None:
-    """Validate a bench file, connect, and report every device. The laser stays off."""
-    from labctl.bench.assembly import open_bench
+    """Validate a bench file, connect, and report every device. By default, the laser stays off."""
+    from labctl.bench.assembly import is_simulated, open_bench
     from labctl.bench.check import check_devices
     from labctl.bench.geometry import check_hole
     from labctl.bench.loading import load_bench
     from labctl.engine.ownership import own_bench
     from labctl.engine.scripts import doubt_defaults
 
+    if move_hardware and not conformance:
+        raise InputError("--move-hardware belongs to --conformance. Add that.")
     settings = load_bench(bench)
     check_hole(settings)
     for doubt in doubt_defaults(settings):
@@ -58,3 +67,7 @@ def check(
                 for stage in (opened.polarizer, opened.analyzer):
                     stage.home()
                     print(f"homed  {stage.role:<9} at {stage.angle_deg():.3f}°")
+        if conformance:
+            from labctl.cli.conforming import check_conformance
+
+            check_conformance(settings, may_move=move_hardware or is_simulated(settings))

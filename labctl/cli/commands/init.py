@@ -27,13 +27,15 @@ def _starter_files() -> dict[str, str]:
     for script in sorted(shipped_folder("procedures").glob("*.py")):
         if script.name != "__init__.py":
             files[f"procedures/{script.name}"] = script.read_text(encoding="utf-8")
+    for template in sorted((Path(__file__).parents[1] / "templates").glob("*.py")):
+        files[f"devices/{template.name}"] = template.read_text(encoding="utf-8")
     return files
 
 
 def register(app: typer.Typer) -> None:
     @app.command()
     def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the copies.")]) -> None:
-        """Copy the built-in bench files and procedures into a folder, to edit."""
+        """Copy the built-in bench files, procedures and device templates into a folder, to edit."""
         files = _starter_files()
         if taken := [name for name in files if (folder / name).exists()]:
             raise InputError(
