@@ -34,9 +34,7 @@ def check_conformance(settings: BenchSettings, may_move: bool) -> None:
         print(f"aborted: {stop}. The bench is in its safe state.", file=sys.stderr)
         raise typer.Exit(ABORTED_STATUS) from None
     if len(chosen) < len(listed):
-        print(
-            f"{len(listed) - len(chosen)} more tests move devices or light the laser. Add --move-hardware."
-        )
+        print(f"{len(listed) - len(chosen)} more tests move devices or light the laser. Add --move-hardware.")
     if failed:
         raise DeviceError(
             f"{failed} of {len(chosen)} conformance tests failed. Each line says what was seen."

@@ -10,6 +10,7 @@ from labctl.bench.devices import Region
 from labctl.bench.geometry import detector_geometry, live_actuators
 from labctl.bench.limits import project_onto_limits
 from labctl.bench.settings import BenchSettings
+from labctl.errors import MeasurementError
 from labctl.instrument.nominal import propagated_model
 from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.optics.detector import DetectorGeometry
@@ -17,6 +18,9 @@ from labctl.optics.mirror import radians_per_metre
 from labctl.optics.models import Model
 from labctl.sensing.control.efc import Controller
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
+
+#: From crossed. Every later angle is lower, so the analyzer arrives from one side and backlash repeats.
+PARALLEL_DEG = 90.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,30 @@ class Response:
     peak_counts_per_joule: float
     #: None where the model is taken as given.
     optics: FittedOptics | None = None
+
+
+@dataclass(frozen=True)
+class AnalyzerEffect:
+    """What the analyzer does to the beam when it is crossed, beyond what it does when parallel."""
+
+    #: (rows, columns): the star's move from parallel to crossed, and for each further degree of the stage.
+    star_shift_pixels: tuple[float, float]
+    walk_pixels_per_deg: tuple[float, float]
+    #: The cosine series of the change in the Lyot plane's phase; None if the images showed no change.
+    lyot_change: RealArray | None
+    #: The rms of that change where the beam is lit.
+    change_rms_rad: float
+    #: As in `FittedOptics`.
+    field_error: float
+
+    def applied_to(self, parallel: Response) -> Response:
+        optics = parallel.optics
+        assert optics is not None
+        screens = optics.screens.copy()
+        screens[2] += 0.0 if self.lyot_change is None else self.lyot_change
+        row, column = np.add(optics.star_pixel, self.star_shift_pixels).tolist()
+        crossed = replace(optics, star_pixel=(row, column), screens=screens, field_error=self.field_error)
+        return replace(parallel, optics=crossed)
 
 
 @dataclass(frozen=True)
@@ -58,8 +86,29 @@ class Instrument:
 
     @property
     def region(self) -> Region:
-        first, last = self.pixels.min(axis=0), self.pixels.max(axis=0)
+        return self.around_hole(0)
+
+    def around_hole(self, margin_pixels: int) -> Region:
+        first = np.maximum(self.pixels.min(axis=0) - margin_pixels, 0)
+        last = np.minimum(self.pixels.max(axis=0) + margin_pixels, np.array(self.settings.camera.shape) - 1)
         return Region(*first.tolist(), *(last - first + 1).tolist())
+
+    def responding(self, response: Response) -> "Instrument":
+        """With another response. The hole moves with the star, by whole pixels."""
+        if response.optics is None:
+            return replace(self, response=response)
+        shift = np.subtract(response.optics.star_pixel, self.detector.star_pixel)
+        return replace(self, response=response).displaced(shift)
+
+    def displaced(self, shift_pixels: RealArray) -> "Instrument":
+        """With the hole's pixels moved by the whole part of (rows, columns)."""
+        pixels = self.pixels + np.round(shift_pixels).astype(int)
+        if (pixels < 0).any() or (pixels >= self.settings.camera.shape).any():
+            raise MeasurementError(
+                f"the polarizers move the image by {np.hypot(*shift_pixels):.0f} pixels, which takes the "
+                "hole off the detector. Enlarge camera.shape, or move the star or the hole."
+            )
+        return replace(self, pixels=pixels)
 
     @property
     def whole_detector(self) -> Region:
@@ -79,9 +128,12 @@ class Instrument:
         return commands_m * radians_per_metre(self.settings.optics.wavelength_m)
 
     def moved(self, surface_m: RealArray, change_rad: RealArray) -> RealArray:
-        """The surface after a change, projected onto the mirror's limits."""
+        """The surface after a change, rounded to the mirror's step and projected onto its limits."""
         change_m = change_rad.reshape(surface_m.shape) / radians_per_metre(self.settings.optics.wavelength_m)
-        return project_onto_limits(surface_m + change_m, self.settings.mirror)
+        wanted_m, step_m = surface_m + change_m, self.settings.mirror.least_step_m
+        if step_m is not None:
+            wanted_m = np.round(wanted_m / step_m) * step_m
+        return project_onto_limits(wanted_m, self.settings.mirror)
 
     def dominant_field(self, surface_m: RealArray) -> ComplexArray:
         return self.model.fields(self.radians(surface_m))[0]
@@ -114,6 +166,26 @@ class Calibration:
     with_polarizers: Instrument
     #: The analyzer's stage angle at which the pair is crossed.
     crossed_deg: float
+    #: None where it is not known, or where the analyzer does not turn.
+    analyzer: AnalyzerEffect | None = None
+    #: The stage angle from there at which the light last showed the pair to be crossed.
+    zero_deg: float = 0.0
+
+    @cached_property
+    def near_crossed(self) -> Instrument:
+        """With both in, and within a few degrees of crossed."""
+        parallel = self.with_polarizers
+        return parallel.responding(self.analyzer.applied_to(parallel.response)) if self.analyzer else parallel
+
+    def displacement_pixels(self, angle_deg: float) -> tuple[float, float]:
+        """(rows, columns) of the image at this stage angle from crossed, from where it is when crossed."""
+        if self.analyzer is None:
+            return 0.0, 0.0
+        if angle_deg == PARALLEL_DEG:
+            return -self.analyzer.star_shift_pixels[0], -self.analyzer.star_shift_pixels[1]
+        return self.analyzer.walk_pixels_per_deg[0] * angle_deg, self.analyzer.walk_pixels_per_deg[
+            1
+        ] * angle_deg
 
     def instrument(self, polarizers_in: bool) -> Instrument:
         return self.with_polarizers if polarizers_in else self.without_polarizers

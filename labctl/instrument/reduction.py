@@ -11,17 +11,22 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import nominal_model
-from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
+from labctl.instrument.photometry import CameraCalibration, Exposure
+from labctl.instrument.registered_light import RegisteredLight
 from labctl.optics.models import Model
 from labctl.records.folder import RunFolder
 from labctl.sensing.regression.cross_field import regress
 from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.regression.folding import solve_linear, true_angles_rad
 from labctl.sensing.regression.measurement import Measurement
+from labctl.sensing.regression.stops import Pairs
 
 SingleMethod = Literal["crossed", "offset"]
 
 #: The share of the model's error on held-out frames that all probes have in common; see docs/method.md.
 _SHARED_ERROR = 0.25
+#: The same where the very frames that measure the field also give the probes' amplitudes.
+_SHARED_ERROR_IN_CYCLES = 0.12
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,10 @@ class Shot:
     probe: int
     #: Shots with one stop were taken without moving the analyzer.
     stop: str
+    #: (rows, columns) of the image, from where it is with the analyzer crossed.
+    displacement_pixels: tuple[float, float] = (0.0, 0.0)
+    #: Which of the probing's `holes_m` the probe was added to.
+    hole: int = 0
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Probing:
     """All that is needed, besides the bench file, to reduce one method's exposures."""
 
     method: SingleMethod
+    #: The hole's surface at the end.
     surface_m: RealArray
     pixels: IntegerArray
     #: The hole's dominant field, from pairwise probing.
@@ -49,38 +59,73 @@ class Probing:
     response: Response
     fit_dominant: bool
     fit_angle: bool
+    #: The hole's surface after each mending; empty if it was always `surface_m`.
+    holes_m: tuple[RealArray, ...] = ()
+    #: As in `Measurement`.
+    scale_error: float = 0.0
+    turning_per_deg: float = 0.0
+    #: The moment on the bench's clock for which the result holds.
+    ended_s: float | None = None
+
+    def unprobed_m(self, shot: Shot) -> RealArray:
+        return self.holes_m[shot.hole] if self.holes_m else self.surface_m
+
+
+def stage_sense(settings: BenchSettings) -> int:
+    """θ for each degree of the stage that takes the offset."""
+    if settings.polarizer.before_pinhole:
+        return 1 if settings.polarizer.sense == "x-to-y" else -1
+    return 1 if settings.analyzer.sense == "y-to-x" else -1
 
 
 def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
-    exposures = [shot.exposure for shot in probing.shots]
-    surfaces_m = np.array([probing.surface_m, *(exposure.surface_m for exposure in exposures)])
-    distinct_m, index = np.unique(surfaces_m, axis=0, return_inverse=True)
-    fields = np.array(instrument.model.fields(instrument.radians(distinct_m)))[:, index.ravel()]
-    dominant, cross = fields[:, 1:] - fields[:, :1]
-    lights = [light_in(exposure, instrument.camera, probing.pixels) for exposure in exposures]
+    shots, exposures = probing.shots, [shot.exposure for shot in probing.shots]
+    surfaces_m = np.array([[shot.exposure.surface_m, probing.unprobed_m(shot)] for shot in shots])
+    distinct: dict[bytes, RealArray] = {each.tobytes(): each for pair in surfaces_m for each in pair}
+    fields = np.array(instrument.model.fields(instrument.radians(np.array(list(distinct.values())))))
+    place = {key: index for index, key in enumerate(distinct)}
+    probed, unprobed = np.array([[place[each.tobytes()] for each in pair] for pair in surfaces_m]).T
+    dominant, cross = fields[:, probed] - fields[:, unprobed]
     # A frame's energy is the mean of two readings, so its error is half their difference.
     frame_error = np.sqrt(np.mean([exposure.monitor_scatter**2 for exposure in exposures])) / 2
     # With no monitor, the wander is too slow to average over frames, and is in the flux calibration too.
     wander = instrument.settings.unmonitored_wander
     optics = instrument.response.optics
-    sense = 1 if instrument.settings.analyzer.sense == "y-to-x" else -1
-    return Measurement(
-        counts=np.array([light.electrons for light in lights]),
-        photons=np.array([exposure.energy_j for exposure in exposures]) * instrument.photons_per_joule,
-        dominant=probing.dominant,
-        probe_dominant=dominant,
-        probe_cross=cross,
-        leakage=instrument.settings.polarizer.leakage + instrument.settings.analyzer.leakage,
-        analyzer_angle_deg=sense * np.array([shot.analyzer_angle_deg for shot in probing.shots]),
-        background=np.array([light.background for light in lights]),
-        read_noise=np.sqrt([light.variance for light in lights]),
-        pixels=probing.pixels,
-        saturated=np.array([light.unusable for light in lights]),
-        probe_index=np.array([shot.probe for shot in probing.shots]),
-        analyzer_stop=np.unique([shot.stop for shot in probing.shots], return_inverse=True)[1],
-        photons_error=np.hypot(frame_error / np.sqrt([len(each.frames) for each in exposures]), wander),
-        shared_error=float(np.hypot(_SHARED_ERROR * optics.field_error if optics else 0.0, wander / 2**0.5)),
-    )
+    share = _SHARED_ERROR_IN_CYCLES if probing.holes_m else _SHARED_ERROR
+    angles_deg = stage_sense(instrument.settings) * np.array([shot.analyzer_angle_deg for shot in shots])
+    displacements = np.array([shot.displacement_pixels for shot in shots])
+    registered = RegisteredLight(exposures, instrument, displacements)
+
+    def measured(displacements: RealArray) -> Measurement:
+        light = registered.at(displacements)
+        return Measurement(
+            counts=light.electrons,
+            photons=np.array([exposure.energy_j for exposure in exposures]) * instrument.photons_per_joule,
+            dominant=probing.dominant,
+            probe_dominant=dominant,
+            probe_cross=cross,
+            leakage=instrument.settings.polarizer.leakage + instrument.settings.analyzer.leakage,
+            analyzer_angle_deg=angles_deg,
+            background=light.background,
+            read_noise=np.sqrt(light.variance),
+            pixels=probing.pixels,
+            saturated=light.unusable,
+            probe_index=np.array([shot.probe for shot in shots]),
+            analyzer_stop=np.unique([shot.stop for shot in shots], return_inverse=True)[1],
+            photons_error=np.hypot(frame_error / np.sqrt([len(each.frames) for each in exposures]), wander),
+            shared_error=float(np.hypot(share * optics.field_error if optics else 0.0, wander / 2**0.5)),
+            scale_error=probing.scale_error,
+            turning_per_deg=probing.turning_per_deg,
+        )
+
+    measurement = measured(displacements)
+    if probing.method != "offset" or not displacements.any():
+        return measurement
+    # The image follows the analyzer's true angle, which the light shows better than the stage does.
+    pairs = Pairs(measurement)
+    true_rad = true_angles_rad(pairs, solve_linear(pairs).stops)
+    stretch = np.divide(true_rad, pairs.angle_rad, out=np.ones(len(shots)), where=pairs.angle_rad != 0)
+    return measured(displacements * stretch[:, None])
 
 
 def estimate_of(probing: Probing, measurement: Measurement, starts: int = 24) -> Estimate:

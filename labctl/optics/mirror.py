@@ -6,7 +6,7 @@ sum to one, so a uniform command is a piston of that size.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -126,43 +126,27 @@ class MirrorGeometry:
         cos, sin = np.cos(self.rotation_rad), np.sin(self.rotation_rad)
         return np.asarray((self.separable_positions - centre) @ np.array([[cos, -sin], [sin, cos]]) + centre)
 
-    def profile(self, distance_pitches: RealArray) -> RealArray:
-        distance = np.abs(distance_pitches)
-        sigma = self.gaussian_sigma_pitches
-        if sigma is None:
-            outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
-            return np.asarray((outer * outer * outer - 4 * inner * inner * inner) / 6)
-        bell = np.exp(-0.5 * (distance / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
-        return np.asarray(bell * (distance < _GAUSSIAN_REACH_SIGMAS * sigma))
-
     @cached_property
     def bases(self) -> tuple[RealArray, RealArray]:
         """Samples × actuators along y and along x, were the mirror not turned."""
         distance = self.coordinates[:, None] / self.pitch - centred_grid(self.actuators_across, 1.0)
-        return self.profile(distance - self.shift_pitches[0]), self.profile(distance - self.shift_pitches[1])
+        along_y, along_x = (
+            _profile(distance - shift, self.gaussian_sigma_pitches) for shift in self.shift_pitches
+        )
+        return along_y, along_x
 
     @cached_property
     def _turned_influence(self) -> Any:
         """The sparse influence matrix, samples × actuators."""
-        from scipy.sparse import csr_array
-
-        across, sigma = self.actuators_across, self.gaussian_sigma_pitches
-        reach = 2 if sigma is None else int(np.ceil(_GAUSSIAN_REACH_SIGMAS * sigma))
-        y = self.coordinates[:, None] / self.pitch - self.shift_pitches[0]
-        x = self.coordinates[None, :] / self.pitch - self.shift_pitches[1]
-        cos, sin = np.cos(self.rotation_rad), np.sin(self.rotation_rad)
-        indices, weights = [], []
-        for along in (cos * y - sin * x, sin * y + cos * x):
-            position = along.reshape(-1, 1) + (across - 1) / 2
-            near = np.floor(position).astype(np.int32) + np.arange(1 - reach, reach + 1, dtype=np.int32)
-            weights.append(self.profile(position - near) * ((near >= 0) & (near < across)))
-            indices.append(np.clip(near, 0, across - 1))
-        values = (weights[0][:, :, None] * weights[1][:, None, :]).ravel()
-        columns = (indices[0][:, :, None] * across + indices[1][:, None, :]).ravel()
-        starts = np.arange(0, values.size + 1, (2 * reach) ** 2, dtype=np.int32)
-        matrix = csr_array((values.astype(np.float32), columns, starts), shape=(starts.size - 1, across**2))
-        matrix.eliminate_zeros()
-        return matrix
+        line = self.coordinates
+        return _turned_influence(
+            (float(line[0]), float(line[-1]), line.size),
+            self.actuators_across,
+            self.pitch,
+            self.gaussian_sigma_pitches,
+            tuple(self.shift_pitches),
+            self.rotation_rad,
+        )
 
     def interpolate(self, values: ComplexArray) -> ComplexArray:
         """Maps [..., y, x] from actuator values [..., N], in the values' precision."""
@@ -187,3 +171,43 @@ class MirrorGeometry:
         if self.surface == "phasor":
             return self.interpolate(phasor(commands_rad))
         return phasor(self.interpolate(commands_rad))
+
+
+def _profile(distance_pitches: RealArray, sigma: float | None) -> RealArray:
+    distance = np.abs(distance_pitches)
+    if sigma is None:
+        outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
+        return np.asarray((outer * outer * outer - 4 * inner * inner * inner) / 6)
+    bell = np.exp(-0.5 * (distance / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
+    return np.asarray(bell * (distance < _GAUSSIAN_REACH_SIGMAS * sigma))
+
+
+@lru_cache(maxsize=6)
+def _turned_influence(
+    line: tuple[float, float, int],
+    across: int,
+    pitch: float,
+    sigma: float | None,
+    shift_pitches: tuple[float, ...],
+    rotation_rad: float,
+) -> Any:
+    """Kept, because a fit changes one number at a time, and most of them leave this as it is."""
+    from scipy.sparse import csr_array
+
+    coordinates = np.linspace(*line)
+    reach = 2 if sigma is None else int(np.ceil(_GAUSSIAN_REACH_SIGMAS * sigma))
+    y = coordinates[:, None] / pitch - shift_pitches[0]
+    x = coordinates[None, :] / pitch - shift_pitches[1]
+    cos, sin = np.cos(rotation_rad), np.sin(rotation_rad)
+    indices, weights = [], []
+    for along in (cos * y - sin * x, sin * y + cos * x):
+        position = along.reshape(-1, 1) + (across - 1) / 2
+        near = np.floor(position).astype(np.int32) + np.arange(1 - reach, reach + 1, dtype=np.int32)
+        weights.append(_profile(position - near, sigma) * ((near >= 0) & (near < across)))
+        indices.append(np.clip(near, 0, across - 1))
+    values = (weights[0][:, :, None] * weights[1][:, None, :]).ravel()
+    columns = (indices[0][:, :, None] * across + indices[1][:, None, :]).ravel()
+    starts = np.arange(0, values.size + 1, (2 * reach) ** 2, dtype=np.int32)
+    matrix = csr_array((values.astype(np.float32), columns, starts), shape=(starts.size - 1, across**2))
+    matrix.eliminate_zeros()
+    return matrix

@@ -19,6 +19,14 @@ _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
     "Mirror shift, y and x (pitches)": lambda fit: ", ".join(map(markup.number, fit.shift_pitches)),
     "Mirror rotation (°)": lambda fit: markup.number(float(np.degrees(fit.rotation_rad))),
     "Actuator gain, mean ± rms": lambda fit: f"{fit.gains.mean():.3f} ± {fit.gains.std():.3f}",
+    "Influence function's σ (pitches), and coupling to neighbours": lambda fit: (
+        ", ".join(map(markup.number, filter(None, (fit.influence_sigma_pitches, *(fit.coupling or ())[:2]))))
+        or "as the bench file says"
+    ),
+    "Quadratic response (per radian)": lambda fit: markup.number(fit.curvature_per_rad),
+    "Occulter offset, y and x (λ/D)": lambda fit: "{:.3f}, {:.3f}".format(*fit.occulter_offset_lambda_over_d),
+    "Lyot stop offset, y and x (beam widths)": lambda fit: "{:.4f}, {:.4f}".format(*fit.lyot_offset_widths),
+    "Pixel area (1 is the whole pixel)": lambda fit: f"{fit.pixel_area:.2f}",
     "Unocculted peak (counts per joule)": lambda fit: markup.number(fit.peak_counts_per_joule, 4),
     "Field error on frames kept out of the fit": lambda fit: markup.percent(fit.field_error),
     "Refined on a dark hole's frames": lambda fit: markup.as_text(fit.is_refined),
@@ -44,11 +52,23 @@ def calibrations_section(run: Contents) -> str:
 
 
 def _finding(run: Contents, kind: str, camera: dict[str, Any] | None) -> str:
+    if kind == "analyzer" and (effect := run.product("calibration_analyzer", "star_shift_pixels")):
+        turning = f"turns with it, and changes by {effect['change_rms_rad']:.2g} rad"
+        return (
+            f"From parallel to crossed the image moves {np.hypot(*effect['star_shift_pixels']):.2f} pixels. "
+            f"The wavefront error {'stays as it is' if effect['lyot_change'] is None else turning}."
+        )
     if kind == "camera" and camera:
+        loss = camera.get("loss_per_count")
         return (
             f"Gain {markup.number(camera['electrons_per_count'])} electrons per count, read noise "
             f"{markup.number(camera['read_noise_counts'])} counts, {camera['hot'].sum():,} hot and "
-            f"{camera['bad'].sum():,} bad pixels."
+            f"{camera['bad'].sum():,} bad pixels. "
+            + (
+                f"It loses {markup.percent(1e4 * loss)} of a signal of 10,000 counts."
+                if loss
+                else "It is linear."
+            )
         )
     if kind == "crossed-position" and isinstance(angle := run.product(f"calibration_{kind}"), float):
         return f"The analyzer is crossed at {angle:.3f}°."

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from matplotlib.axes import Axes
 
-from labctl.arrays import BooleanArray, ComplexArray, RealArray
+from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
 from labctl.report.maps import largest, unit_for
 from labctl.report.sheet import BLUE, INK, ORANGE, Box, Sheet
 from labctl.sensing.regression.estimate import Estimate
@@ -43,9 +43,14 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, estimate: Estimate, reference: ComplexArray, reference_sigmas: RealArray | float = 0.0
+        cls,
+        estimate: Estimate,
+        reference: ComplexArray,
+        reference_sigmas: RealArray | float = 0.0,
+        *,
+        pixels: IntegerArray | None = None,
     ) -> Self:
-        values, turned = parts_of(estimate.cross), parts_of(align_phase(reference, estimate.cross))
+        values, turned = parts_of(estimate.cross), parts_of(align_phase(reference, estimate.cross, pixels))
         sigmas = np.hypot(sigmas_of(estimate), reference_sigmas)
         with np.errstate(divide="ignore", invalid="ignore"):
             return cls(values, sigmas, turned, (values - turned) / sigmas, estimate.flags != 0)

@@ -28,14 +28,14 @@ _FLAG_MEANINGS = {
     Flag.POOR_FIT: "The counts disagree with the best fit.",
     Flag.HOT_PIXEL: "A high dark current was measured and allowed for.",
 }
-_TURNED = "The truth is turned by one phase common to all pixels, which no measurement can observe."
+_TURNED = "The truth is turned by a phase common to all pixels, and its slope, which images cannot show."
 
 
 def estimate_section(run: Contents) -> str:
     if run.result is None:
         return ""
     estimate, truth = run.result.estimate, run.true_cross
-    comparison = None if truth is None else Comparison.of(estimate, truth)
+    comparison = None if truth is None else Comparison.of(estimate, truth, pixels=run.pixels)
     parts = [_maps(run, estimate, comparison), _by_pixel(estimate, comparison)]
     if comparison:
         caption = (
@@ -143,6 +143,8 @@ def methods_section(run: Contents) -> str:
         markup.figure(sheet.address(), "The crossed method against the offset method", caption),
     ]
     if run.true_cross is not None:
-        sheet = comparison_sheet(Comparison.of(crossed, run.true_cross), ("crossed", "truth"))
+        sheet = comparison_sheet(
+            Comparison.of(crossed, run.true_cross, pixels=run.pixels), ("crossed", "truth")
+        )
         parts.append(markup.figure(sheet.address(), "The crossed method against the truth", _TURNED))
     return "".join(parts)

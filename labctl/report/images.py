@@ -35,8 +35,10 @@ def images_section(run: Contents) -> str:
         else:
             whole, close = ((row, place + (4 - count) / 2) for row in range(2))
         pair = [survey for survey in surveys[index // 2 * 2 :][:2] if survey]
-        draw_whole(sheet, whole, _TITLES[index], surveys[index], pixels, scale_for(pair, pixels))
-        draw_close_up(sheet, close, surveys[index], pixels)
+        # The analyzer's wedge moves the image, and the hole with it.
+        own = first_hole["pixels"] if index < 2 and (first_hole := run.hole("hole")) else pixels
+        draw_whole(sheet, whole, _TITLES[index], surveys[index], own, scale_for(pair, own))
+        draw_close_up(sheet, close, surveys[index], own)
     caption = (
         "The whole detector, on one scale before and after; then the hole in the same order, each on its own "
         f"scale. {outlined} The dominant images are taken without polarizers, so they hold all of the light. "

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from labctl.report import markup
-from labctl.report.contents import Contents
+from labctl.report.contents import Contents, geometry_of
 from labctl.report.images import UNIT
 from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
 from labctl.sensing.companion import DETECTION_SIGMAS, Companion
@@ -37,7 +37,8 @@ def light_section(run: Contents) -> str:
         return ""
     pixels, incoherent, found = split["pixels"], split["incoherent"], Companion(**split["companion"])
     sheet = MapSheet(1)
-    maps = HoleMaps(sheet, pixels, run.geometry)
+    geometry = geometry_of(survey) if (survey := run.survey("dominant_after")) else run.geometry
+    maps = HoleMaps(sheet, pixels, geometry)
     scale = Scale.logarithmic(np.array([split[name] for name in _PARTS[:3]]), UNIT)
     for column, name in enumerate(_PARTS[:3]):
         maps.draw((0, column), name.capitalize(), split[name], scale)
@@ -47,7 +48,7 @@ def light_section(run: Contents) -> str:
         "With the polarizers out. The incoherent part is what the other two leave of the total. Its errors "
         "can make it negative, so its scale is linear."
     )
-    if found.is_detected and (geometry := run.geometry):
+    if found.is_detected and geometry:
         place = np.array([[found.y_lambda_over_d, found.x_lambda_over_d]]) * geometry.pixels_per_lambda_over_d
         drawn.mark(place + geometry.star_pixel - pixels.min(axis=0), "o", 22)
         caption += " The ring marks the companion."

@@ -18,6 +18,8 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
     "contrast_without_polarizers": ("Without polarizers", markup.number, "The contrast of the first hole."),
     "contrast_on_insertion": ("On insertion", markup.number, "With the polarizers in, before mending."),
     "contrast_after_sum": ("After the sum", markup.number, "With the two polarizers' corrections added."),
+    "contrast_near_crossed": ("Near crossed", markup.number, "The dominant field there, as probing began."),
+    "drift_per_hour": ("Drift", markup.number, "What the hole would gain in an hour; 0 if none was seen."),
     "cross_contrast": ("Cross intensity", markup.number, "Mean of the squared estimate, in contrast."),
     "relative_sigma": ("Error bar", markup.percent, "Total 1σ, rms, relative to the cross field."),
     "reduced_chi_square": (
@@ -45,7 +47,17 @@ _SHOWN_ELSEWHERE = {
 }
 #: Keys of the built-in procedures that are folded away. Any other is a script's own, and is shown openly.
 _ROUTINE = {
-    *("method", "target_reached", "model_contradicted", "calibrations", "refinement", "exposures", "pixels"),
+    *(
+        "method",
+        "target_reached",
+        "model_contradicted",
+        "result_trusted",
+        "calibrations",
+        "refinement",
+        "exposures",
+        "pixels",
+    ),
+    *("offset_angles_deg", "pair_contrast", "cycles"),
     *("methods_relative_difference", "methods_difference_over_sigma", "light", "companion"),
     *("companion_detected", "companion_contrast", "companion_sigma"),
 }
@@ -138,8 +150,12 @@ def _field_sentences(run: Contents) -> list[str]:
         f"The cross field{f', measured by the {method} method,' if method else ''} has a mean intensity of "
         f"{markup.number(figures['cross_contrast'])}, and its error bars {bars}."
     ]
-    if figures["model_contradicted"]:
-        sentences.append("The data contradict the model: read the warnings before you use the result.")
+    if not figures["result_trusted"]:
+        sentences.append("The error bars may not cover: read the warnings before you use the result.")
+    elif figures["model_contradicted"]:
+        sentences.append(
+            "The data contradict the model, as the warnings say, and the error bars allow for it."
+        )
     if flagged := int(figures["flagged_pixels"]):
         sentences.append(f"The estimate is flagged in {markup.counted(flagged, 'pixel')}.")
     if (error := run.number("relative_error")) is not None:

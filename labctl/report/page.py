@@ -6,6 +6,7 @@ from importlib import resources
 from labctl.report import markup
 from labctl.report.calibrations import calibrations_section
 from labctl.report.contents import Contents
+from labctl.report.cycles import cycles_section
 from labctl.report.digging import digging_section
 from labctl.report.estimates import estimate_section, methods_section
 from labctl.report.images import images_section
@@ -19,6 +20,7 @@ _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Summary": summary_section,
     "Images": images_section,
     "Digging": digging_section,
+    "Probing": cycles_section,
     "Cross field": estimate_section,
     "Two methods": methods_section,
     "Light split": light_section,

@@ -20,11 +20,12 @@ def write_picture(folder: Path, path: Path) -> None:
     before, after = run.survey("dominant_before"), run.survey("dominant_after")
     if not (before and after and run.result) or run.true_cross is None or run.pixels is None:
         raise InputError(f"{folder} lacks images or the truth. Use a simulated run of cross-polarization.")
-    comparison, buffer = Comparison.of(run.result.estimate, run.true_cross), io.BytesIO()
+    comparison, buffer = Comparison.of(run.result.estimate, run.true_cross, pixels=run.pixels), io.BytesIO()
+    hole = run.hole("hole")["pixels"]
     with house_style():
-        sheet, scale = MapSheet(1, width=1100), scale_for([before, after], run.pixels)
-        draw_whole(sheet, (0, 0), "Before the dark hole", before, run.pixels, scale)
-        draw_whole(sheet, (0, 1), "After", after, run.pixels, scale)
+        sheet, scale = MapSheet(1, width=1100), scale_for([before, after], hole)
+        draw_whole(sheet, (0, 0), "Before the dark hole", before, hole, scale)
+        draw_whole(sheet, (0, 1), "After", after, hole, scale)
         draw_against(
             sheet, Box(2 * CELL_WIDTH + 58, 26, 232, 232), comparison, ("measured cross field", "truth")
         )

@@ -5,10 +5,11 @@ from labctl.steps.calibration.refinement import refine_model
 from labctl.steps.calibration.sequence import calibrate
 from labctl.steps.exposing import measure_contrast
 from labctl.steps.hole.dark_hole import dig_dark_hole
-from labctl.steps.hole.efc_loop import Digging, Hole
+from labctl.steps.hole.efc_loop import Hole
 from labctl.steps.hole.restoration import Restoration, insert_polarizers
+from labctl.steps.parameters import Digging, Probes
 from labctl.steps.probing.light_split import split_light
-from labctl.steps.probing.methods import Method, Probes, probe, regress
+from labctl.steps.probing.methods import Method, probe, regress
 
 __all__ = [
     "Calibration",

@@ -1,7 +1,7 @@
 """Taking an exposure: laser power, exposure time and co-adding follow from the photons wanted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ MAX_RETAKES = 8
 STEADY_POWER = 0.1
 #: A frame this much dimmer than its fellows, beyond noise, lost light between the monitor's readings.
 STEADY_SIGNAL = 0.02
+_LASER_CURE = "Check the laser, its shutter and the path to the monitor."
 
 
 @dataclass(frozen=True)
@@ -36,13 +37,17 @@ class Request:
     #: The share of pixels that may saturate.
     may_saturate: float = 0.0
     min_frames: int = 1
+    #: Pixels taken on each side of the hole, which may saturate.
+    margin_pixels: int = 0
+    #: False for a dark hole, whose light drift and jitter can change at any moment, just as a dropout would.
+    is_steady: bool = True
 
 
 @step
 def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Request) -> Exposure:
     """Shape the mirror and co-add frames. A frame that is saturated or short of light is taken again."""
-    region = request.region or instrument.region
-    watched = _watched_pixels(instrument, request)
+    region = request.region or instrument.around_hole(request.margin_pixels)
+    watched = _watched_pixels(instrument, request, region)
     limits = lab.settings.camera
     headroom = limits.saturation_counts - float(np.median(instrument.camera.bias_counts[region.slices]))
     dark_rate = np.quantile(
@@ -59,7 +64,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
             if missing_j > wanted_j / 2:
                 lab.log(f"{MAX_FRAMES} frames hold under half the photons wanted for this {request.purpose}.")
-            return Exposure.of(frames, surface_m, limits.saturation_counts)
+            return replace(Exposure.of(frames, surface_m, limits.saturation_counts), attempt=lab.attempt)
         missing_j = max(missing_j, wanted_j / (4 * request.min_frames) * (len(frames) < request.min_frames))
         count = max(
             math.ceil(missing_j * counts_per_joule / (FILL * headroom)), request.min_frames - len(frames), 1
@@ -76,7 +81,9 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
             lab.log(f"{frame.name} is saturated: taking it again with less light.")
             counts_per_joule = 8 * headroom / single.energy_j
             continue
-        frames = _consistent(lab, instrument, [*frames, frame], watched)
+        frames = (
+            _consistent(lab, instrument, [*frames, frame], watched) if request.is_steady else [*frames, frame]
+        )
         if request.may_saturate < 1:
             signal = (
                 light_in(single, instrument.camera).signal[watched] / instrument.camera.electrons_per_count
@@ -84,8 +91,9 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
             peak = float(np.quantile(signal, 1 - request.may_saturate))
             counts_per_joule = (max(peak, 0) + 10 + 3 * instrument.camera.read_noise_counts) / single.energy_j
     raise MeasurementError(
-        f"frames of {request.purpose} keep disagreeing with one another. The laser or the beam is unsteady, "
-        "or the camera has a bias that is not taken off: check calibration.enabled, and run darks."
+        f"frames of {request.purpose} keep differing in brightness, though their pattern and the monitor "
+        "hold steady. Look for light lost after the monitor, an exposure time that is not as reported, or "
+        "a bias that is not taken off (check calibration.enabled, and run darks)."
     )
 
 
@@ -99,23 +107,44 @@ def measure_contrast(
     """The contrast in each pixel of the hole; NaN in bad ones. `polarizers_in` says how they now stand."""
     instrument = calibration.instrument(polarizers_in)
     contrast, variance = instrument.contrast(
-        expose(lab, instrument, surface_m, Request(photons, 0.0, "hole"))
+        expose(lab, instrument, surface_m, Request(photons, 0.0, "hole", is_steady=False))
     )
     return np.where(np.isfinite(variance), contrast, np.nan)
 
 
-def _watched_pixels(instrument: Instrument, request: Request) -> BooleanArray:
+def _watched_pixels(instrument: Instrument, request: Request, region: Region) -> BooleanArray:
     watched = ~instrument.camera.bad
     if request.region is None:
         in_hole = np.zeros_like(watched)
         in_hole[*instrument.pixels.T] = True
         watched = watched & in_hole
-    watched = watched[(request.region or instrument.region).slices]
+    watched = watched[region.slices]
     if not watched.any():
         raise MeasurementError(
             "every pixel wanted is bad or saturated in the dark. Check the camera and its cover."
         )
     return watched
+
+
+def highest_power_w(lab: Lab) -> float:
+    """What the monitor would read at the most power that the guard allows now. It lights the laser."""
+    return _full_power_w(lab) * lab.laser.allowed_power_fraction()
+
+
+def _full_power_w(lab: Lab) -> float:
+    settings = lab.settings
+    for attempt in range(MAX_RETAKES):
+        lab.clock.sleep(attempt**2 / 2)
+        fraction = lab.laser.power_fraction()
+        if not lab.laser.is_emitting() or fraction < settings.laser.min_power_fraction:
+            lab.laser.set_power(fraction := settings.laser.min_power_fraction)
+            lab.laser.set_emission(True)
+        reading_w = lab.monitor.read_power_w()
+        if reading_w >= settings.monitor.min_power_w:
+            return reading_w / fraction
+        problem = f"there is no light: the monitor reads {reading_w:.2g} W with the laser on"
+        lab.log(f"Waiting for the laser, because {problem}.")
+    raise MeasurementError(f"{problem}. {_LASER_CURE}")
 
 
 def _steady_frame(
@@ -126,21 +155,12 @@ def _steady_frame(
     shortest_s, lowest = settings.camera.min_exposure_s, settings.laser.min_power_fraction
     for attempt in range(MAX_RETAKES):
         lab.clock.sleep(attempt**2 / 2)
-        fraction = lab.laser.power_fraction()
-        if not lab.laser.is_emitting() or fraction < lowest:
-            lab.laser.set_power(fraction := lowest)
-            lab.laser.set_emission(True)
-        reading_w = lab.monitor.read_power_w()
-        if reading_w < settings.monitor.min_power_w:
-            problem = f"there is no light: the monitor reads {reading_w:.2g} W with the laser on"
-            lab.log(f"Waiting for the laser, because {problem}.")
-            continue
-        full_w = reading_w / fraction
+        full_w = _full_power_w(lab)
         # Whole decades, so that the power seldom changes; and exposures well above the shortest.
         allowed = lab.laser.allowed_power_fraction()
         decades = max(0, math.ceil(math.log10(5 * shortest_s * full_w * allowed / energy_j)))
         power = max(allowed / 10**decades, lowest)
-        if not math.isclose(power, fraction):
+        if not math.isclose(power, lab.laser.known_power_fraction or 0.0):
             lab.laser.set_power(power)
         exposure_s = max(min(energy_j / (full_w * power), longest_s), shortest_s)
         frame = lab.take_frame(exposure_s, region, purpose)
@@ -151,13 +171,16 @@ def _steady_frame(
             f"the laser dropped out: the monitor read {low_w:.2g} W and {high_w:.2g} W around {frame.name}"
         )
         lab.log(f"Taking the frame again, because {problem}.")
-    raise MeasurementError(f"{problem}. Check the laser, its shutter and the path to the monitor.")
+    raise MeasurementError(f"{problem}. {_LASER_CURE}")
 
 
 def _consistent(
     lab: Lab, instrument: Instrument, frames: list[StoredFrame], watched: BooleanArray
 ) -> list[StoredFrame]:
-    """Compare the newest frame with the one before. A dropout can only dim, so the brighter is believed."""
+    """Compare the newest frame with the one before. A dropout can only dim, so the brighter is believed.
+
+    It dims every pixel alike. Drift and jitter change the pattern too, by more than they change its sum.
+    """
     if len(frames) < 2:
         return frames
     pair = [
@@ -166,15 +189,23 @@ def _consistent(
     ]
     lights = [light_in(exposure, instrument.camera) for exposure in pair]
     used = watched & ~lights[0].unusable & ~lights[1].unusable
-    rates, variance = [], 0.0
-    for exposure, light in zip(pair, lights, strict=True):
-        rates.append(light.signal[used].sum() / exposure.energy_j)
-        # The error of the bias is shared by all pixels, and does not average away.
-        floor = 0.1 * instrument.camera.read_noise_counts * instrument.camera.electrons_per_count * used.sum()
-        variance += (
-            np.sum(np.abs(light.electrons[used]) + light.variance[used]) + floor**2
-        ) / exposure.energy_j**2
-    tolerance = STEADY_SIGNAL + 3 * max(exposure.monitor_scatter for exposure in pair)
+    if not used.any():
+        return frames
+    images = [light.signal[used] / each.energy_j for each, light in zip(pair, lights, strict=True)]
+    noise = sum(
+        (np.abs(light.electrons[used]) + light.variance[used]) / each.energy_j**2
+        for each, light in zip(pair, lights, strict=True)
+    )
+    rates = [float(image.sum()) for image in images]
+    dimmer, brighter = (images[index] for index in np.argsort(rates))
+    pattern_change = _pattern_change(dimmer, brighter, float(np.sum(noise)))
+    # The error of the bias is shared by all pixels, and does not average away.
+    camera = instrument.camera
+    bias_e = (
+        max(0.1 * camera.read_noise_counts, float(camera.read_noise_counts > 0)) * camera.electrons_per_count
+    )
+    variance = np.sum(noise) + sum((bias_e * used.sum() / each.energy_j) ** 2 for each in pair)
+    tolerance = STEADY_SIGNAL + 3 * max(each.monitor_scatter for each in pair) + 3 * pattern_change
     if abs(rates[1] - rates[0]) <= tolerance * abs(max(rates)) + 6 * math.sqrt(variance):
         return frames
     kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])
@@ -182,3 +213,11 @@ def _consistent(
         f"The laser dropped out during {', '.join(frame.name for frame in dim)}: taking that light again."
     )
     return kept
+
+
+def _pattern_change(dimmer: RealArray, brighter: RealArray, noise_variance: float) -> float:
+    """The relative rms difference of two images that no factor, bias or noise explains."""
+    design = np.stack([brighter, np.full(brighter.size, np.abs(brighter).mean())], axis=1)
+    changes = dimmer - design @ np.linalg.lstsq(design, dimmer)[0]
+    excess = changes @ changes - noise_variance * (1 + 6 * math.sqrt(2 / dimmer.size))
+    return math.sqrt(max(excess, 0) / (np.linalg.norm(dimmer) * np.linalg.norm(brighter) + 1e-300))

@@ -1,13 +1,16 @@
-"""Parameter types that the built-in procedures share, with their ranges and descriptions."""
+"""The parameters of the built-in procedures, with their ranges, defaults and meanings."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from labctl.arrays import RealArray
+from labctl.bench.limits import check_limits
 from labctl.bench.settings import BenchSettings
-from labctl.errors import InputError
-from labctl.steps.hole.dark_hole import stored_hole_surface
+from labctl.errors import InputError, LimitError
+from labctl.records.folder import RunFolder
 
 TargetContrast = Annotated[
     float, Field(ge=1e-14, le=1e-3, description="Mean contrast at which digging stops.")
@@ -21,12 +24,80 @@ Regularisation = Annotated[
     ),
 ]
 StartFrom = Annotated[Path | None, Field(description="An earlier run whose hole to start from.")]
-Photons = Annotated[float, Field(ge=1e9, le=1e19, description="In a pixel at contrast 1, in each exposure.")]
+Photons = Annotated[
+    float,
+    Field(
+        ge=1e9,
+        le=1e19,
+        description=(
+            "Photoelectrons in a pixel at contrast 1. crossed: in each exposure. offset: 4 · pairs times "
+            "this in all."
+        ),
+    ),
+]
 Candidates = Annotated[int, Field(ge=2, le=500, description="crossed: probes to design.")]
 ProbeCount = Annotated[int, Field(ge=2, le=13, description="crossed: probes to use.")]
 Pairs = Annotated[int, Field(ge=2, le=16, description="offset: pairs of probes.")]
 PairContrast = Annotated[float, Field(ge=1e-11, le=1e-5, description="offset: contrast of each probe.")]
-OffsetDegrees = Annotated[float, Field(ge=1.5, le=25, description="offset: analyzer angle from crossed.")]
+OffsetDegrees = Annotated[float, Field(ge=0.2, le=25, description="offset: analyzer angle from crossed.")]
+
+
+@dataclass(frozen=True)
+class Digging:
+    """How to dig."""
+
+    target_contrast: TargetContrast = 1e-10
+    max_iterations: MaxIterations = 40
+    regularisation: Regularisation = (-4.0, -5.0, -6.0)
+    #: Carry the field estimate from one iteration to the next, and probe only when it fails.
+    kalman: Annotated[bool, Field(exclude=True)] = True
+
+
+@dataclass(frozen=True)
+class Probes:
+    """How to probe."""
+
+    photons: Photons = 1e15
+    candidates: Candidates = 61
+    count: Annotated[ProbeCount, Field(alias="probes")] = 3
+    joint: Annotated[bool, Field(description="crossed: fit the dominant field too.")] = False
+    pairs: Pairs = 4
+    pair_contrast: Annotated[
+        PairContrast | None,
+        Field(description="offset: contrast of each probe. By default, to suit the angles."),
+    ] = None
+    offset_deg: Annotated[
+        OffsetDegrees | Annotated[tuple[OffsetDegrees, ...], Field(min_length=1, max_length=3)] | None,
+        Field(
+            description=(
+                "offset: the angle, or angles, either side of crossed. By default, two that suit the bench."
+            )
+        ),
+    ] = None
+    precision: Annotated[
+        float | None,
+        Field(
+            ge=1e-4,
+            le=1,
+            description="offset: probe until the relative error bar is this small, in place of photons.",
+        ),
+    ] = None
+    max_minutes: Annotated[
+        float | None,
+        Field(gt=0, le=1e4, description="offset: probe until the whole run has had this much bench time."),
+    ] = None
+
+
+def stored_hole_surface(settings: BenchSettings, run: Path) -> RealArray:
+    """The mirror surface of an earlier run's hole, if it suits this bench."""
+    folder = RunFolder(run)
+    folder.description()
+    surface_m: RealArray = folder.load("hole")["surface_m"]
+    try:
+        check_limits(surface_m, settings.mirror)
+    except LimitError as error:
+        raise InputError(f"start_from: the hole of {run} does not suit this mirror: {error}") from error
+    return surface_m
 
 
 def check_parameters(settings: BenchSettings, parameters: dict[str, Any]) -> None:
@@ -35,3 +106,8 @@ def check_parameters(settings: BenchSettings, parameters: dict[str, Any]) -> Non
         stored_hole_surface(settings, parameters["start_from"])
     if parameters.get("probes", 0) > parameters.get("candidates", 0):
         raise InputError("probes must not exceed candidates, from which they are chosen. Raise candidates.")
+    for name in ("precision", "max_minutes"):
+        if parameters.get(name) is not None and parameters.get("method") == "crossed":
+            raise InputError(
+                f"{name} is for the offset method, which can stop after any cycle. Set method=offset."
+            )

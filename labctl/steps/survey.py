@@ -30,7 +30,9 @@ def keep_image(
     full_well = FILL * lab.settings.camera.saturation_counts * instrument.camera.electrons_per_count
     contrast = np.full(lab.settings.camera.shape, np.nan, np.float32)
     for wanted in sorted({min(full_well / scale, photons) for scale in _FULL_SCALES} | {photons}):
-        request = Request(wanted, 0.0, name.replace("_", " "), instrument.whole_detector, may_saturate=1.0)
+        request = Request(
+            wanted, 0.0, name.replace("_", " "), instrument.whole_detector, may_saturate=1.0, is_steady=False
+        )
         exposure = expose(lab, instrument, surface_m, request)
         light = light_in(exposure, instrument.camera)
         np.copyto(

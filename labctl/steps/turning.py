@@ -2,9 +2,7 @@
 
 from labctl.bench.guard.light import StageState
 from labctl.engine import Lab
-
-#: From crossed. Every later angle is lower, so the analyzer arrives from one side and backlash repeats.
-PARALLEL_DEG = 90.0
+from labctl.instrument.calibrated import PARALLEL_DEG
 
 
 def turn_analyzer(lab: Lab, stage_deg: float) -> None:
@@ -12,13 +10,37 @@ def turn_analyzer(lab: Lab, stage_deg: float) -> None:
         lab.analyzer.rotate(stage_deg)
 
 
-def arrange_polarizers(lab: Lab, crossed_deg: float, polarizer_in: bool, analyzer_in: bool) -> None:
-    """Move each in or out. An analyzer that is in ends up parallel."""
+def align_polarizer(lab: Lab) -> None:
     aligned_deg = lab.settings.polarizer.aligned_deg
     # Turning the first polarizer again would spoil the crossed position.
-    if polarizer_in and lab.polarizer.commanded_deg != aligned_deg:
+    if lab.polarizer.commanded_deg != aligned_deg:
         lab.polarizer.return_to(StageState(commanded_deg=aligned_deg))
-    if analyzer_in:
-        turn_analyzer(lab, crossed_deg + PARALLEL_DEG)
+
+
+def turn_from_crossed(lab: Lab, crossed_deg: float, angle_deg: float) -> None:
+    """Open the pair by this stage angle: with the analyzer, or with a first polarizer before the pinhole."""
+    polarizer = lab.settings.polarizer
+    if not polarizer.before_pinhole:
+        turn_analyzer(lab, crossed_deg + angle_deg)
+        return
+    if lab.analyzer.commanded_deg != crossed_deg:
+        # From above, as the scan that found this angle came.
+        turn_analyzer(lab, crossed_deg + 2.0)
+        turn_analyzer(lab, crossed_deg)
+    if lab.polarizer.commanded_deg != polarizer.aligned_deg + angle_deg:
+        lab.polarizer.rotate(polarizer.aligned_deg + angle_deg)
+
+
+def turning_stage(lab: Lab) -> str:
+    """Its name, for messages."""
+    return "polarizer" if lab.settings.polarizer.before_pinhole else "analyzer"
+
+
+def arrange_polarizers(lab: Lab, crossed_deg: float, polarizer_in: bool, analyzer_in: bool) -> None:
+    """Move each in or out. With the analyzer in, the pair ends up parallel."""
+    if polarizer_in and not lab.settings.polarizer.before_pinhole:
+        align_polarizer(lab)
+    if analyzer_in or (polarizer_in and lab.settings.polarizer.before_pinhole):
+        turn_from_crossed(lab, crossed_deg, PARALLEL_DEG)
     lab.polarizer.set_inserted(polarizer_in)
     lab.analyzer.set_inserted(analyzer_in)

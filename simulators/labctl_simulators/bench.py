@@ -1,5 +1,7 @@
 """One optical bench behind all the simulated devices. Intensities come from products of Jones matrices."""
 
+import math
+
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
@@ -75,13 +77,15 @@ class SimulatedBench:
 
         The polarizers are crossed: the one that the measurement turns is put at right angles to the other.
         """
-        axis_deg = self.polarizer.true_axis_deg if polarizers_in else 0.0
+        # Of the two crossed angles, half a turn apart, the one that the bench file means.
+        quarter_deg = 90 if self._settings.analyzer.sense == "x-to-y" else -90
+        axis_deg = math.remainder(self.polarizer.true_axis_deg, 180) if polarizers_in else 0.0
         if polarizers_in and self._settings.polarizer.before_pinhole:
-            axis_deg = self.analyzer.true_axis_deg - 90
+            axis_deg = self.analyzer.true_axis_deg - quarter_deg
         scene = Scene(
             self.mirror.true_response_rad(surface_m),
             polarizers_in,
-            axis_deg + 90 if polarizers_in else None,
+            axis_deg + quarter_deg if polarizers_in else None,
             self._since_opening_s(self._clock.now_s() if at_s is None else at_s),
         )
         matrices = self._optics.star(scene, Region(0, 0, *self._settings.camera.shape))[:, :, *pixels.T]

@@ -190,7 +190,7 @@ class PropagatedOptics:
         beams: ComplexArray = np.array(
             [beam * screen * tilt(place, self._line) for place in places], precision
         )
-        pupil = self._entrance[:, :, None].astype(precision) * beams
+        pupil: ComplexArray = self._entrance[:, :, None].astype(precision) * beams
         if is_star and self._added.any():
             pupil += (self._added * screen)[:, :, None]
         exit_ = self._optics.exit

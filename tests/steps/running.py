@@ -6,7 +6,16 @@ from labctl.records.folder import RunFolder
 BENCHES = Path(__file__).parent.parent / "benches"
 
 
-def run(out, bench="small", procedure="cross-polarization", seed=0, changes=None, **parameters):
+def run(
+    out,
+    bench="small",
+    procedure="cross-polarization",
+    seed=0,
+    changes=None,
+    on_event=None,
+    control=None,
+    **parameters,
+):
     """The folder and summary of a run."""
     path = BENCHES / f"{bench}.yaml"
     outcome = run_procedure(
@@ -17,6 +26,8 @@ def run(out, bench="small", procedure="cross-polarization", seed=0, changes=None
         seed=seed,
         out=out,
         report=False,
+        on_event=on_event,
+        control=control,
     )
     return RunFolder(outcome.folder), outcome.summary
 

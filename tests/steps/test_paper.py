@@ -28,10 +28,10 @@ def test_both_methods_agree_and_offset_is_the_result(tmp_path):
     assert summary["methods_difference_over_sigma"] == pytest.approx(1, abs=0.3)
 
     shots = folder.load("probing_offset", Probing).shots
-    plus, minus = ([shot for shot in shots if shot.analyzer_angle_deg == angle] for angle in (5.7, -5.7))
-    assert [shot.analyzer_angle_deg for shot in shots] == [90] * 9 + [5.7] * 8 + [-5.7] * 8
-    for first, second in zip(plus, minus[::-1], strict=True):
-        np.testing.assert_array_equal(first.exposure.surface_m, second.exposure.surface_m)
+    inner, outer = summary["offset_angles_deg"]
+    stops = list(dict.fromkeys((shot.hole, shot.analyzer_angle_deg) for shot in shots))
+    there_and_back = [outer, inner, 0, -inner, -outer, -outer, -inner, inner, outer]
+    assert [angle for _, angle in stops[:9]] == there_and_back
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_a_later_run_reuses_the_calibrations_and_crossed_never_fails_quietly(mea
         candidates=12,
         target_contrast=3e-10,
     )
-    assert len(logged(folder, "Using the")) == 4
+    assert len(logged(folder, "Using the")) == 5
     assert summary["calibrations"] == measured[1]["calibrations"]
     assert not any(folder.frame(name).purpose in ("dark", "pattern") for name in folder.frame_names())
     assert summary["contrast_after_sum"] < measured[1]["contrast_on_insertion"] / 20

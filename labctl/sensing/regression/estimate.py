@@ -7,7 +7,12 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 
+#: How two kinds of warning begin. A finding says that the model is off, and the error bars allow for it.
+#: A doubt says that they may not.
 CONTRADICTION = "The data contradict the model"
+DOUBT = "The error bars may not cover"
+#: How results stored by release 1.0 say the same.
+_EARLIER_DOUBTS = ("may still be too small", "the error bars cover noise only")
 
 
 class Flag(enum.IntFlag):
@@ -46,8 +51,13 @@ class Estimate:
     model_error: float
     #: The fitted error of the analyzer's angle at each of its stops; empty if it was not fitted.
     angle_errors_deg: RealArray
-    #: Plain sentences on where the data contradict the model.
+    #: Plain sentences: findings, doubts and advice.
     warnings: tuple[str, ...]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings that say why the error bars may not cover."""
+        return [text for text in self.warnings if any(words in text for words in (DOUBT, *_EARLIER_DOUBTS))]
 
     def summary(self) -> dict[str, float | int | bool]:
         """The figures that a run's summary gives."""
@@ -61,5 +71,6 @@ class Estimate:
             "degrees_of_freedom": self.degrees_of_freedom,
             "model_error": self.model_error,
             "model_contradicted": any(text.startswith(CONTRADICTION) for text in self.warnings),
+            "result_trusted": bool(known.any()) and not self.doubts,
             "flagged_pixels": int(np.count_nonzero(self.flags)),
         }

@@ -15,7 +15,7 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.likelihood import Exposures, deviance, outliers
 from labctl.sensing.regression.measurement import Measurement
-from labctl.sensing.regression.nuisance import PROBE_ERRORS, Kind, is_open, list_unknowns
+from labctl.sensing.regression.nuisance import PROBE_ERRORS, Kind, Turning, is_open, list_unknowns
 
 _FIXED = 1e-9
 _ANGLE_PRIOR_RAD = np.radians(2.0)
@@ -52,18 +52,25 @@ class _Fields(NamedTuple):
 
 class JointFit:
     def __init__(
-        self, measurement: Measurement, cross: ComplexArray, fit_dominant: bool, fit_angle: bool
+        self,
+        measurement: Measurement,
+        cross: ComplexArray,
+        *,
+        fit_dominant: bool,
+        fit_angle: bool,
+        turning: Turning | None = None,
     ) -> None:
         self._measurement = measurement
         self._exposures = exposures = Exposures.of(measurement)
         count = len(exposures.photons)
         self._scale = float(max(np.median(np.abs(cross)), 1 / np.sqrt(exposures.photons.max())))
-        self.unknowns = list_unknowns(measurement, exposures.angle_rad, self._scale, fit_dominant)
+        self.unknowns = list_unknowns(measurement, exposures.angle_rad, self._scale, fit_dominant, turning)
         self.local = np.zeros(self.unknowns.direction.shape)
         self.cross = cross
         #: The prior width of each kind of unknown.
         self.widths = np.full(len(Kind), _FIXED)
         self.widths[[Kind.CROSS, Kind.DOMINANT, Kind.INCOHERENT]] = 1e4, 3.0, 1e5
+        self.widths[[Kind.STRAY, Kind.TURNING]] = 1e3, 1.0
         if self.unknowns.amplitudes_measured:
             self.widths[Kind.AMPLITUDE] = _WIDE_PRIOR
 
@@ -71,6 +78,7 @@ class JointFit:
         # Near parallel the light does not depend on the angle.
         fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
         probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
+        differences = probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1)
         flux_error = np.broadcast_to(measurement.photons_error, count)
         #: Each one's P × G pattern and prior width.
         groups: dict[_Shared, tuple[RealArray, RealArray | float]] = {
@@ -78,12 +86,10 @@ class JointFit:
             _Shared.ELLIPTICITY: (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
             _Shared.LEAKAGE: (np.ones((count, int(fit_angle))), _WIDE_PRIOR),
             _Shared.FLUX: (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
-            _Shared.PROBE_GAIN: (probes, _WIDE_PRIOR),
+            # Near crossed, a gain common to all probes is the same as wider angles.
+            _Shared.PROBE_GAIN: (probes if self.unknowns.seen_open else differences, _WIDE_PRIOR),
             # A phase common to all probes would only turn the answer.
-            _Shared.PROBE_PHASE: (
-                probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1),
-                _WIDE_PRIOR,
-            ),
+            _Shared.PROBE_PHASE: (differences, _WIDE_PRIOR),
             _Shared.CROSS_GAIN: (np.ones((count, int(self.unknowns.amplitudes_measured))), _WIDE_PRIOR),
         }
         self._shared_pattern = np.hstack([pattern * width for pattern, width in groups.values()])
@@ -115,7 +121,7 @@ class JointFit:
     def scale_error(self) -> float:
         """How much stronger than modelled the probes are, on average; 0 if that was not measured."""
         gains = self.shared[self._shared_group == _Shared.PROBE_GAIN]
-        return float(gains.mean() * _WIDE_PRIOR) if gains.size else 0.0
+        return float(gains.mean() * _WIDE_PRIOR) if self.unknowns.seen_open else 0.0
 
     @property
     def cross_gain_error(self) -> float:
@@ -123,7 +129,9 @@ class JointFit:
 
     def corrected_exposures(self) -> Exposures:
         """The exposures with every unknown but the cross field at its fitted value."""
-        return self._fields(self.local).exposures
+        exposures = self._fields(self.local).exposures
+        stray = (self.local * self.unknowns.direction.real)[:, self.unknowns.kinds == Kind.STRAY].sum(axis=1)
+        return replace(exposures, offset=exposures.offset + np.outer(np.maximum(stray, 0), exposures.photons))
 
     def _fields(self, local: RealArray) -> _Fields:
         given, unknowns = self._exposures, self.unknowns
@@ -142,7 +150,11 @@ class JointFit:
         probe_cross += added(unknowns.kinds == Kind.CROSS_PROBE)
         angle_rad, photons = given.angle_rad + angle, given.photons * np.exp(flux)
         fitted_leakage = given.leakage * float(np.exp(leakage[0]))
-        incoherent = photons * added(unknowns.on_incoherent).real * (np.sin(angle_rad) ** 2 + fitted_leakage)
+        passed = np.sin(angle_rad) ** 2 + fitted_leakage
+        incoherent = (
+            photons
+            * (passed * added(unknowns.kinds == Kind.INCOHERENT) + added(unknowns.kinds == Kind.STRAY)).real
+        )
         cross = added(unknowns.kinds == Kind.CROSS) + probe_cross
         through = np.cos(angle_rad) * cross + np.sin(angle_rad) * dominant
         starlight = photons * (intensity(through) + fitted_leakage * intensity(dominant)) + incoherent
@@ -164,8 +176,11 @@ class JointFit:
         by_cross = 2 * now.photons * cos * fields.through.conj()
         by_dominant = 2 * now.photons * (sin * fields.through + now.leakage * now.dominant).conj()
         by_incoherent = np.broadcast_to(now.photons * (sin**2 + now.leakage), by_cross.shape)
-        target = np.where(unknowns.on_cross, 0, np.where(unknowns.on_incoherent, 2, 1))
-        local = np.stack([by_cross, by_dominant, by_incoherent], axis=-1)[..., target]
+        by_stray = np.broadcast_to(now.photons, by_cross.shape)
+        target = np.select(
+            [unknowns.on_cross, unknowns.kinds == Kind.STRAY, unknowns.on_incoherent], [0, 3, 2], 1
+        )
+        local = np.stack([by_cross, by_dominant, by_incoherent, by_stray], axis=-1)[..., target]
         local = (local * unknowns.direction[:, None, :]).real * unknowns.pattern
 
         probe = self._measurement.probe_dominant.T

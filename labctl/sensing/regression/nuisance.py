@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,9 +31,22 @@ class Kind(enum.IntEnum):
     EVEN = 5
     #: An error of py.
     CROSS_PROBE = 6
+    #: Light that no analyzer angle dims, such as depolarized scatter.
+    STRAY = 7
+    #: A power of θ in the dominant field, in units of its expected size.
+    TURNING = 8
+    #: A change of px's amplitude in proportion to θ.
+    TURNING_PROBE = 9
 
 
-PROBE_ERRORS = (Kind.AMPLITUDE, Kind.PHASE, Kind.EVEN, Kind.CROSS_PROBE)
+PROBE_ERRORS = (Kind.AMPLITUDE, Kind.PHASE, Kind.EVEN, Kind.CROSS_PROBE, Kind.TURNING_PROBE)
+
+
+class Turning(NamedTuple):
+    """What cycles of stops have shown: see `Cycles`."""
+
+    reach: float
+    bends: RealArray
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,8 @@ class Unknowns:
     #: P × K: which probe each exposure has.
     probes: RealArray
     #: Whether every probe was also seen with the analyzer open.
+    seen_open: bool
+    #: Whether their amplitudes were measured: that way, or by cycles of stops.
     amplitudes_measured: bool
 
     @property
@@ -55,7 +71,7 @@ class Unknowns:
 
     @property
     def on_incoherent(self) -> BooleanArray:
-        return np.asarray(self.kinds == Kind.INCOHERENT)
+        return np.asarray(np.isin(self.kinds, (Kind.INCOHERENT, Kind.STRAY)))
 
 
 def is_open(angle_rad: RealArray) -> BooleanArray:
@@ -80,7 +96,11 @@ def probe_numbers(measurement: Measurement) -> IntegerArray:
 
 
 def list_unknowns(
-    measurement: Measurement, angle_rad: RealArray, field_scale: float, fit_dominant: bool
+    measurement: Measurement,
+    angle_rad: RealArray,
+    field_scale: float,
+    fit_dominant: bool,
+    turning: Turning | None,
 ) -> Unknowns:
     count, pixels = measurement.counts.shape
     everywhere = np.ones(count)
@@ -99,6 +119,14 @@ def list_unknowns(
         if (opened & (numbers < 0)).any():
             columns.append((Kind.INCOHERENT, everywhere, field_scale**2))
 
+    lever = np.zeros(count)
+    if turning is not None:
+        lever = np.tan(np.where(opened, 0.0, angle_rad)) / turning.reach
+        for power, bend in enumerate(turning.bends, start=1):
+            add_complex((Kind.TURNING, Kind.TURNING), lever**power, bend / turning.reach / np.sqrt(2))
+        if (~opened & (numbers < 0)).any():
+            columns.append((Kind.STRAY, everywhere, field_scale**2))
+
     probes = numbers[:, None] == np.unique(numbers[numbers >= 0])
     if probes.shape[1] > MAX_PROBES:
         probes = probes[:, :0]
@@ -110,12 +138,16 @@ def list_unknowns(
         add_complex((Kind.AMPLITUDE, Kind.PHASE), signs, direction)
         if (signs < 0).any():
             add_complex((Kind.EVEN, Kind.EVEN), np.abs(signs), direction)
+        if lever.any():
+            columns.append((Kind.TURNING_PROBE, signs * lever, direction))
         cross_scale = max(_rms(measurement.probe_cross[first]), _LEAST_CROSS_SHARE * _rms(field))
         add_complex((Kind.CROSS_PROBE, Kind.CROSS_PROBE), signs, cross_scale)
+    seen_open = bool(probes.size and (probes & opened[:, None]).any(axis=0).all())
     return Unknowns(
-        np.array([kind for kind, _, _ in columns]),
-        np.array([pattern for _, pattern, _ in columns]).T,
-        np.array([np.broadcast_to(direction, pixels) for _, _, direction in columns]).T,
-        probes.astype(float),
-        bool(probes.size and (probes & opened[:, None]).any(axis=0).all()),
+        kinds=np.array([kind for kind, _, _ in columns]),
+        pattern=np.array([pattern for _, pattern, _ in columns]).T,
+        direction=np.array([np.broadcast_to(direction, pixels) for _, _, direction in columns]).T,
+        probes=probes.astype(float),
+        seen_open=seen_open,
+        amplitudes_measured=seen_open or bool(probes.size and turning),
     )

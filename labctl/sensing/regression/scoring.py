@@ -15,7 +15,7 @@ _PIXELS_FOR_SLOPE = 20
 def align_phase(
     field: ComplexArray, reference: ComplexArray, pixels: IntegerArray | None = None
 ) -> ComplexArray:
-    """`field`, turned by the one phase that brings it closest to `reference`; with `pixels`, its slope too."""
+    """`field`, turned by the phase that brings it closest to `reference`; with `pixels`, a sloping one."""
     products = np.nan_to_num(reference * field.conj())
     phase_rad = np.full(field.shape, np.angle(products.sum()))
     if pixels is not None and np.count_nonzero(products) >= _PIXELS_FOR_SLOPE:

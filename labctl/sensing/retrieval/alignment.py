@@ -8,8 +8,8 @@ from labctl.arrays import RealArray
 from labctl.optics.mirror import ORIENTATIONS
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.geometry_fit import predicted_roots
 from labctl.sensing.retrieval.image_model import ImageStack
-from labctl.sensing.retrieval.optics_fit import predicted_roots
 
 _TRIAL_GAINS = (0.5, 0.7, 1.0, 1.4, 2.0)
 
@@ -59,7 +59,8 @@ def find_orientation(
 ) -> tuple[FittedOptics, float, float]:
     """The orientation, and a rough gain and flux, from random patterns of one size.
 
-    Also returns the correlation that it reaches, and the best of the other seven.
+    Also returns the correlation that it reaches, and the scatter of those that chance gives. The mirror
+    turned by 180° is no such case: to first order it throws the same speckles, and often correlates well.
     """
     trials = [replace(optics, orientation=name) for name in ORIENTATIONS]
     likenesses = np.nan_to_num([_likeness(nominal, trial, stack) for trial in trials])
@@ -68,8 +69,12 @@ def find_orientation(
         (replace(best, gains=best.gains * gain) for gain in _TRIAL_GAINS),
         key=lambda trial: _likeness(nominal, trial, stack),
     )
-    runner_up, highest = np.sort(likenesses)[-2:].tolist()
-    return with_matched_flux(nominal, best, stack), highest, runner_up
+    ranked = np.sort(likenesses)
+    return (
+        with_matched_flux(nominal, best, stack),
+        float(ranked[-1]),
+        float(np.sqrt(np.mean(ranked[:-2] ** 2))),
+    )
 
 
 def with_matched_flux(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:

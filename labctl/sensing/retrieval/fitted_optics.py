@@ -6,7 +6,9 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.optics.detector import DetectorGeometry
+from labctl.optics.mirror import COUPLED_RINGS, Actuation
 from labctl.optics.models import PropagatedModel
+from labctl.optics.propagation import MaskErrors
 
 #: The screens hold frequencies up to this many times the mirror's highest.
 _SCREEN_BANDWIDTH = 2.2
@@ -30,21 +32,40 @@ class FittedOptics:
     field_error: float
     #: Whether it has also been held against the frames of a dark hole.
     is_refined: bool = False
+    #: The influence function: its Gaussian's σ, and `Actuation.coupling`. None for the bench file's.
+    influence_sigma_pitches: float | None = None
+    coupling: tuple[float, ...] | None = None
+    curvature_per_rad: float = 0.0
+    #: As in `MaskErrors`.
+    occulter_offset_lambda_over_d: tuple[float, float] = (0.0, 0.0)
+    occulter_scale: float = 1.0
+    lyot_offset_widths: tuple[float, float] = (0.0, 0.0)
+    lyot_scale: float = 1.0
+    #: The blur of a pixel, as the area of a square that gathers light evenly. 1 is the whole pixel.
+    pixel_area: float = 0.0
 
     @classmethod
     def nominal(cls, model: PropagatedModel, peak_counts_per_joule: float) -> "FittedOptics":
         mirror, samples = model.mirror, model.coronagraph.coordinates
         modes = min(samples.size, round(_SCREEN_BANDWIDTH * np.ptp(samples) / mirror.pitch))
         return cls(
-            mirror.orientation,
-            mirror.shift_pitches,
-            mirror.rotation_rad,
-            model.actuation.gains,
-            model.detector.star_pixel,
-            model.detector.pixels_per_lambda_over_d,
-            peak_counts_per_joule,
-            np.zeros((3, modes, modes)),
+            orientation=mirror.orientation,
+            shift_pitches=mirror.shift_pitches,
+            rotation_rad=mirror.rotation_rad,
+            gains=model.actuation.gains,
+            star_pixel=model.detector.star_pixel,
+            pixels_per_lambda_over_d=model.detector.pixels_per_lambda_over_d,
+            peak_counts_per_joule=peak_counts_per_joule,
+            screens=np.zeros((3, modes, modes)),
             field_error=0.3,
+        ).with_influence_of(model)
+
+    def with_influence_of(self, model: PropagatedModel) -> "FittedOptics":
+        """With the model's influence function spelt out wherever this has none of its own."""
+        return replace(
+            self,
+            influence_sigma_pitches=self.influence_sigma_pitches or model.mirror.gaussian_sigma_pitches,
+            coupling=self.coupling or model.actuation.coupling or (0.0,) * len(COUPLED_RINGS),
         )
 
     def screen_maps(self, samples: int) -> RealArray:
@@ -52,16 +73,25 @@ class FittedOptics:
         return np.asarray(basis @ self.screens @ basis.T)
 
     def without_screens(self, nominal: PropagatedModel) -> PropagatedModel:
+        shaped = self.with_influence_of(nominal)
+        masks = MaskErrors(
+            occulter_offset_lambda_over_d=self.occulter_offset_lambda_over_d,
+            occulter_scale=self.occulter_scale,
+            lyot_offset_widths=self.lyot_offset_widths,
+            lyot_scale=self.lyot_scale,
+        )
         return replace(
             nominal,
+            coronagraph=nominal.coronagraph.with_masks(masks),
             mirror=replace(
                 nominal.mirror,
                 orientation=self.orientation,
                 shift_pitches=self.shift_pitches,
                 rotation_rad=self.rotation_rad,
+                gaussian_sigma_pitches=shaped.influence_sigma_pitches,
             ),
             detector=DetectorGeometry(self.star_pixel, self.pixels_per_lambda_over_d),
-            actuation=replace(nominal.actuation, gains=self.gains),
+            actuation=Actuation(self.gains, shaped.coupling or (), self.curvature_per_rad),
         )
 
     def applied_to(self, nominal: PropagatedModel) -> PropagatedModel:

@@ -11,10 +11,13 @@ from labctl.optics.propagation import transform
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics, cosine_basis
 
+#: Samples added at each end of the rows and columns, so that a pixel's blur has no edge inside the image.
+_MARGIN = 3
+
 
 @dataclass(frozen=True)
 class ImageStack:
-    """K images on a grid of detector rows and columns. They are compared as square roots of electrons.
+    """K images on an even grid of detector rows and columns. They are compared as square roots of electrons.
 
     That makes the photon noise of every pixel one half.
     """
@@ -46,10 +49,14 @@ class ImageModel:
         self._mirror, self._occulter = model.mirror, coronagraph.occulter
         self._entrance = coronagraph.entrance[0, 0].astype(np.complex64)
         self._exit = coronagraph.exit[0, 0].astype(np.complex64)
-        matrices = model.detector.fourier_matrices(stack.rows, stack.columns, coronagraph.coordinates)
+        self._actuation = model.actuation
+        (rows, self._row_blur), (columns, self._column_blur) = (
+            _pixel_blur(line, optics.pixel_area) for line in (stack.rows, stack.columns)
+        )
+        matrices = model.detector.fourier_matrices(rows, columns, coronagraph.coordinates)
         self._rows, self._columns = (matrix.astype(np.complex64) for matrix in matrices)
         self._basis = cosine_basis(coronagraph.coordinates.size, optics.screens.shape[-1]).astype(np.float32)
-        self._commands_rad = stack.commands_rad.astype(np.float32)
+        self._commands_rad = model.actuation.bent(stack.commands_rad).astype(np.float32)
         self._photons = (stack.doses * optics.peak_counts_per_joule).astype(np.float32)[:, None, None]
         self._pedestal = stack.pedestal.astype(np.float32)
 
@@ -58,17 +65,19 @@ class ImageModel:
         phase, self._amplitude, lyot_phase = self._basis @ screens.astype(np.float32) @ self._basis.T
         self._before = self._entrance * (1 + self._amplitude) * phasor(phase)
         self._after = self._exit * phasor(lyot_phase)
-        self._phases_rad = self._commands_rad * gains.astype(np.float32)
+        self._phases_rad = self._actuation.spread(self._commands_rad * gains.astype(np.float32))
         self._pupil = self._mirror.field(self._phases_rad) * self._before
         self._lyot = self._occulter.apply(self._pupil) * self._after
         self._field = transform(self._rows, self._lyot, self._columns)
-        self._roots = np.sqrt(self._photons * intensity(self._field) + self._pedestal)
+        image = transform(self._row_blur, intensity(self._field), self._column_blur)
+        self._roots = np.sqrt(self._photons * np.maximum(image, 0) + self._pedestal)
         return np.asarray(self._roots)
 
     def gradients(self, weights: RealArray) -> tuple[RealArray, RealArray]:
         """Of Σ weights · roots, by the screens and by the gains, at the last call of `roots`."""
         # Each `pull` is the conjugate of the adjoint field: a change d in the field adds Re Σ pull · d.
-        pull: ComplexArray = self._field.conj() * (weights.astype(np.float32) * self._photons / self._roots)
+        by_image = weights.astype(np.float32) * self._photons / self._roots
+        pull: ComplexArray = self._field.conj() * transform(self._row_blur.T, by_image, self._column_blur.T)
         pull = transform(self._rows.T, pull, self._columns.T)
         by_lyot_phase = -(pull * self._lyot).sum(axis=0).imag
         pull = self._occulter.apply(pull * self._after)
@@ -81,4 +90,19 @@ class ImageModel:
         else:
             by_phases = -self._mirror.interpolate_adjoint(np.ascontiguousarray(product.imag))
         maps = np.array([-total.imag, total.real / (1 + self._amplitude), by_lyot_phase])
-        return self._basis.T @ maps @ self._basis, np.sum(by_phases * self._commands_rad, axis=0)
+        by_gains = np.sum(self._actuation.spread(by_phases) * self._commands_rad, axis=0)
+        return self._basis.T @ maps @ self._basis, by_gains
+
+
+def _pixel_blur(line: IntegerArray, area: float) -> tuple[IntegerArray, RealArray]:
+    """The line with a margin, and the matrix from the intensity there to what its own pixels gather.
+
+    An image sampled twice for each λ/D has no finer detail, so the blur is a filter on its samples.
+    """
+    stride = int(line[1] - line[0]) if line.size > 1 else 1
+    wide = line[0] + stride * np.arange(-_MARGIN, line.size + _MARGIN)
+    basis = cosine_basis(wide.size, wide.size)
+    cycles_per_pixel = np.arange(wide.size) / (2 * wide.size * stride)
+    # A noisy fit may try a negative area, whose root is imaginary: the same curve, continued.
+    transfer = np.sinc(np.sqrt(complex(area)) * cycles_per_pixel).real
+    return wide, ((basis * transfer) @ basis.T)[_MARGIN:-_MARGIN].astype(np.float32)

@@ -1,6 +1,6 @@
 """Phase retrieval: the mirror's geometry and gains, the flux scale and the aberrations, from images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +8,32 @@ import numpy as np
 from labctl.arrays import RealArray
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.geometry_fit import (
+    ALIGNMENT,
+    EVERYTHING,
+    FLUX,
+    LinearGeometry,
+    Number,
+    predicted_roots,
+)
 from labctl.sensing.retrieval.image_model import ImageModel, ImageStack
 
 #: What a bench is expected to have, in rms: pupil phase, pupil amplitude, Lyot-plane phase.
-_EXPECTED_SCREENS = np.array([0.12, 0.03, 0.05])
+_EXPECTED_SCREENS = np.array([0.12, 0.05, 0.05])
 _EXPECTED_SPECTRAL_INDEX = 2.5
 _EXPECTED_GAIN_SCATTER = 0.05
-#: Finite-difference steps of flux, gain, star (2), plate scale, shift (2) and rotation; see `_moved`.
-_GEOMETRY_STEPS = np.array([1e-2, 2e-3, 1e-2, 1e-2, 1e-4, 1e-2, 1e-2, 1e-4])
-#: The largest move of each in one round, beyond which the linear model is not trusted.
-_GEOMETRY_LIMITS = np.array([1.0, 0.2, 1.0, 1.0, 0.02, 1.0, 1.0, 0.02])
+_HELD = 1e-6
+#: The numbers to fit, and the iterations on the maps, in each round.
+_SCHEDULE = (
+    (ALIGNMENT, 0),
+    (ALIGNMENT, 0),
+    (ALIGNMENT, 0),
+    (EVERYTHING, 15),
+    (EVERYTHING, 25),
+    (EVERYTHING, 40),
+)
+#: Further rounds follow, up to this many, while each lowers the misfit by this share.
+_MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
 
 
 @dataclass(frozen=True)
@@ -42,9 +58,10 @@ def _screen_widths(nominal: PropagatedModel, optics: FittedOptics) -> RealArray:
 def open_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
     """For a first fit: any smooth aberration, and gains scattered about their mean."""
     gains = np.full(optics.gains.size, np.median(optics.gains))
+    scatter = max(_EXPECTED_GAIN_SCATTER, 1.5 * float(np.std(optics.gains / gains)))
     return Prior(
         _packed(0 * optics.screens, gains),
-        _packed(_screen_widths(nominal, optics), gains * _EXPECTED_GAIN_SCATTER),
+        _packed(_screen_widths(nominal, optics), np.abs(gains) * scatter),
     )
 
 
@@ -55,38 +72,16 @@ def close_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
         _packed(optics.screens, optics.gains),
         _packed(
             np.minimum(_screen_widths(nominal, optics), white),
-            optics.gains * min(optics.field_error, _EXPECTED_GAIN_SCATTER),
+            0 * optics.gains + abs(np.median(optics.gains)) * min(optics.field_error, _EXPECTED_GAIN_SCATTER),
         ),
     )
 
 
-def _moved(optics: FittedOptics, change: RealArray) -> FittedOptics:
-    flux, gain, star_row, star_column, scale, shift_y, shift_x, rotation = map(float, change)
-    return replace(
-        optics,
-        peak_counts_per_joule=optics.peak_counts_per_joule * float(np.exp(flux)),
-        gains=optics.gains * (1 + gain),
-        star_pixel=(optics.star_pixel[0] + star_row, optics.star_pixel[1] + star_column),
-        pixels_per_lambda_over_d=optics.pixels_per_lambda_over_d * (1 + scale),
-        shift_pitches=(optics.shift_pitches[0] + shift_y, optics.shift_pitches[1] + shift_x),
-        rotation_rad=optics.rotation_rad + rotation,
-    )
-
-
-def predicted_roots(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> RealArray:
-    return ImageModel(nominal, optics, stack).roots(optics.screens, optics.gains)
-
-
-def _geometry_slopes(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> RealArray:
-    """8 × pixels: how the weighted images change with each number of `_moved`."""
-    here = predicted_roots(nominal, optics, stack)
-    return np.array(
-        [
-            ((predicted_roots(nominal, _moved(optics, change), stack) - here) * stack.weights).ravel()
-            / change.sum()
-            for change in np.diag(_GEOMETRY_STEPS)
-        ]
-    )
+def _lyot_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
+    """Everything is held but the Lyot plane's phase."""
+    widths = np.full(optics.screens.shape, _HELD)
+    widths[2] = 2 * _screen_widths(nominal, optics)[2]
+    return Prior(_packed(optics.screens, optics.gains), _packed(widths, 0 * optics.gains + _HELD))
 
 
 def _step_sizes(model: ImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior) -> RealArray:
@@ -114,46 +109,38 @@ def fit_round(
     stack: ImageStack,
     prior: Prior,
     iterations: int,
-    geometry: bool,
+    numbers: Sequence[Number] | None,
 ) -> FittedOptics:
-    """Improve the screens and gains by L-BFGS; with `geometry`, solve for it linearly at every step."""
+    """Improve the screens and gains by L-BFGS. `numbers`, and the star, are solved for at every step."""
     from scipy.optimize import minimize
 
-    slopes = _geometry_slopes(nominal, optics, stack) if geometry else np.zeros((0, stack.roots.size))
-    norms = np.linalg.norm(slopes, axis=1) + 1e-30
-    slopes = slopes / norms[:, None]
-    inverse = np.linalg.pinv(slopes @ slopes.T)
+    geometry = None if numbers is None else LinearGeometry(nominal, optics, stack, numbers)
     model = ImageModel(nominal, optics, stack)
-    start, sizes = _packed(optics.screens, optics.gains), _step_sizes(model, optics, stack, prior)
+    weights, measured = stack.weights.astype(np.float32), stack.roots.astype(np.float32)
 
-    def unpacked(steps: RealArray) -> tuple[RealArray, RealArray]:
-        values = start + steps * sizes
+    def residuals(values: RealArray) -> RealArray:
+        return np.asarray((model.roots(*unpacked(values)) - measured) * weights)
+
+    def unpacked(values: RealArray) -> tuple[RealArray, RealArray]:
         return values[: optics.screens.size].reshape(optics.screens.shape), values[optics.screens.size :]
 
-    def residuals(steps: RealArray) -> tuple[RealArray, RealArray]:
-        plain = ((model.roots(*unpacked(steps)) - stack.roots) * stack.weights).ravel()
-        change = -inverse @ (slopes @ plain)
-        return plain + change @ slopes, change / norms
-
     def objective(steps: RealArray) -> tuple[float, RealArray]:
-        residual, _ = residuals(steps)
-        surprise = (start + steps * sizes - prior.centre) / prior.width
-        gradient = _packed(*model.gradients(residual.reshape(stack.roots.shape) * stack.weights))
-        return float(residual @ residual + surprise @ surprise) / 2, (
-            gradient + surprise / prior.width
-        ) * sizes
+        values = start + steps * sizes
+        residual = geometry.unexplained(residuals(values)) if geometry else residuals(values)
+        surprise = (values - prior.centre) / prior.width
+        gradient = _packed(*model.gradients(residual * weights)) + surprise / prior.width
+        return float(np.sum(residual**2, dtype=float) + surprise @ surprise) / 2, gradient * sizes
 
-    steps = np.zeros(start.size)
+    values = start = _packed(optics.screens, optics.gains)
     if iterations:
+        sizes = _step_sizes(model, optics, stack, prior)
         options = {"maxiter": iterations, "maxfun": iterations + 15, "ftol": 1e-7, "maxcor": 12}
-        steps = minimize(objective, steps, jac=True, method="L-BFGS-B", options=options).x
-    screens, gains = unpacked(steps)
+        values = (
+            start + sizes * minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options).x
+        )
+    screens, gains = unpacked(values)
     optics = replace(optics, screens=screens, gains=gains)
-    if not geometry:
-        return optics
-    return _centred(
-        nominal, _moved(optics, np.clip(residuals(steps)[1], -_GEOMETRY_LIMITS, _GEOMETRY_LIMITS))
-    )
+    return _centred(nominal, geometry.improved(optics, residuals(values))) if geometry else optics
 
 
 def _centred(nominal: PropagatedModel, optics: FittedOptics) -> FittedOptics:
@@ -169,14 +156,40 @@ def _centred(nominal: PropagatedModel, optics: FittedOptics) -> FittedOptics:
 
 
 def fit_optics(
-    nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, progress: Callable[[int, int], None]
+    nominal: PropagatedModel,
+    optics: FittedOptics,
+    stack: ImageStack,
+    progress: Callable[[int, int], None],
+    is_aligned: bool,
 ) -> FittedOptics:
-    """From a rough start. Geometry alone comes first, since a wrong one would be taken for aberrations."""
-    schedule = (0, 0, 0, 15, 30, 50)
-    for done, iterations in enumerate(schedule):
+    """From a rough start, the alignment alone comes first: a wrong one would be taken for aberrations."""
+    optics = optics.with_influence_of(nominal)
+    schedule = ((FLUX, 0), (FLUX, 20), (ALIGNMENT, 30), (EVERYTHING, 30)) if is_aligned else _SCHEDULE
+    for done, (numbers, iterations) in enumerate(schedule):
         progress(done, len(schedule))
-        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), iterations, geometry=True)
+        before = optics
+        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), iterations, numbers)
+    for _ in range(_MORE_ROUNDS):
+        if misfit(nominal, optics, stack) > (1 - _WORTHWHILE_GAIN) * misfit(nominal, before, stack):
+            break
+        before = optics
+        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), 30, EVERYTHING)
     progress(len(schedule), len(schedule))
+    return optics
+
+
+def fit_star(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:
+    """The star and the flux alone, from within a fraction of λ/D."""
+    for _ in range(3):
+        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), 0, FLUX)
+    return optics
+
+
+def fit_lyot_plane(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:
+    """What an analyzer can change as it turns: the Lyot plane's phase, the star and the flux."""
+    prior = _lyot_prior(nominal, optics)
+    for iterations in (15, 25):
+        optics = fit_round(nominal, optics, stack, prior, iterations, FLUX)
     return optics
 
 
@@ -187,8 +200,10 @@ def misfit(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) ->
 
 
 def field_error(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> float:
-    """The model's relative rms error in field, with photon noise taken out."""
+    """The model's relative rms error in field, with photon noise and each image's jitter taken out."""
     used = stack.weights > 0
-    excess = np.mean((predicted_roots(nominal, optics, stack) - stack.roots)[used] ** 2) - 0.25
+    residuals = (predicted_roots(nominal, optics, stack) - stack.roots) * stack.weights
+    residuals = LinearGeometry(nominal, optics, stack, ()).unexplained(residuals)
+    excess = np.mean((residuals[used] / stack.weights[used]) ** 2) - 0.25
     # An image shows one of the error's two quadratures.
     return float(np.sqrt(2 * max(excess, 0.01) / np.mean((stack.roots**2 - stack.pedestal)[used])))

@@ -4,26 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.arrays import RealArray
+from labctl.arrays import BooleanArray, RealArray
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
-from labctl.steps.calibration.optics import random_pattern
-from labctl.steps.exposing import Request, expose
+from labctl.sensing.photon_transfer import clear_of, electrons_per_count, loss_per_count
+from labctl.steps.calibration.patterns import random_pattern
+from labctl.steps.exposing import Request, expose, highest_power_w
 
 _BIAS_FRAMES = 16
 _DARK_FRAMES = 4
-#: Darks are taken at the longest exposure and at this share of it, for pixels that the longest saturates.
+#: Darks are taken at a long exposure and at this share of it, for pixels that the long one saturates.
 _SHORT_DARK = 0.05
 _HOT_SIGMAS = 8.0
+#: A long dark lasts as long as a hole of this contrast takes to give this many electrons, and at least 1 s.
+_HOLE_CONTRAST, _HOLE_ELECTRONS = 1e-10, 500.0
+#: Lit frames that are too faint are taken again with this much more light, up to twice.
+_BRIGHTER = 30.0
+_LEAST_LIT_PIXELS = 50
+#: A loss of linearity is corrected if it is this many σ from none.
+_NONLINEAR_SIGMAS = 4.0
 
 
 @step
 def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
-    """With the laser off. The gain then comes from the photon noise of lit frames."""
+    """With the laser off. The gain and the linearity then come from lit frames."""
     limits = lab.settings.camera
+    hole_e_per_s = _HOLE_CONTRAST * instrument.photons_per_joule * highest_power_w(lab)
+    long_s = min(max(_HOLE_ELECTRONS / hole_e_per_s, 1.0), limits.max_exposure_s)
     lab.laser.set_emission(False)
 
     def darks(exposure_s: float, count: int, label: str) -> RealArray:
@@ -42,7 +52,7 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
     rate, error = np.zeros(limits.shape), np.zeros(limits.shape)
     measured = np.zeros(limits.shape, bool)
     for share, label in ((_SHORT_DARK, "short darks"), (1.0, "long darks")):
-        exposure_s = max(share * limits.max_exposure_s, limits.min_exposure_s)
+        exposure_s = max(share * long_s, limits.min_exposure_s)
         frames = darks(exposure_s, _DARK_FRAMES, label)
         good = frames.max(axis=0) < limits.saturation_counts
         signal = frames.mean(axis=0) - bias
@@ -54,49 +64,55 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
     typical = np.median(rate[measured]) if measured.any() else 0.0
     hot = ~bad & (rate > 3 * abs(typical) + _HOT_SIGMAS * error)
     camera = CameraCalibration(
-        bias.astype(np.float32),
-        rate.astype(np.float32),
-        error.astype(np.float32),
-        hot,
-        bad,
+        bias_counts=bias.astype(np.float32),
+        dark_counts_per_s=rate.astype(np.float32),
+        dark_error_counts_per_s=error.astype(np.float32),
+        hot=hot,
+        bad=bad,
         # The bias that is taken off every frame has noise of its own.
-        read_noise * float(np.sqrt(1 + 1 / _BIAS_FRAMES)),
-        limits.electrons_per_count,
+        read_noise_counts=read_noise * float(np.sqrt(1 + 1 / _BIAS_FRAMES)),
+        electrons_per_count=limits.electrons_per_count,
     )
-    return replace(camera, electrons_per_count=_gain(lab, replace(instrument, camera=camera), read_noise))
+    return _with_response(lab, replace(instrument, camera=camera), read_noise)
 
 
-def _gain(lab: Lab, instrument: Instrument, read_noise_counts: float) -> float:
-    """Electrons for each count: mean over variance, between frames of one pattern."""
+def _pattern_frames(
+    lab: Lab, instrument: Instrument, photons: float, brightest: float
+) -> tuple[RealArray, BooleanArray]:
+    """Frames of one speckle pattern in counts above the bias, and the pixels that can be used."""
+    request = Request(photons, brightest, "gain", instrument.whole_detector, may_saturate=0.02, min_frames=6)
+    exposure = expose(lab, instrument, random_pattern(instrument, 0, 0.6), request)
+    camera, folder = instrument.camera, RunFolder(lab.folder)
+    signals = np.array([folder.frame(name).counts - camera.bias_counts for name in exposure.frames])
+    return signals, clear_of(exposure.saturated | camera.bad) & ~camera.hot
+
+
+def _with_response(lab: Lab, instrument: Instrument, read_noise_counts: float) -> CameraCalibration:
     camera, limits = instrument.camera, lab.settings.camera
     speckle = 0.3 / instrument.flat_m.size
-    photons = 0.5 * min(limits.saturation_counts, 1e5) * camera.electrons_per_count / speckle
-    request = Request(
-        photons, 10 * speckle, "gain", instrument.whole_detector, may_saturate=0.02, min_frames=6
-    )
-    exposure = expose(lab, instrument, random_pattern(instrument, 0, 0.6), request)
-    frames = [RunFolder(lab.folder).frame(name) for name in exposure.frames]
-    signals = np.array([frame.counts - camera.bias_counts for frame in frames])
-    lit = (
-        ~exposure.saturated
-        & ~camera.bad
-        & ~camera.hot
-        & (signals.mean(axis=0) > 100 + 10 * read_noise_counts**2)
-    )
-    if lit.sum() < 20:
+    photons = min(limits.saturation_counts, 1e5) * camera.electrons_per_count / speckle
+    for factor in (1, _BRIGHTER, _BRIGHTER**2):
+        signals, usable = _pattern_frames(lab, instrument, photons * factor, 10 * speckle / factor)
+        lit = usable & (signals.mean(axis=0) > 100 + 10 * read_noise_counts**2)
+        if lit.sum() >= _LEAST_LIT_PIXELS:
+            break
+    else:
         raise MeasurementError(
             "there is no light on the camera, though the monitor sees some. Check for a blocked beam, a "
             "mirror that does not move, and camera.peak_electrons_per_joule."
         )
-    signals = signals[:, lit]
-    # Each frame's own total stands for its flux, so that the laser's flicker is not taken for photon noise.
-    expected = np.outer(signals.sum(axis=1), signals.sum(axis=0)) / signals.sum() + 1e-9
-    spare = 1 - 1 / len(frames)
-    gain = float(1 / np.mean(((signals - expected) ** 2 / spare - read_noise_counts**2) / np.abs(expected)))
+    bright = signals.mean(axis=0)
+    dimming = 4 * len(signals) / 6
+    faint = _pattern_frames(lab, instrument, photons * factor / dimming, speckle / factor)[0].mean(axis=0)
+    # At its dimmest, a bench may not manage a fainter frame.
+    if bright[lit].sum() > 1.5 * faint[lit].sum() > 0:
+        loss, sigma = loss_per_count(bright, faint, lit)
+        camera = replace(camera, loss_per_count=loss if abs(loss) > _NONLINEAR_SIGMAS * sigma else 0.0)
+    gain = electrons_per_count(signals * (1 + camera.loss_per_count * signals), lit, read_noise_counts)
     if not 1 / 3 < gain / limits.electrons_per_count < 3:
         lab.warn(
             f"The frames' noise implies {gain:.3g} electrons a count, but the bench file says "
-            f"{limits.electrons_per_count:g}, which is kept. The beam may be jittering."
+            f"{limits.electrons_per_count:g}, which is kept. Check it, and that the beam is steady."
         )
-        return limits.electrons_per_count
-    return gain
+        return camera
+    return replace(camera, electrons_per_count=gain)

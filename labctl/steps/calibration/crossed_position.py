@@ -9,7 +9,7 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import light_in
 from labctl.sensing.crossing import Crossing, fit_crossing
 from labctl.steps.exposing import Request, expose
-from labctl.steps.turning import arrange_polarizers, turn_analyzer
+from labctl.steps.turning import align_polarizer, turn_analyzer
 
 #: Downwards, like every move to a measuring angle, so that backlash is the same.
 _SCAN_DEG = np.array([4.0, 3.0, 2.0, 1.0, 0.0, -1.0, -2.0, -3.0, -4.0])
@@ -18,6 +18,13 @@ _MAX_SCANS = 4
 #: A stored position is kept if the check finds it within this.
 _CONFIRMED_DEG = 0.2
 _MAX_MISFIT = 0.1
+
+
+def _insert_both(lab: Lab, crossed_deg: float) -> None:
+    align_polarizer(lab)
+    turn_analyzer(lab, crossed_deg + 2 * _SCAN_DEG[0])
+    lab.polarizer.set_inserted(True)
+    lab.analyzer.set_inserted(True)
 
 
 def _scan(lab: Lab, instrument: Instrument, centre_deg: float, offsets_deg: RealArray) -> Crossing:
@@ -44,7 +51,7 @@ def find_crossed(lab: Lab, instrument: Instrument) -> float:
     lab.polarizer.home()
     lab.analyzer.home()
     nominal_deg = centre_deg = lab.settings.analyzer.crossed_deg
-    arrange_polarizers(lab, centre_deg, True, True)
+    _insert_both(lab, centre_deg)
     for _ in range(_MAX_SCANS):
         crossing = _scan(lab, instrument, centre_deg, _SCAN_DEG)
         if crossing.misfit > _MAX_MISFIT:
@@ -66,7 +73,7 @@ def find_crossed(lab: Lab, instrument: Instrument) -> float:
 @step
 def confirm_crossed(lab: Lab, instrument: Instrument, crossed_deg: float) -> bool:
     """A stored position is void if a stage was homed or lost power since, and only the light can tell."""
-    arrange_polarizers(lab, crossed_deg, True, True)
+    _insert_both(lab, crossed_deg)
     if lab.polarizer.homings or lab.analyzer.homings:
         return False
     return bool(abs(_scan(lab, instrument, crossed_deg, _CHECK_DEG).angle_deg - crossed_deg) < _CONFIRMED_DEG)

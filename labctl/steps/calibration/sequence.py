@@ -10,7 +10,7 @@ from labctl.arrays import IntegerArray
 from labctl.bench.geometry import check_hole, hole_pixels
 from labctl.engine import Lab, step
 from labctl.errors import RecordError
-from labctl.instrument.calibrated import Calibration, Instrument, Response
+from labctl.instrument.calibrated import AnalyzerEffect, Calibration, Instrument, Response
 from labctl.instrument.nominal import nominal_model
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.calibrations import (
@@ -19,13 +19,14 @@ from labctl.records.calibrations import (
     read_calibration,
     store_calibration,
 )
+from labctl.steps.calibration.analyzer import calibrate_analyzer, confirm_analyzer
 from labctl.steps.calibration.camera import calibrate_camera
 from labctl.steps.calibration.crossed_position import confirm_crossed, find_crossed
 from labctl.steps.calibration.optics import calibrate_optics, confirm_optics
 from labctl.steps.turning import arrange_polarizers
 
 #: In the order taken. Each needs those before it.
-Kind = Literal["camera", "optics", "crossed-position", "polarized-optics"]
+Kind = Literal["camera", "optics", "crossed-position", "polarized-optics", "analyzer"]
 Value = TypeVar("Value")
 
 #: The hole keeps the bench file's pixels unless the star or the plate scale moves it by more than this.
@@ -41,9 +42,10 @@ class _Stored:
     crossed_deg: float | None
     polarized_optics: Response | None
     dates: dict[str, str]
+    analyzer: AnalyzerEffect | None = None
 
 
-def calibrate(lab: Lab, up_to: Kind = "polarized-optics", retake: Collection[Kind] = ()) -> Calibration:
+def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ()) -> Calibration:
     """The calibrations as far as `up_to`; for the others, the bench file's word.
 
     With `calibration.enabled` off, that goes for all of them unless `retake` names one.
@@ -66,13 +68,15 @@ def calibrate(lab: Lab, up_to: Kind = "polarized-optics", retake: Collection[Kin
         kind: Kind,
         value: Value | None,
         take: Callable[[], Value],
-        holds: Callable[[Value], bool] | None = None,
+        confirmed: Callable[[Value], Value | None] = lambda known: known,
     ) -> Value:
-        if value is not None and kind not in retake and (holds is None or holds(value)):
+        is_stored = value is not None and kind not in retake
+        value = confirmed(value) if value is not None and is_stored else None
+        if value is not None:
             dates[kind] = stored.dates[kind]
             lab.log(f"Using the {kind} calibration of {dates[kind]}.")
         else:
-            if value is not None and kind not in retake:
+            if is_stored:
                 lab.log(f"The {kind} calibration of {stored.dates[kind]} no longer holds: taking it again.")
             value = take()
             dates[kind] = keep_calibration(lab, kind, value)
@@ -97,17 +101,24 @@ def calibrate(lab: Lab, up_to: Kind = "polarized-optics", retake: Collection[Kin
     if up_to != "camera":
         found = response("optics", stored.optics, False)
         instrument = replace(instrument, response=found, pixels=_hole_on_detector(lab, found))
-    if up_to in ("crossed-position", "polarized-optics"):
+    if up_to not in ("camera", "optics"):
         crossed_deg = obtain(
             "crossed-position",
             stored.crossed_deg,
             lambda: find_crossed(lab, instrument),
-            lambda known_deg: confirm_crossed(lab, instrument, known_deg),
+            lambda known_deg: known_deg if confirm_crossed(lab, instrument, known_deg) else None,
         )
-    polarized = instrument
-    if up_to == "polarized-optics":
-        polarized = replace(instrument, response=response("polarized-optics", stored.polarized_optics, True))
-    return Calibration(instrument, polarized, crossed_deg)
+    polarized, analyzer = instrument, None
+    if up_to in ("polarized-optics", "analyzer"):
+        polarized = instrument.responding(response("polarized-optics", stored.polarized_optics, True))
+    if up_to == "analyzer" and polarized.response.optics and not settings.polarizer.before_pinhole:
+        analyzer = obtain(
+            "analyzer",
+            stored.analyzer,
+            lambda: calibrate_analyzer(lab, polarized, crossed_deg),
+            lambda known: confirm_analyzer(lab, polarized, crossed_deg, known),
+        )
+    return Calibration(instrument, polarized, crossed_deg, analyzer)
 
 
 def _valid(lab: Lab, kind: Kind, value_type: type[Value]) -> StoredCalibration[Value] | None:
@@ -128,12 +139,14 @@ def _valid(lab: Lab, kind: Kind, value_type: type[Value]) -> StoredCalibration[V
 def _look_up(lab: Lab) -> _Stored:
     camera, crossed = _valid(lab, "camera", CameraCalibration), _valid(lab, "crossed-position", float)
     optics, polarized = _valid(lab, "optics", Response), _valid(lab, "polarized-optics", Response)
+    analyzer = _valid(lab, "analyzer", AnalyzerEffect)
     return _Stored(
-        camera.value if camera else None,
-        optics.value if optics else None,
-        crossed.value if crossed else None,
-        polarized.value if polarized else None,
-        {each.kind: each.date for each in (camera, optics, crossed, polarized) if each},
+        camera=camera.value if camera else None,
+        optics=optics.value if optics else None,
+        crossed_deg=crossed.value if crossed else None,
+        polarized_optics=polarized.value if polarized else None,
+        analyzer=analyzer.value if analyzer else None,
+        dates={each.kind: each.date for each in (camera, optics, crossed, polarized, analyzer) if each},
     )
 
 

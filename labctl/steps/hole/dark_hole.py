@@ -3,14 +3,13 @@
 from pathlib import Path
 
 from labctl.arrays import RealArray
-from labctl.bench.limits import check_limits
-from labctl.bench.settings import BenchSettings
 from labctl.engine import Lab, step
-from labctl.errors import InputError, LimitError, MeasurementError
+from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Calibration, Instrument
-from labctl.records.folder import RunFolder
+from labctl.sensing.fields import intensity
 from labctl.steps.exposing import expose
-from labctl.steps.hole.efc_loop import Digging, Hole, dig, unprobed_request
+from labctl.steps.hole.efc_loop import Hole, dig, unprobed_request
+from labctl.steps.parameters import Digging, stored_hole_surface
 from labctl.steps.survey import keep_image
 from labctl.steps.turning import arrange_polarizers
 
@@ -36,23 +35,16 @@ def conclude(lab: Lab, name: str, hole: Hole) -> None:
     lab.keep(name, hole)
     lab.summarize(contrast=hole.contrast, target_reached=hole.is_dark)
     if not hole.is_dark:
+        coherent = float(intensity(hole.field).mean())
+        unstirred = (
+            f" Only {coherent:.1e} of it answers to the probes. The rest is jitter, stray light, a "
+            "companion or cross-polarized light, which no mirror can dig."
+        )
         lab.warn(
             f"The hole{' with the polarizers in' * hole.polarizers_in} missed its target: "
             f"{hole.contrast:.2e} after {len(hole.history) - 1} iterations, "
-            f"against {hole.digging.target_contrast:.2e}."
+            f"against {hole.digging.target_contrast:.2e}.{unstirred * (coherent < hole.contrast / 2)}"
         )
-
-
-def stored_hole_surface(settings: BenchSettings, run: Path) -> RealArray:
-    """The mirror surface of an earlier run's hole, if it suits this bench."""
-    folder = RunFolder(run)
-    folder.description()
-    surface_m = folder.load("hole", Hole).surface_m
-    try:
-        check_limits(surface_m, settings.mirror)
-    except LimitError as error:
-        raise InputError(f"start_from: the hole of {run} does not suit this mirror: {error}") from error
-    return surface_m
 
 
 @step
@@ -85,7 +77,7 @@ def dig_here(
 
 
 def _require_still_dark(lab: Lab, instrument: Instrument, surface_m: RealArray, contrast: float) -> None:
-    exposure = expose(lab, instrument, surface_m, unprobed_request(contrast))
+    exposure = expose(lab, instrument, surface_m, unprobed_request(instrument, contrast))
     now = float(instrument.contrast(exposure)[0].mean())
     if not contrast / 1e3 < now <= _RESUME_FACTOR * contrast:
         raise MeasurementError(

@@ -14,31 +14,24 @@ from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
 from labctl.steps.exposing import Request, expose
 from labctl.steps.hole.pairwise_probing import sense_field
+from labctl.steps.parameters import Digging
 
-#: Mean photoelectrons in a pixel of the unprobed hole.
-_ELECTRONS_PER_PIXEL = 1500.0
+#: Mean photoelectrons in a speckle of the unprobed hole, one λ/D square; and the least in a pixel.
+_ELECTRONS_PER_SPECKLE, _ELECTRONS_PER_PIXEL = 1e4, 300.0
 #: Digging goes this far below the target, so that noise and the flux scale cannot hide a miss.
 _MARGIN = 0.95
 #: No probes are needed while the predicted field explains all but this share of the light.
 _EXPLAINED = 0.1
 #: Digging ends after this many iterations in a row without a gain of 2 %.
 _PATIENCE = 6
+#: Or when the probes stir less than this share of the light, and the rest alone misses the target.
+_LEAST_COHERENT = 0.1
 #: A bold step digs the weak modes, and the model's errors spill light into the strong ones, where a gentle
 #: step removes it. So a hole up to this many times worse gets one such step before both are taken back.
 _MENDABLE_FACTOR = 30.0
 _GENTLE_REGULARISATION = -3.0
-
-
-@dataclass(frozen=True)
-class Digging:
-    """How to dig."""
-
-    target_contrast: float = 1e-10
-    max_iterations: int = 40
-    #: log10 of the regularisation at each iteration, relative to the strongest mode. The last one repeats.
-    regularisation: tuple[float, ...] = (-4.0, -5.0, -6.0)
-    #: Carry the field estimate from one iteration to the next, and probe only when it fails.
-    kalman: bool = True
+#: A hole that is this much brighter when the mirror goes back to it has drifted.
+_DRIFTED_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
@@ -79,8 +72,11 @@ class _Position:
     is_probed: bool = False
 
 
-def unprobed_request(contrast: float) -> Request:
-    return Request(_ELECTRONS_PER_PIXEL / contrast, 10 * contrast, "hole")
+def unprobed_request(instrument: Instrument, contrast: float) -> Request:
+    electrons = max(
+        _ELECTRONS_PER_SPECKLE / instrument.detector.pixels_per_lambda_over_d**2, _ELECTRONS_PER_PIXEL
+    )
+    return Request(electrons / contrast, 10 * contrast, "hole", is_steady=False)
 
 
 def _measure(
@@ -88,7 +84,7 @@ def _measure(
 ) -> Exposure:
     """An unprobed exposure, taken again if the hole is too dark for it."""
     while True:
-        exposure = expose(lab, instrument, surface_m, unprobed_request(expected))
+        exposure = expose(lab, instrument, surface_m, unprobed_request(instrument, expected))
         contrast = max(float(instrument.contrast(exposure)[0].mean()), floor)
         if contrast > expected / 300:
             return exposure
@@ -164,10 +160,15 @@ class _Digger:
             self._controller(position),
             position.unprobed,
             belief,
-            _ELECTRONS_PER_PIXEL / contrast,
+            unprobed_request(self._instrument, contrast).photons,
         )
         self.exposures += probed
         return replace(position, belief=belief, is_probed=True)
+
+    def revisited(self, position: _Position) -> _Position:
+        """The same shape as it is now, if the bench has drifted since."""
+        now = self._visit(position.unprobed.surface_m, position.belief, position.contrast)
+        return now if now.contrast > _DRIFTED_FACTOR * position.contrast else position
 
     def corrected(self, position: _Position, regularisation: float) -> _Position:
         surface_m, change = correction(
@@ -215,6 +216,13 @@ def dig(
         ):
             break
         best = digger.sensed(best, always=stalled > 0)
+        coherent = float(intensity(best.belief.field).mean())
+        if (
+            best.is_probed
+            and coherent < _LEAST_COHERENT * best.contrast
+            and best.contrast - coherent > digging.target_contrast
+        ):
+            break
         regularisation = digging.regularisation[min(done, len(digging.regularisation)) - 1] + caution
         trial = recorded(digger.corrected(best, regularisation))
         is_mendable = (
@@ -230,16 +238,17 @@ def dig(
             lab.log(f"The hole got worse ({trial.contrast:.2e}): taking the step back{and_another}.")
             history[done:] = [replace(iteration, is_kept=False) for iteration in history[done:]]
             caution += 1.0
+            best = digger.revisited(best)
     best = digger.sensed(best, always=True)
     lab.mirror.apply(best.unprobed.surface_m)
     lab.progress("Digging the hole", digging.max_iterations, digging.max_iterations)
     return Hole(
-        best.unprobed.surface_m,
-        instrument.pixels,
-        best.contrast,
-        best.belief.field,
-        polarizers_in,
-        digging,
-        tuple(history),
-        tuple(digger.exposures),
+        surface_m=best.unprobed.surface_m,
+        pixels=instrument.pixels,
+        contrast=best.contrast,
+        field=best.belief.field,
+        polarizers_in=polarizers_in,
+        digging=digging,
+        history=tuple(history),
+        exposures=tuple(digger.exposures),
     )

@@ -68,7 +68,10 @@ def sense_field(
     image, _ = instrument.contrast(unprobed)
     probe_contrast = float(np.clip(10 * image.mean(), 1e3 / photons, max(_BRIGHTEST_PROBE, image.mean())))
     request = Request(
-        photons, 1.3 * (np.sqrt(probe_contrast) + np.sqrt(np.abs(image).max())) ** 2, "pairwise probe"
+        photons,
+        1.3 * (np.sqrt(probe_contrast) + np.sqrt(np.abs(image).max())) ** 2,
+        "pairwise probe",
+        is_steady=False,
     )
     here = instrument.dominant_field(surface_m)
     exposures = []

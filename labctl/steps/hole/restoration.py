@@ -62,4 +62,4 @@ def _with_one(calibration: Calibration, is_analyzer: bool) -> Instrument:
     if neither.optics and both.optics:
         pupil, lyot = (neither.optics, both.optics) if is_analyzer else (both.optics, neither.optics)
         optics = replace(lyot, screens=np.concatenate([pupil.screens[:2], lyot.screens[2:]]))
-    return replace(calibration.without_polarizers, response=Response(peak, optics))
+    return calibration.without_polarizers.responding(Response(peak, optics))

@@ -8,7 +8,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.geometry import live_actuators
 from labctl.engine import Lab, step
-from labctl.instrument.calibrated import Calibration, Instrument
+from labctl.instrument.calibrated import PARALLEL_DEG, Calibration, Instrument
 from labctl.instrument.reduction import Shot
 from labctl.optics.mirror import phasor, radians_per_metre
 from labctl.sensing.fields import intensity
@@ -16,8 +16,14 @@ from labctl.sensing.probes.choice import allowed_fields, choose_probes, fisher_t
 from labctl.sensing.probes.design import ProbeCost, design_probes
 from labctl.sensing.regression.estimate import Estimate, Flag
 from labctl.steps.hole.efc_loop import Hole
-from labctl.steps.probing.analyzer_stop import take_shots
-from labctl.steps.turning import PARALLEL_DEG
+from labctl.steps.parameters import Probes
+from labctl.steps.probing.analyzer_stop import (
+    CROSS_GUESS,
+    as_probes,
+    passed_share,
+    require_turning,
+    take_shots,
+)
 
 MAX_PROBE_RAD = np.pi / 4
 _START_RMS_RAD = 0.2
@@ -25,6 +31,8 @@ _START_RMS_RAD = 0.2
 MAX_EXTRA_PROBES = 3
 #: Mean photoelectrons in a pixel when a probe's dominant intensity is measured.
 _PARALLEL_ELECTRONS = 3e4
+#: An analyzer that passes this much, as at 2° from crossed, has its stage tested.
+_OPEN_SHARE = 1.2e-3
 
 
 @dataclass(frozen=True)
@@ -67,15 +75,15 @@ def probe_crossed(
     lab: Lab,
     calibration: Calibration,
     hole: Hole,
-    photons: float,
-    candidate_count: int,
-    probe_count: int,
+    probes: Probes,
+    *,
     measure_dominant: bool,
     estimate: Callable[[tuple[Shot, ...]], Estimate],
 ) -> tuple[Shot, ...]:
-    instrument = calibration.with_polarizers
-    candidates = design_candidates(lab, instrument, hole, candidate_count)
-    shots = take_shots(lab, calibration, hole, 0.0, [(-1, hole.surface_m)], photons)
+    instrument, photons = calibration.near_crossed, probes.photons
+    candidates = design_candidates(lab, instrument, hole, probes.candidates)
+    unprobed = as_probes(instrument, hole.surface_m, hole.field, [(-1, hole.surface_m)])
+    shots = take_shots(lab, calibration, 0.0, unprobed, photons=photons)
 
     # The unprobed image is all that is known of the cross field: its size, but not its phase.
     image, variance = instrument.contrast(shots[0].exposure)
@@ -89,22 +97,30 @@ def probe_crossed(
     given = fisher_terms(fields, np.zeros((1, image.size)), np.full((1, image.size), other_light))[:, 0]
 
     def take(numbers: list[int], visit: int) -> list[Shot]:
-        probes = [(number, candidates.surfaces_m[number]) for number in numbers]
-        taken = take_shots(lab, calibration, hole, 0.0, probes, photons, visit * measure_dominant)
+        lab.progress("Probing", 0, 1)
+        surfaces = [(number, candidates.surfaces_m[number]) for number in numbers]
+        chosen = as_probes(instrument, hole.surface_m, hole.field, surfaces)
+        taken = take_shots(lab, calibration, 0.0, chosen, photons=photons, visit=visit * measure_dominant)
+        # The cross field can be no brighter than the whole of the hole's light.
+        expected = _OPEN_SHARE + 2 * leakage + 2 * max(hole.contrast, CROSS_GUESS) / chosen[0].mean
+        is_open = passed_share(calibration, taken[0], chosen[0]) > expected
         if measure_dominant:
             parallel_photons = _PARALLEL_ELECTRONS / float(intensity(candidates.dominant[numbers]).mean())
-            taken += take_shots(lab, calibration, hole, PARALLEL_DEG, probes, parallel_photons, visit)
+            taken += take_shots(lab, calibration, PARALLEL_DEG, chosen, photons=parallel_photons, visit=visit)
+        if is_open:
+            require_turning(lab, calibration, chosen[0])
+        lab.progress("Probing", 1, 1)
         return taken
 
-    chosen = choose_probes(terms, given, probe_count)
+    chosen = choose_probes(terms, given, probes.count)
     shots += take(chosen, 0)
-    for visit in range(1, min(MAX_EXTRA_PROBES, candidate_count - probe_count) + 1):
+    for visit in range(1, min(MAX_EXTRA_PROBES, probes.candidates - probes.count) + 1):
         ambiguous = (estimate(tuple(shots)).flags & Flag.AMBIGUOUS) > 0
         if not ambiguous.any():
             break
         lab.log(f"{ambiguous.sum()} pixels have two solutions: taking one more probe.")
         cases = np.repeat(ambiguous, fields.shape[1])
-        others = [number for number in range(candidate_count) if number not in chosen]
+        others = [number for number in range(probes.candidates) if number not in chosen]
         so_far = (given + terms[:, chosen].sum(axis=1))[:, cases]
         chosen.append(others[choose_probes(terms[:, others][..., cases], so_far, 1)[0]])
         shots += take(chosen[-1:], visit)

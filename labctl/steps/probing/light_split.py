@@ -10,7 +10,7 @@ from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.nominal import propagated_model
 from labctl.optics.mirror import radians_per_metre
 from labctl.optics.models import PropagatedModel
-from labctl.optics.propagation import fourier_matrix, transform
+from labctl.optics.propagation import fourier_matrix, tilt, transform
 from labctl.sensing.companion import Companion, fit_amplitudes
 from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
@@ -57,7 +57,9 @@ def split_light(
     for repeat, dither in enumerate(np.linspace(-_DITHER, _DITHER, _REPEATS)):
         lab.progress("Splitting the light", repeat, _REPEATS)
         surface_m = instrument.moved(hole.surface_m, np.full(hole.surface_m.size, dither * stroke_rad))
-        unprobed = expose(lab, instrument, surface_m, Request(photons, 10 * contrast, "hole", min_frames=2))
+        unprobed = expose(
+            lab, instrument, surface_m, Request(photons, 10 * contrast, "hole", is_steady=False)
+        )
         belief = FieldBelief.around(hole.field, 1e3 * contrast)
         first_probe = repeat * pairs_needed(instrument)
         belief, _ = sense_field(lab, instrument, controller, unprobed, belief, photons, first_probe)
@@ -115,19 +117,22 @@ def _beam(instrument: Instrument, surface_m: RealArray) -> RealArray:
 def _source_image(instrument: Instrument, surface_m: RealArray, place: RealArray) -> RealArray:
     """M: a source as bright as the star, at (y, x) in λ/D."""
     model = _pupil_model(instrument)
-    tilt = np.outer(*fourier_matrix(-place, model.coronagraph.coordinates))
-    return intensity(model.with_screens(tilt, np.ones(1)).fields(instrument.radians(surface_m))[0])
+    moved = model.with_screens(tilt(place, model.coronagraph.coordinates), np.ones(1))
+    return intensity(moved.fields(instrument.radians(surface_m))[0])
 
 
 def _cross_field_error(
     calibration: Calibration, hole: Hole, polarized_hole: Hole, estimate: Estimate
 ) -> float:
     """The mean square difference to expect between the measured cross field and the one now in the hole."""
-    instrument = calibration.without_polarizers
+    instrument, crossed = calibration.without_polarizers, calibration.near_crossed
     now, then = (
         _beam(instrument, hole.surface_m),
-        _beam(calibration.with_polarizers, polarized_hole.surface_m),
+        _beam(crossed, polarized_hole.surface_m),
     )
+    # A wedge leaves the two holes' pixels up to half a pixel apart in the image.
+    apart = (crossed.frequencies - instrument.frequencies).mean(axis=0)
+    then = then * tilt(-apart, _pupil_model(instrument).coronagraph.coordinates)
     changed = 1 - abs(np.vdot(now, then)) ** 2 / (intensity(now).sum() * intensity(then).sum())
     # The mirrors' share has opposite signs for the source's two polarizations, and one was measured.
     mirrors = intensity(instrument.model.fields(instrument.radians(hole.surface_m))[1]).mean()

@@ -1,63 +1,134 @@
-"""The `offset` method: small probes, let through a slightly open analyzer as the reference wave."""
+"""The `offset` method: probes let through a slightly open pair of polarizers are the reference wave.
+
+The angle goes through a cycle of stops on both sides of crossed, and then back. Between cycles the hole is
+mended.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from labctl.arrays import RealArray
 from labctl.engine import Lab, step
-from labctl.errors import MeasurementError
-from labctl.instrument.calibrated import Calibration, Instrument
-from labctl.instrument.reduction import Shot
+from labctl.instrument.calibrated import Calibration
+from labctl.instrument.reduction import Probing, estimate_of, measurement_of
+from labctl.sensing.probes.planning import MIN_CYCLES, Conditions, Plan, cycle_photons, plan_probing
+from labctl.sensing.regression.cycles import fit_cycles
+from labctl.sensing.regression.stops import Stops
 from labctl.steps.hole.efc_loop import Hole
-from labctl.steps.hole.pairwise_probing import pair_of_surfaces, pairs_needed
-from labctl.steps.probing.analyzer_stop import take_shots
-from labctl.steps.turning import PARALLEL_DEG
+from labctl.steps.parameters import Probes
+from labctl.steps.probing.analyzer_stop import require_turning
+from labctl.steps.probing.budget import Budget, ErrorBar
+from labctl.steps.probing.cycle import fresh_start, take_cycle
+from labctl.steps.probing.near_crossed import Station, find_zero, settle, station_for
+from labctl.steps.probing.scouting import probe_strength_error, scout
+
+#: After this many spoilt cycles in a row, the next is kept whatever happens.
+_MAX_SPOILT = 3
 
 
 @step
-def probe_offset(
-    lab: Lab,
-    calibration: Calibration,
-    hole: Hole,
-    photons: float,
-    pairs: int,
-    angle_deg: float,
-    contrast: float,
-) -> tuple[Shot, ...]:
-    """Parallel, then +θ, then −θ: the analyzer moves twice, and one way.
+def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes) -> Probing:
+    scale_error = probe_strength_error(lab, calibration, hole)
+    station = station_for(lab, calibration, hole)
+    station = station.centred(find_zero(lab, station, hole.surface_m))
+    settled = settle(lab, station, hole.surface_m)
+    station = replace(station, hole=replace(hole, field=settled.field))
+    pairs = len(station.probes(settled.surface_m, 1e-8, probes.pairs)) // 2
+    budget = Budget(probes, 4 * pairs * probes.photons, station.photons_per_s)
+    scouted = scout(lab, station, settled.surface_m, budget.fixed_photons or np.inf, 8 * pairs)
+    seen, spent_s = scouted.conditions, lab.bench_time_s()
+    offsets_deg = None if probes.offset_deg is None else tuple(np.ravel(probes.offset_deg).tolist())
+    plan = plan_probing(seen, budget.first_guess(seen, spent_s), offsets_deg, probes.pair_contrast)
+    angles = ", ".join(f"±{angle:g}°" for angle in plan.angles_deg if angle > 0)
+    lab.log(f"Probing at {angles}, with probes of contrast {plan.pair_contrast:.1e}.")
 
-    The order at −θ is the reverse of that at +θ, so a steady drift cancels in the double difference.
-    """
-    instrument = calibration.with_polarizers
-    controller = instrument.controller(hole.surface_m)
-    probes = [
-        (number, surface_m)
-        for number in range(max(pairs, pairs_needed(instrument)))
-        for surface_m in pair_of_surfaces(instrument, controller, hole.surface_m, number, contrast)
-    ]
-    # As many electrons in a pixel as at ±θ.
-    parallel_photons = photons * np.sin(np.radians(angle_deg)) ** 2
-    parallel = take_shots(
-        lab, calibration, hole, PARALLEL_DEG, [(-1, hole.surface_m), *probes], parallel_photons
+    probing = replace(
+        station.probing(settled.surface_m, ()),
+        scale_error=scale_error,
+        turning_per_deg=float(np.radians(seen.turning[0])),
     )
-    plus = take_shots(lab, calibration, hole, angle_deg, probes, photons)
-    minus = take_shots(lab, calibration, hole, -angle_deg, probes[::-1], photons)
-    _require_analyzer_moved(instrument, parallel[1:], plus, minus[::-1])
-    return (*parallel, *plus, *minus)
-
-
-def _require_analyzer_moved(
-    instrument: Instrument, parallel: list[Shot], plus: list[Shot], minus: list[Shot]
-) -> None:
-    """+θ and −θ pass the same light, but the cross field's interference with it changes sign."""
-
-    def differences(shots: list[Shot]) -> RealArray:
-        images = np.array([instrument.contrast(shot.exposure)[0] for shot in shots])
-        return np.ravel(images[::2] - images[1::2])
-
-    dominant = np.sin(np.radians(plus[0].analyzer_angle_deg)) ** 2 * differences(parallel)
-    # Noise alone correlates them by a half, through the term that both have had taken off.
-    if np.corrcoef(differences(plus) - dominant, differences(minus) - dominant)[0, 1] > 0.9:
-        raise MeasurementError(
-            "the analyzer is stuck or slipping: the images on the two sides of crossed are the same. Check "
-            "its stage, then run crossed-position."
+    cycle = fresh_start(lab, scouted.zero_deg, settled.surface_m, scouted.walk)
+    stops: Stops | None = None
+    history: list[ErrorBar] = []
+    spoilt = 0
+    photons = cycle_photons(seen, plan, budget.first_guess(seen, spent_s))
+    while photons:
+        cycle = take_cycle(
+            lab,
+            station.centred(cycle.zero_deg),
+            plan,
+            scouted,
+            last=cycle,
+            earlier=stops,
+            pairs=pairs,
+            photons=photons,
+            number=len(history),
+            may_spoil=spoilt < _MAX_SPOILT,
         )
+        spoilt = 0 if cycle.shots else spoilt + 1
+        if cycle.stops is None:
+            continue
+        stops = stops.joined(cycle.stops) if stops else cycle.stops
+        shots = tuple(replace(shot, hole=len(history)) for shot in cycle.shots)
+        probing = replace(
+            probing,
+            shots=probing.shots + shots,
+            holes_m=(*probing.holes_m, cycle.unprobed_m),
+            surface_m=cycle.surface_m,
+            ended_s=cycle.ended_s,
+        )
+        bar = _error_bar(lab, station, probing, stops, budget, history[-1] if history else None)
+        history.append(bar)
+        seen = replace(seen, drift_per_s=cycle.walk.at_most_per_s)
+        photons = _next_photons(lab, budget, seen, plan, history)
+
+    if len(plan.angles_deg) == 2:
+        # With one angle either side, a stage that has stuck passes the very light that is expected.
+        require_turning(lab, station.calibration, station.probes(cycle.surface_m, plan.pair_contrast)[0])
+    budget.conclude(lab, history[-1])
+    lab.keep("error_bars", tuple(history))
+    lab.summarize(
+        offset_angles_deg=sorted(angle for angle in plan.angles_deg if angle > 0),
+        pair_contrast=plan.pair_contrast,
+        cycles=len(history),
+        drift_per_hour=3600 * cycle.walk.per_s,
+        contrast_near_crossed=settled.contrast,
+    )
+    assert stops is not None
+    cycles = fit_cycles(stops)
+    return replace(probing, dominant=cycles.shares @ cycles.dominant)
+
+
+@step
+def _error_bar(
+    lab: Lab, station: Station, probing: Probing, stops: Stops, budget: Budget, last: ErrorBar | None
+) -> ErrorBar:
+    """From the linear fit. Before it is taken for good enough, the whole regression has its say."""
+    cycles = fit_cycles(stops, pixels=probing.pixels)
+    power = max(cycles.cross_contrast, cycles.noise_variance)
+    bar = ErrorBar(
+        cycles=len(cycles.shares),
+        photons=float(stops.photons.sum()),
+        bench_time_s=lab.bench_time_s(),
+        falling=float(np.sqrt((cycles.noise_variance + cycles.drift_variance) / power)),
+        floor=last.floor if last else 0.0,
+    )
+    if not budget.needs_regression(bar):
+        return bar
+    total = estimate_of(probing, measurement_of(probing, station.instrument)).summary()["relative_sigma"]
+    falling = min(bar.falling, total)
+    return replace(bar, falling=falling, floor=float(np.sqrt(total**2 - falling**2)))
+
+
+def _next_photons(lab: Lab, budget: Budget, seen: Conditions, plan: Plan, history: list[ErrorBar]) -> float:
+    """The light of the next cycle; 0 to stop."""
+    bar = history[-1]
+    left = budget.photons_left(history, seen.overhead_s)
+    photons = cycle_photons(seen, plan, bar.photons + left)
+    # Cycles of equal length, rather than a scrap at the end.
+    count = max(round(left / photons), MIN_CYCLES - bar.cycles if budget.fixed_photons else 1, 1)
+    left_s = left / seen.photons_per_s + count * seen.overhead_s
+    lab.progress("Probing", bar.cycles, bar.cycles + count * (left > 0))
+    ending = f"about {left_s / 60:.1f} min of probing left" if left else "done"
+    lab.log(f"Cycle {bar.cycles}: the error bar is {100 * bar.total:.2g} %{bar.caveat}; {ending}.")
+    return left / count

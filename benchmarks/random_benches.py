@@ -1,0 +1,102 @@
+"""Runs the main procedure on random sound benches, to show that no threshold stops one falsely.
+
+python -m benchmarks.random_benches FIRST LAST
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labctl.engine.runner import run_procedure
+from labctl.optics.mirror import ORIENTATIONS
+from labctl.sensing.regression.estimate import DOUBT
+
+_PITCH_M, _FOCAL_LENGTH_M, _WAVELENGTH_M = 300e-6, 0.4, 1e-6
+#: `laboratory` has this many electrons a second at contrast 1 for each electron per joule.
+_RATE_PER_SENSITIVITY = 2e13 / 5.54e16
+
+
+def random_bench(number: int) -> dict[str, Any]:
+    """Changes to `laboratory`, which keeps all of its faults."""
+    draw = np.random.default_rng(number)
+    across = int(draw.choice([14, 15, 16, 17, 18, 20, 22, 24, 28, 34]))
+    beam_pitches, shape = across - draw.uniform(0, 0.1 * across), str(draw.choice(["circle", "square"]))
+    beam_m, scale = beam_pitches * _PITCH_M, float(2.5 * (12 / 2.5) ** draw.random())
+    is_soft, spot = draw.random() < 0.5, draw.uniform(1.5, min(3.2, beam_pitches / 6))
+    inner = spot + draw.uniform(1.0, 1.5)
+    outer = min(inner + draw.uniform(2, 4), beam_pitches / 2 - 0.5)
+    hole: dict[str, Any] = {"shape": "rectangle"}
+    for axis in ("x", "y"):
+        hole[f"{axis}_lambda_over_d"] = sorted((draw.choice([-1, 1]) * np.array([inner, outer])).tolist())
+    if shape == "circle" and draw.random() < 0.3:
+        radii = [inner, min(outer, inner + 2.5)]
+        hole = {"shape": "half-annulus", "radius_lambda_over_d": radii, "direction_deg": draw.uniform(0, 360)}
+    wedge_pixels, off_centre = draw.uniform(0, 2) * scale, draw.uniform(-1, 1, 2) * scale
+    half = max(outer + 2, beam_pitches * draw.uniform(0.4, 0.6)) * scale + wedge_pixels + scale + 4
+    rows, columns = (2 * half + draw.uniform(0, 12, 2)).astype(int).tolist()
+    resolution_m, edge = _FOCAL_LENGTH_M * _WAVELENGTH_M / beam_m, 0.08 * is_soft
+    return {
+        "optics.aperture": {"shape": shape, "width_m": beam_m},
+        "optics.occulter": {
+            "shape": shape,
+            "width_m": 2 * spot * resolution_m,
+            "edge_m": 0.7 * is_soft * resolution_m,
+        },
+        "optics.lyot_stop": {
+            "shape": shape,
+            "width_m": (draw.uniform(0.7, 0.9) - edge) * beam_m,
+            "edge_m": edge * beam_m,
+        },
+        "optics.samples_per_actuator": 3,
+        "hole": hole,
+        "mirror.actuators_across": across,
+        "mirror.dead_actuators": [draw.integers(0, across, 2).tolist()],
+        "camera.shape": [rows, columns],
+        "camera.star_pixel": (np.array([rows, columns]) / 2 + off_centre).tolist(),
+        "camera.pixels_per_lambda_over_d": scale,
+        "camera.peak_electrons_per_joule": 10 ** draw.uniform(12, 15) / _RATE_PER_SENSITIVITY,
+        "simulation.camera.throughput": draw.uniform(0.3, 1.5),
+        "simulation.camera.star_offset_pixels": draw.uniform(-2, 2, 2).tolist(),
+        "simulation.camera.plate_scale_factor": draw.uniform(0.96, 1.04),
+        "simulation.mirror.orientation": str(draw.choice(list(ORIENTATIONS))),
+        "simulation.mirror.gain": draw.uniform(0.8, 1.25),
+        "simulation.mirror.shift_pitches": draw.uniform(0, 0.5),
+        "simulation.mirror.rotation_deg": draw.uniform(-1.5, 1.5),
+        "simulation.analyzer.wedge_pixels": wedge_pixels,
+    }
+
+
+def main(first: int, last: int) -> int:
+    stops = 0
+    for number in range(first, last + 1):
+        bench = random_bench(number)
+        with tempfile.TemporaryDirectory() as scratch:
+            summary = run_procedure(
+                "cross-polarization",
+                "laboratory",
+                parameters={"photons": 1e13},
+                overrides=bench | {"calibration.folder": scratch},
+                seed=number,
+                out=Path(scratch, "run"),
+                report=False,
+            ).summary
+        stops += summary["status"] != "completed"
+        outcome = summary["error"] or (
+            f"error {summary['relative_error']:.1%}, {summary['error_over_sigma']:.2f} σ "
+            + " ".join(text for text in summary["warnings"] if DOUBT in text)
+        )
+        print(
+            f"{number}: {bench['optics.aperture']['shape']}, {bench['mirror.actuators_across']} actuators, "
+            f"{bench['camera.pixels_per_lambda_over_d']:.1f} pixels per λ/D, {bench['hole']['shape']}: "
+            f"{outcome}",
+            flush=True,
+        )
+    print(f"{stops} of {last - first + 1} stopped.")
+    return int(stops > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,57 @@
+"""A camera's gain and linearity, from frames of one speckle pattern that may flicker and jitter."""
+
+import numpy as np
+
+from labctl.arrays import BooleanArray, RealArray
+
+_SHIFTS_PIXELS = (1, 2, 3)
+
+
+def _likenesses(image: RealArray) -> RealArray:
+    """The image, and differences whose sums make the same image moved by a fraction of a pixel."""
+    moved = [
+        np.roll(image, shift, axis) - np.roll(image, -shift, axis)
+        for axis in (0, 1)
+        for shift in _SHIFTS_PIXELS
+    ]
+    return np.array([image, *moved])
+
+
+def clear_of(unusable: BooleanArray) -> BooleanArray:
+    """The pixels that have no unusable one, and no edge, near enough to spoil `_likenesses`."""
+    from scipy.ndimage import binary_dilation
+
+    reach = max(_SHIFTS_PIXELS)
+    cross = np.zeros((2 * reach + 1,) * 2, bool)
+    cross[reach], cross[:, reach] = True, True
+    return np.asarray(~binary_dilation(unusable, cross, border_value=1))
+
+
+def electrons_per_count(signals: RealArray, lit: BooleanArray, read_noise_counts: float) -> float:
+    """Mean over variance, between frames [K, y, x] of counts above the bias."""
+    design = _likenesses(signals.mean(axis=0))[:, lit].T
+    weight = 1 / np.sqrt(np.abs(design[:, :1]) + read_noise_counts**2)
+    frames = signals[:, lit].T
+    expected = design @ np.linalg.lstsq(design * weight, frames * weight)[0]
+    spare = (1 - 1 / len(signals)) * (1 - design.shape[1] / len(design))
+    # Each frame's own flux gives its share of the mean, so the laser's flicker is not taken for noise.
+    variance = (frames - expected) ** 2 / spare - read_noise_counts**2
+    return float(1 / np.mean(variance / np.maximum(expected, 1)))
+
+
+def loss_per_count(bright: RealArray, faint: RealArray, lit: BooleanArray) -> tuple[float, float]:
+    """`CameraCalibration.loss_per_count` and its σ, from mean frames of counts at two exposures.
+
+    Their ratio falls towards the brightest pixels, whatever the monitor made of the two fluxes.
+    """
+    ratio = bright[lit].sum() / faint[lit].sum()
+    # Noise in this mean is independent of that in the difference, and cannot mimic a slope.
+    mean = (bright + faint) * ratio / (1 + ratio)
+    design = np.vstack([mean[lit] ** 2, np.ones(lit.sum()), _likenesses(mean)[:, lit]]).T
+    weight = 1 / np.sqrt(np.abs(mean[lit]) + 1)
+    design, excess = design * weight[:, None], (bright - ratio * faint)[lit] * weight
+    norms = np.linalg.norm(design, axis=0) + 1e-300
+    inverse = np.linalg.pinv((design / norms).T @ (design / norms)) / np.outer(norms, norms)
+    solution = inverse @ (design.T @ excess)
+    sigma = np.std(excess - design @ solution) * np.sqrt(inverse[0, 0])
+    return float(-solution[0] / (1 - 1 / ratio)), float(sigma / abs(1 - 1 / ratio))

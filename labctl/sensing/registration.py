@@ -1,0 +1,74 @@
+"""Images at places between their pixels, and without the blur of a pixel's area.
+
+Light that has passed a Lyot stop has no detail finer than λ/D, so a few smooth modes describe any patch of
+it.
+"""
+
+import numpy as np
+
+from labctl.arrays import BooleanArray, RealArray
+
+#: The noise of a pixel over the image's own size, squared. It keeps the fit tame beside gaps and edges.
+_DAMPING = 1e-5
+#: Below two pixels for each λ/D an image is aliased, and this is the most that its samples can hold.
+_HIGHEST_CYCLES_PER_PIXEL = 0.48
+
+
+class _Axis:
+    """The modes of a band-limited function on `count` pixels, each scaled by its prior size."""
+
+    def __init__(self, count: int, cycles_per_pixel: float) -> None:
+        # Each mode is a sum of waves, which makes its value and its curvature anywhere exact.
+        self._frequencies = np.linspace(-1, 1, 2 * round(4 * cycles_per_pixel * count) + 9) * cycles_per_pixel
+        spectrum = np.sqrt(1.05 - np.abs(self._frequencies) / cycles_per_pixel)
+        self._spectrum = spectrum / np.linalg.norm(spectrum)
+        _, strengths, directions = np.linalg.svd(self._waves(np.arange(count)), full_matrices=False)
+        self._directions = directions[strengths**2 > _DAMPING / 10].T
+
+    def _waves(self, places: RealArray) -> RealArray:
+        phases = 2 * np.pi * np.outer(places, self._frequencies)
+        return np.asarray((np.cos(phases) + np.sin(phases)) * self._spectrum)
+
+    def modes(self, places: RealArray, pixel_area: float = 0.0) -> RealArray:
+        """Places × modes, with the blur of `pixel_area` undone."""
+        blur = np.sinc(np.sqrt(complex(pixel_area)) * self._frequencies).real
+        return np.asarray(self._waves(places) / np.maximum(blur, 0.3) @ self._directions)
+
+
+class SmoothImages:
+    """A band-limited fit to each of a stack of images [K, y, x], from the pixels that are `usable` in all."""
+
+    def __init__(self, images: RealArray, usable: BooleanArray, cycles_per_pixel: float) -> None:
+        band = min(cycles_per_pixel, _HIGHEST_CYCLES_PER_PIXEL)
+        self._axes = [_Axis(count, band) for count in usable.shape]
+        along_y, along_x = (
+            axis.modes(np.arange(count)) for axis, count in zip(self._axes, usable.shape, strict=True)
+        )
+        normal = np.einsum(
+            "ya,yb,ycd->acbd",
+            along_y,
+            along_y,
+            np.einsum("yx,xc,xd->ycd", usable, along_x, along_x, optimize=True),
+            optimize=True,
+        )
+        size = along_y.shape[1] * along_x.shape[1]
+        projected = along_y.T @ np.where(usable, images, 0.0) @ along_x
+        weights = np.linalg.solve(
+            normal.reshape(size, size) + _DAMPING * np.eye(size), projected.reshape(-1, size).T
+        )
+        self._weights = weights.T.reshape(projected.shape)
+        self._shape = usable.shape
+
+    def correction(self, image: int, shift_pixels: RealArray, pixel_area: float) -> RealArray:
+        """What to add to an image to have, at each pixel, the sharp light at that place plus the shift.
+
+        Each pixel keeps its own counts, and so its own noise. Only this small change is smooth.
+        """
+        lines = [np.arange(count) for count in self._shape]
+        here = [axis.modes(line) for axis, line in zip(self._axes, lines, strict=True)]
+        there = [
+            axis.modes(line + shift, pixel_area)
+            for axis, line, shift in zip(self._axes, lines, shift_pixels, strict=True)
+        ]
+        weights = self._weights[image]
+        return np.asarray(there[0] @ weights @ there[1].T - here[0] @ weights @ here[1].T)

@@ -1,0 +1,190 @@
+"""What cycles of stops say of the cross field, and of how the bench moved while they were taken.
+
+A cycle visits each angle once. In it, g is fitted as a polynomial in tan θ: the constant is α, the slope is
+the dominant field at crossed, and higher terms are the hole changing as the analyzer turns. Drift shows as
+the scatter between cycles.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
+from labctl.sensing.fields import intensity
+from labctl.sensing.regression.stops import Stops
+
+_MAX_TERMS = 6
+#: Fewer cycles than this cannot tell a steady creep of the star from scatter.
+_CYCLES_FOR_POINTING = 4
+
+
+@dataclass(frozen=True)
+class Cycles:
+    #: tan θ at the widest stop. Term n of the polynomial multiplies (tan θ / this)ⁿ.
+    reach: float
+    #: C × terms × M.
+    terms: ComplexArray
+    #: C × 2 × M: the mean square noise of each cycle's first two terms.
+    noise: RealArray
+    #: C: each cycle's share of the light.
+    shares: RealArray
+    #: The rms over the hole of each term from the square up, noise taken out.
+    bends: RealArray
+    #: The same for the square alone, but 0 unless it stands clear of the noise.
+    seen_bend: float
+    #: M: where every cycle has an answer.
+    known: BooleanArray
+    #: The mean square error of `cross` from the first even term that the angles cannot separate.
+    unseen_variance: float
+    #: The same from drift, and from the part of α that follows the dominant field's drift.
+    drift_variance: float
+    #: (rows, columns) that the image had moved by the end, from its mean place.
+    creep_pixels: RealArray
+
+    @property
+    def mean_terms(self) -> ComplexArray:
+        return np.asarray(np.tensordot(self.shares, self.terms, 1))
+
+    @property
+    def cross(self) -> ComplexArray:
+        return np.asarray(self.mean_terms[0])
+
+    @property
+    def dominant(self) -> ComplexArray:
+        """C × M, at crossed."""
+        return np.asarray(self.terms[:, 1] / self.reach)
+
+    @property
+    def dominant_noise(self) -> RealArray:
+        """C: the mean square noise of `dominant`."""
+        return np.asarray(self.noise[:, 1, self.known].mean(axis=1) / self.reach**2)
+
+    @property
+    def noise_variance(self) -> float:
+        return float(self.shares**2 @ self.noise[:, 0, self.known].mean(axis=1))
+
+    @property
+    def cross_contrast(self) -> float:
+        """The mean intensity of α, less that of its noise."""
+        return max(float(intensity(self.cross[self.known]).mean()) - self.noise_variance, 0.0)
+
+    @property
+    def variance(self) -> float:
+        return self.noise_variance + self.drift_variance + self.unseen_variance
+
+    def field_at(self, angle_rad: RealArray) -> ComplexArray:
+        """g, [angles, M]."""
+        return np.asarray(
+            np.vander(np.tan(angle_rad) / self.reach, self.terms.shape[1], True) @ self.mean_terms
+        )
+
+
+def _cycle_numbers(stops: Stops) -> IntegerArray:
+    """There are as many cycles as visits to the least visited angle."""
+    _, angle, visits = np.unique(stops.commanded_rad, return_inverse=True, return_counts=True)
+    earlier = np.array([np.sum(angle[:index] == angle[index]) for index in range(angle.size)])
+    return np.asarray(earlier * visits.min() // visits[angle])
+
+
+def fit_cycles(
+    stops: Stops, *, pixels: IntegerArray | None = None, follows: float = 0.0, turning_per_rad: float = 0.0
+) -> Cycles:
+    """`follows` is the share of a change in the dominant intensity that reaches the cross field.
+
+    `turning_per_rad` is the rms change of the dominant field with θ, for stops that cannot show it.
+    """
+    cycle, known = _cycle_numbers(stops), np.asarray(np.isfinite(stops.variance).all(axis=0))
+    members = [cycle == number for number in range(cycle.max() + 1)]
+    shares = np.array([stops.photons[chosen].sum() for chosen in members]) / stops.photons.sum()
+    reach = float(np.tan(np.abs(stops.commanded_rad).max()))
+    count = min(np.unique(stops.commanded_rad).size, _MAX_TERMS)
+    powers = np.vander(np.tan(stops.angle_rad) / reach, count + 2, True)
+    variance = np.where(known, stops.variance, 0.0)
+    typical = variance.sum(axis=1) / max(known.sum(), 1) + 1e-300
+
+    def solved(bends: RealArray) -> tuple[RealArray, ComplexArray, RealArray]:
+        """Cycles × terms × stops of weights, then the terms and their noise."""
+        weights = np.zeros((len(members), count, len(cycle)))
+        for weight, chosen, share in zip(weights, members, shares, strict=True):
+            design = powers[chosen, :count] / np.sqrt(typical[chosen, None])
+            # Each cycle takes its share of the prior, so that their mean is held as one fit would be.
+            prior = np.diag([0.0, 0.0, *(share / bends**2)])
+            weight[:, chosen] = (
+                np.linalg.pinv(design.T @ design + prior, 1e-13) @ design.T / np.sqrt(typical[chosen])
+            )
+        return weights, weights @ (stops.field * known), weights**2 @ variance
+
+    _, terms, noise = solved(np.full(count - 2, np.inf))
+    power = intensity(np.tensordot(shares, terms, 1))[2:].sum(axis=1) / max(known.sum(), 1)
+    floor = np.tensordot(shares**2, noise, 1)[2:].sum(axis=1) / max(known.sum(), 1)
+    excess = np.maximum(power - floor, 0)
+    # A term too faint to see may still be as large as the error of looking for it.
+    bends = np.sqrt(excess + floor / np.sqrt(max(known.sum(), 1))) + 1e-150
+    weights, terms, noise = solved(bends)
+
+    seen = np.sqrt(np.where(excess > 5 * floor / np.sqrt(max(known.sum(), 1)), excess, 0.0))
+    # Odd terms cancel between the two sides of crossed. The next even one is taken to go on as those seen do.
+    unseen_power = count + count % 2
+    if count < 3:
+        unseen = turning_per_rad * reach**2
+    else:
+        ratio = min(1.0, seen[-1] / seen[-2]) if count > 3 and seen[-2] else 0.5
+        unseen = seen[-1] * ratio ** (unseen_power - count + 1)
+    unseen_variance = float(shares @ weights[:, 0] @ powers[:, unseen_power] * unseen) ** 2
+
+    scatter, creep = _scatter(terms[:, 0], noise[:, 0], shares, known, pixels)
+    wander, _ = _scatter(terms[:, 1] / reach, noise[:, 1] / reach**2, shares, known, None)
+    return Cycles(
+        reach=reach,
+        terms=terms,
+        noise=noise[:, :2],
+        shares=shares,
+        bends=bends,
+        seen_bend=float(seen[:1].sum()),
+        known=known,
+        unseen_variance=unseen_variance,
+        # The hole at the end differs from its mean by about half of what one cycle does.
+        drift_variance=float(scatter * (shares @ shares) + follows * wander / 2),
+        creep_pixels=creep,
+    )
+
+
+def _scatter(
+    values: ComplexArray,
+    noise: RealArray,
+    shares: RealArray,
+    known: BooleanArray,
+    pixels: IntegerArray | None,
+) -> tuple[float, RealArray]:
+    """The mean square departure of a cycle from the mean, beyond noise and a steady creep; and that creep."""
+    creep = np.zeros(2)
+    if len(shares) < 2 or not known.any():
+        return 0.0, creep
+    mean = shares @ values
+    departures = (values - mean)[:, known]
+    if pixels is not None and len(shares) >= _CYCLES_FOR_POINTING:
+        slopes = gradient(np.where(known, mean, np.nan), pixels)[:, known]
+        moves = -(departures @ slopes.conj().T).real @ np.linalg.pinv((slopes @ slopes.conj().T).real)
+        times = np.cumsum(shares) - shares / 2 - 0.5
+        speed = (shares * times) @ moves / (shares @ times**2)
+        doubt = (
+            np.sum(shares @ (moves - np.outer(times, speed)) ** 2) / (shares @ times**2) / (len(shares) - 2)
+        )
+        speed *= max(0.0, 1 - 2 * doubt / (speed @ speed + 1e-300))
+        departures = departures + np.outer(times, speed) @ slopes
+        creep = speed / 2
+    seen = shares @ intensity(departures).mean(axis=1)
+    expected = (shares * (1 - shares)) @ noise[:, known].mean(axis=1)
+    return max(float(seen - expected), 0.0) / float(1 - shares @ shares), creep
+
+
+def gradient(field: ComplexArray, pixels: IntegerArray) -> ComplexArray:
+    """2 × M: the slope along rows and columns, from whichever neighbours have a value."""
+    places = pixels - pixels.min(axis=0) + 1
+    image = np.full(places.max(axis=0) + 2, np.nan, complex)
+    image[*places.T] = field
+    slopes = []
+    for step in np.eye(2, dtype=int):
+        sides = np.array([image[*(places + step).T] - field, field - image[*(places - step).T]])
+        slopes.append(np.nansum(sides, axis=0) / np.maximum(np.isfinite(sides).sum(axis=0), 1))
+    return np.array(slopes)

@@ -1,0 +1,113 @@
+"""Images of known patterns on the mirror: random ones, and ripples that throw satellite spots."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.arrays import IntegerArray, RealArray
+from labctl.engine import Lab
+from labctl.errors import MeasurementError
+from labctl.instrument.calibrated import Instrument
+from labctl.instrument.photometry import Exposure, Light, light_in
+from labctl.optics.models import PropagatedModel
+from labctl.sensing.retrieval.alignment import find_spots, square_of_spots
+from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.image_model import ImageStack
+from labctl.steps.exposing import Request, expose
+
+#: Photoelectrons in a typical speckle of a pattern.
+_SPECKLE_ELECTRONS = 5e3
+_SINE_RAD = 0.1
+#: Relative error in field that the model is allowed even where there is no noise.
+MODEL_FLOOR = 0.003
+
+
+def random_pattern(instrument: Instrument, number: int, rms_rad: float) -> RealArray:
+    flat_m = instrument.flat_m
+    return instrument.moved(flat_m, rms_rad * np.random.default_rng(number).standard_normal(flat_m.size))
+
+
+def image_stack(
+    instrument: Instrument,
+    exposures: Sequence[Exposure],
+    rows: IntegerArray,
+    columns: IntegerArray,
+    other_contrast: RealArray | float = 0.0,
+    *,
+    floor_contrast: float = 0.0,
+    lights: Sequence[Light] | None = None,
+) -> ImageStack:
+    """`other_contrast` is light that the model lacks; `floor_contrast`, its least field error squared.
+
+    `lights`, over the whole detector, stand in for the exposures' own.
+    """
+    pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
+    if lights is None:
+        lights = [light_in(exposure, instrument.camera, pixels) for exposure in exposures]
+    else:
+        lights = [Light(*(part[*pixels.T] for part in light)) for light in lights]
+    electrons, background, variance, unusable = (
+        np.reshape(part, (len(exposures), rows.size, columns.size)) for part in zip(*lights, strict=True)
+    )
+    doses = np.array([exposure.energy_j for exposure in exposures]) * instrument.camera.electrons_per_count
+    photons = (doses * instrument.response.peak_counts_per_joule)[:, None, None]
+    squares = np.maximum(electrons + variance + 0.25, 0)
+    typical = np.median(squares, axis=(1, 2), keepdims=True)
+    spread = 0.25 + MODEL_FLOOR**2 * (squares + typical) + photons * floor_contrast
+    return ImageStack(
+        commands_rad=instrument.radians(np.array([exposure.surface_m for exposure in exposures])),
+        rows=rows,
+        columns=columns,
+        roots=np.sqrt(squares),
+        pedestal=np.maximum(background + variance + photons * other_contrast, 0) + 1e-3,
+        weights=~unusable / np.sqrt(spread),
+        doses=doses,
+    )
+
+
+def expose_pattern(lab: Lab, instrument: Instrument, number: int, rms_rad: float, purpose: str) -> Exposure:
+    speckle = (0.02 + rms_rad**2) / 3 / instrument.flat_m.size
+    request = Request(_SPECKLE_ELECTRONS / speckle, 10 * speckle, purpose, instrument.whole_detector, 0.01)
+    return expose(lab, instrument, random_pattern(instrument, number, rms_rad), request)
+
+
+def sampled_lines(
+    instrument: Instrument, nominal: PropagatedModel, optics: FittedOptics
+) -> list[IntegerArray]:
+    """Rows and columns out to a little past the mirror's reach, at no less than two for each λ/D."""
+    scale = optics.pixels_per_lambda_over_d
+    reach_pixels = 1.2 * scale / (2 * nominal.mirror.pitch)
+    stride = max(1, int(scale / 2))
+    return [
+        np.arange(max(0, round(star - reach_pixels)), min(count, round(star + reach_pixels)), stride)
+        for star, count in zip(optics.star_pixel, instrument.settings.camera.shape, strict=True)
+    ]
+
+
+def from_satellites(lab: Lab, instrument: Instrument, nominal: PropagatedModel) -> FittedOptics:
+    """Two ripples on the mirror throw four spots, on the diagonals about the star."""
+    scale, pitch = nominal.detector.pixels_per_lambda_over_d, nominal.mirror.pitch
+    cycles_per_actuator = min(0.25, 0.35 * min(lab.settings.camera.shape) / scale * pitch)
+    row, column = np.indices(instrument.flat_m.shape) * 2 * np.pi * cycles_per_actuator
+    ripples_rad = _SINE_RAD * (np.cos(row + column) + np.cos(row - column))
+    spot = (_SINE_RAD / 4) ** 2
+    request = Request(_SPECKLE_ELECTRONS / spot, 3 * spot, "satellite spots", instrument.whole_detector, 0.01)
+    images = []
+    for sign in (1, -1, 0):
+        exposure = expose(lab, instrument, instrument.moved(instrument.flat_m, sign * ripples_rad), request)
+        light = light_in(exposure, instrument.camera)
+        images.append(np.where(light.unusable, np.nan, light.signal / exposure.energy_j))
+    centres, peaks = find_spots(np.nan_to_num((images[0] + images[1]) / 2 - images[2]), 4, scale)
+    star, distance, turn_rad, distortion = square_of_spots(centres)
+    if not (distortion < 0.05 and peaks.min() > peaks.max() / 10):
+        raise MeasurementError(
+            "ripples on the mirror do not throw four spots in a square about the star. Check that the mirror "
+            "moves, and that the star is near the middle of the detector."
+        )
+    return replace(
+        FittedOptics.nominal(nominal, instrument.response.peak_counts_per_joule),
+        star_pixel=(float(star[0]), float(star[1])),
+        pixels_per_lambda_over_d=distance * pitch / (np.sqrt(2) * cycles_per_actuator),
+        rotation_rad=turn_rad,
+    )

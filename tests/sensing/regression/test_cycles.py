@@ -1,0 +1,102 @@
+"""Cycles of stops, on fields whose drift, turning and creep are known exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from labctl.sensing.regression.cross_field import regress
+from labctl.sensing.regression.measurement import Measurement
+from labctl.sensing.regression.scoring import align_phase, score
+from tests.sensing.synthetic import LEAKAGE, observe, speckles
+
+PIXELS = np.argwhere(np.ones((14, 14)))
+
+
+def smooth(generator, contrast):
+    """A function from a shift in pixels to a speckle field with five pixels to a speckle."""
+    frequencies, sizes = generator.uniform(-0.1, 0.1, (2, 40)), speckles(generator, 40, contrast / 40)
+    return lambda shift=0.0: np.exp(2j * np.pi * (PIXELS - shift) @ frequencies) @ sizes
+
+
+def cycled(
+    seed,
+    angles_deg=(1.2, 0.6, -0.6, -1.2),
+    cycles=8,
+    walk=0.0,
+    turning=0.0,
+    creep=0.0,
+    stray=0.0,
+    probe_error=0.0,
+):
+    """`walk` is the contrast gained at each stop, and `turning` that gained by a turn of 1°."""
+    generator, count = np.random.default_rng(seed), len(PIXELS)
+    cross, dominant = smooth(generator, 2e-11), speckles(generator, count, 1e-10)
+    slope, bend = speckles(generator, count, turning), speckles(generator, count, turning / 50)
+    probes = 2.5e-3 * np.exp(2j * np.pi * (generator.random(count) + np.arange(4)[:, None] / 8))
+    true = probes * (1 + probe_error * generator.standard_normal(probes.shape))
+    probes, true = (np.vstack([np.zeros(count), each, -each]) for each in (probes, true))
+    stops = [angle for number in range(cycles) for angle in angles_deg[:: (-1) ** number]]
+    stops.insert(len(angles_deg) // 2, 0.0)
+    counts = []
+    for number, angle_deg in enumerate(stops):
+        dominant = dominant + speckles(generator, count, walk)
+        true_deg = angle_deg + 0.1 + 0.05 * generator.standard_normal()
+        field = dominant + slope * true_deg + bend * true_deg**2 + true
+        now = cross(creep * (number + 0.5) / len(stops)) + 0 * true
+        counts.append(
+            observe(generator, field, now, np.full(9, true_deg), np.full(9, 2e13), background=2e13 * stray)
+        )
+    tiled = np.tile(probes, (len(stops), 1))
+    measurement = Measurement(
+        counts=np.vstack(counts),
+        photons=np.full(len(tiled), 2e13),
+        dominant=np.zeros(count, complex),
+        probe_dominant=tiled,
+        probe_cross=0 * tiled,
+        leakage=LEAKAGE,
+        analyzer_angle_deg=np.repeat(stops, 9),
+        analyzer_stop=np.repeat(np.arange(len(stops)), 9),
+        pixels=PIXELS,
+    )
+    return measurement, cross(creep)
+
+
+def scored(measurement, truth):
+    estimate = regress(measurement, fit_dominant=True)
+    return estimate.summary() | score(estimate, truth) | {"doubts": " ".join(estimate.doubts)}
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [{}, {"walk": 1e-10}, {"turning": 5e-9}, {"creep": 0.1}, {"stray": 2e-11}, {"probe_error": 0.02}],
+    ids=str,
+)
+def test_each_fault_is_taken_out_or_counted(faults):
+    result = scored(*cycled(0, **faults))
+    assert result["relative_error"] < 0.02
+    assert 0.45 < result["error_over_sigma"] < 1.6
+    assert result["result_trusted"]
+
+
+def test_a_wrong_leakage_is_measured_at_crossed():
+    measurement, truth = cycled(1, turning=5e-9)
+    assert scored(replace(measurement, leakage=LEAKAGE / 5), truth)["relative_error"] < 0.015
+
+
+def test_two_angles_cannot_take_out_turning_and_say_so():
+    measurement, truth = cycled(2, angles_deg=(2.0, -2.0), turning=5e-9)
+    result = scored(replace(measurement, turning_per_deg=np.sqrt(5e-9)), truth)
+    assert result["relative_error"] > 0.3
+    assert 0.7 < result["error_over_sigma"] < 1.3
+    assert "as the analyzer turns" in result["doubts"]
+
+
+def test_drift_too_fast_to_allow_for_is_a_doubt_that_names_it():
+    assert "drifted" in scored(*cycled(3, angles_deg=(3.0, -3.0), cycles=3, walk=1e-8))["doubts"]
+
+
+def test_a_slope_of_the_phase_is_no_error():
+    field = speckles(np.random.default_rng(0), len(PIXELS), 1.0)
+    turned = field * np.exp(1j * (2.0 + PIXELS @ [0.03, -0.05]))
+    np.testing.assert_allclose(align_phase(field, turned, PIXELS), turned, atol=1e-6)

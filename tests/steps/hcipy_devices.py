@@ -1,0 +1,222 @@
+"""Devices for which HCIPy does all of the optics. They share nothing with labctl's model or its simulator.
+
+The bench is small-laboratory.yaml with flat folds: a wavefront that walks, a relay out of the pupil, offset
+masks, and an analyzer with a wedge and a wavefront error that turn with it. Lengths are in metres.
+"""
+
+import numpy as np
+
+from labctl.bench.devices import Frame
+
+WAVELENGTH_M, BEAM_M, PITCH_M = 1e-6, 4.5e-3, 300e-6
+SHAPE, STAR, SCALE = (64, 70), (32.3, 34.6), 3.02
+LEAKAGE, WEDGE_PIXELS, ELECTRONS_PER_JOULE = 6e-6, 3.0, 4e16
+
+
+class Waves:
+    """A smooth screen of unit rms, as a sum of waves that can be evaluated on a turned grid."""
+
+    def __init__(self, generator, count=60):
+        cycles, bearing = 0.5 * 24 ** generator.random(count), generator.uniform(0, 2 * np.pi, count)
+        self.vectors = 2 * np.pi * cycles * np.array([np.cos(bearing), np.sin(bearing)]) / BEAM_M
+        self.phases, self.sizes = generator.uniform(0, 2 * np.pi, count), cycles**-0.3
+        self.sizes *= np.sqrt(2) / np.linalg.norm(self.sizes)
+
+    def modes(self, grid):
+        return self.sizes * np.cos(grid.points @ self.vectors + self.phases)
+
+    def __call__(self, grid):
+        return self.modes(grid).sum(axis=1)
+
+
+class Optics:
+    def __init__(self, hcipy, seed, clock):
+        self.hcipy, self.clock, self.noise = hcipy, clock, np.random.default_rng([seed, 1])
+        generator = np.random.default_rng(seed)
+        self.grid = grid = hcipy.make_pupil_grid(64, 1.2 * BEAM_M)
+
+        def circle(width, grid, centre=None):
+            return hcipy.evaluate_supersampled(hcipy.make_circular_aperture(width, center=centre), grid, 8)
+
+        aperture, self.stop = circle(BEAM_M, grid), circle(3.7e-3, grid, [0.006 * BEAM_M, -0.008 * BEAM_M])
+        amplitude, phase, real, imaginary, relay = (Waves(generator)(grid) for _ in range(5))
+        amplitude -= np.average(amplitude, weights=aperture)
+        self.beam = aperture * (1 + 0.05 * amplitude) * np.exp(0.1j * phase)
+        self.birefringence = 1e-4 * (real + 1j * imaginary)
+        pokes = hcipy.make_gaussian_influence_functions(grid, 16, PITCH_M, crosstalk=0.26, cutoff=4)
+        self.mirror, self.gains = (
+            hcipy.DeformableMirror(pokes),
+            (1 + 0.03 * generator.standard_normal(256)) / 2.3,
+        )
+        self.to_relay, self.relay = (
+            hcipy.FresnelPropagator(grid, 0.06, num_oversampling=1),
+            np.exp(0.05j * relay),
+        )
+        resolution = WAVELENGTH_M / BEAM_M
+        focal = hcipy.make_uniform_grid([30, 30], [5 * resolution] * 2)
+        spot = circle(340e-6 / 0.4, focal, [0.06 * resolution, 0.08 * resolution])
+        self.occulter = hcipy.LyotCoronagraph(grid, 1 - spot)
+        self.first_screen, self.second_screen = np.exp(0.05j * Waves(generator)(grid)), Waves(generator)
+        self.drift_modes, self.walked, self.walked_s = (
+            Waves(generator).modes(grid),
+            np.zeros(60),
+            clock.now_s(),
+        )
+        self.cameras = {count: self._camera(count) for count in (1, 2)}
+        on_axis = hcipy.FraunhoferPropagator(grid, hcipy.make_uniform_grid([3, 3], [resolution] * 2))
+        self.peak = on_axis(hcipy.Wavefront(aperture * self.stop, WAVELENGTH_M)).electric_field[4]
+        self.plates = {}
+
+    def _camera(self, count):
+        y, x = (
+            ((np.arange(size * count) + 0.5) / count - 0.5 - star) / SCALE * WAVELENGTH_M / BEAM_M
+            for size, star in zip(SHAPE, STAR, strict=True)
+        )
+        return self.hcipy.FraunhoferPropagator(
+            self.grid, self.hcipy.CartesianGrid(self.hcipy.SeparatedCoords([x, y]))
+        )
+
+    def plate(self, axis_rad):
+        if axis_rad not in self.plates:
+            turned = self.grid.rotated(-axis_rad)
+            wedge = 2 * np.pi * WEDGE_PIXELS / SCALE * turned.x / BEAM_M
+            self.plates = {axis_rad: np.exp(1j * (0.05 * self.second_screen(turned) + wedge))}
+        return self.plates[axis_rad]
+
+    def walk(self):
+        """About 4e-9 an hour in the hole."""
+        elapsed_s, self.walked_s = self.clock.now_s() - self.walked_s, self.clock.now_s()
+        self.walked += 2e-5 * np.sqrt(elapsed_s) * self.noise.standard_normal(60)
+
+    def image(self, surface_m, has_polarizer, axis_rad, points):
+        """The Jones vector on the detector, for light that enters along x."""
+        hcipy, gains = self.hcipy, self.gains.copy()
+        gains[4 * 16 + 11] = 0
+        self.mirror.actuators = surface_m.ravel() * gains
+        beam = (
+            self.beam
+            * np.exp(1j * self.drift_modes @ self.walked)
+            * (self.first_screen if has_polarizer else 1)
+        )
+        wavefront = self.to_relay(self.mirror(hcipy.Wavefront(beam, WAVELENGTH_M)))
+        wavefront.electric_field *= self.relay
+        scalar = self.to_relay.backward(wavefront).electric_field
+        vector = hcipy.Field([scalar, scalar * self.birefringence], self.grid)
+        wavefront = self.occulter(hcipy.Wavefront(vector, WAVELENGTH_M))
+        wavefront.electric_field *= self.stop * (1 if axis_rad is None else self.plate(axis_rad)) / self.peak
+        return self.cameras[points](wavefront)
+
+
+class Device:
+    def __init__(self, bench):
+        self.bench = bench
+
+    def describe(self):
+        return "HCIPy"
+
+    def make_safe(self):
+        pass
+
+    def close(self):
+        pass
+
+
+class Mirror(Device):
+    surface_m = np.zeros((16, 16))
+
+    def apply(self, surface_m):
+        self.surface_m = surface_m
+
+
+class Stage(Device):
+    inserted, reported_deg, true_deg = False, 0.0, 0.0
+
+    def set_inserted(self, inserted):
+        self.inserted = inserted
+
+    def is_inserted(self):
+        return self.inserted
+
+    def rotate(self, angle_deg):
+        self.bench.optics.clock.sleep(abs(angle_deg - self.reported_deg) / 25)
+        self.reported_deg, self.true_deg = (
+            angle_deg,
+            angle_deg + 0.04 * self.bench.optics.noise.standard_normal(),
+        )
+
+    def angle_deg(self):
+        return self.reported_deg
+
+    def home(self):
+        self.rotate(0.0)
+
+
+class Laser(Device):
+    on, fraction = False, 0.0
+
+    def set_emission(self, on):
+        self.on = on
+
+    def is_emitting(self):
+        return self.on
+
+    def set_power(self, fraction):
+        self.fraction = fraction
+
+    def power_fraction(self):
+        return self.fraction
+
+    def is_interlock_closed(self):
+        return True
+
+    def make_safe(self):
+        self.on = False
+
+
+class Monitor(Device):
+    def read_power_w(self):
+        bench = self.bench
+        return 1e-3 * bench.laser.on * bench.laser.fraction * (0.5 if bench.polarizer.inserted else 1)
+
+
+class Camera(Device):
+    def expose(self, exposure_s, region):
+        bench, optics = self.bench, self.bench.optics
+        started_s, contrast = optics.clock.now_s(), np.zeros(SHAPE)
+        optics.walk()
+        if power_w := bench.monitor.read_power_w():
+            axis_rad = bench.axis_rad(bench.analyzer.true_deg) if bench.analyzer.inserted else None
+            image = optics.image(bench.mirror.surface_m, bench.polarizer.inserted, axis_rad, 2)
+            light = np.sum(abs(np.asarray(image.electric_field)) ** 2, axis=0)
+            if axis_rad is not None:
+                passed = optics.hcipy.LinearPolarizer(axis_rad)(image).electric_field
+                light = np.sum(abs(np.asarray(passed)) ** 2, axis=0) + LEAKAGE * light
+            contrast = light.reshape(SHAPE[0], 2, SHAPE[1], 2).mean(axis=(1, 3))
+        optics.clock.sleep(exposure_s + 0.02)
+        mean = (contrast[region.slices] * power_w * ELECTRONS_PER_JOULE + 20) * exposure_s
+        electrons = optics.noise.poisson(np.minimum(mean, 1e6)) + 3 * optics.noise.standard_normal(mean.shape)
+        return Frame(
+            np.clip(np.rint(electrons + 400), 0, 65535).astype(np.uint16), exposure_s, region, started_s
+        )
+
+
+class Bench:
+    def __init__(self, hcipy, seed, clock):
+        self.optics = Optics(hcipy, seed, clock)
+        self.mirror, self.camera, self.laser, self.monitor = (
+            Mirror(self),
+            Camera(self),
+            Laser(self),
+            Monitor(self),
+        )
+        self.polarizer, self.analyzer = Stage(self), Stage(self)
+
+    @staticmethod
+    def axis_rad(stage_deg):
+        """Crossed at 90.3°, and turning from y towards x."""
+        return np.radians(90 - (stage_deg - 90.3))
+
+    def cross_field(self, surface_m, pixels):
+        """With the wavefront as it was in the last frame."""
+        field = self.optics.image(surface_m, True, np.pi / 2, 1).electric_field[1]
+        return np.asarray(field).reshape(SHAPE)[*pixels.T]

@@ -1,0 +1,53 @@
+"""The whole measurement on a restless bench whose optics are HCIPy's, behind the device protocols."""
+
+import numpy as np
+from pydantic import BaseModel
+from scipy.optimize import minimize
+
+from labctl.bench import backend
+from labctl.bench.backend import Backend
+from tests.steps.hcipy_devices import Bench
+from tests.steps.running import run
+
+
+def error_against(estimate, truth, pixels):
+    """With the common phase and its slope removed."""
+    design = np.c_[np.ones(len(pixels)), pixels - pixels.mean(axis=0)]
+
+    def error(phases):
+        return estimate.cross - truth * np.exp(1j * design @ phases)
+
+    def relative(phases):
+        return np.linalg.norm(error(phases)) / np.linalg.norm(truth)
+
+    best = minimize(relative, [np.angle(np.vdot(truth, estimate.cross)), 0, 0], method="Nelder-Mead").x
+    pulls = np.r_[error(best).real / estimate.sigma_re, error(best).imag / estimate.sigma_im]
+    return relative(best), np.sqrt(np.mean(pulls**2))
+
+
+def measure(hcipy, monkeypatch, folder, seed):
+    benches = []
+
+    def connect(options, context):
+        if not benches:
+            benches.append(Bench(hcipy, seed, context.clock))
+        return getattr(benches[0], context.role)
+
+    class NoOptions(BaseModel):
+        pass
+
+    monkeypatch.setattr(backend, "find_backend", lambda *_: Backend(NoOptions, connect))
+    flat_folds = {"optics.parabolas": [{"focal_length_m": 0.4, "off_axis_angle_deg": 0}] * 3}
+    stored, summary = run(folder, "small-laboratory", seed=seed, changes=flat_folds, photons=2e14)
+    assert summary["status"] == "completed", summary["error"]
+    estimate, pixels, _ = stored.result()
+    truth = benches[0].cross_field(stored.load("result")["surface_m"], pixels)
+    return summary, *error_against(estimate, truth, pixels)
+
+
+def test_the_cross_field_is_right_and_its_error_bars_cover(witness, monkeypatch, tmp_path):
+    summary, error, over_sigma = measure(witness("hcipy"), monkeypatch, tmp_path / "run", seed=0)
+    assert "relative_error" not in summary
+    assert error < 0.03
+    assert over_sigma < 2.5
+    assert summary["result_trusted"]
