@@ -124,8 +124,13 @@ def list_unknowns(
         lever = np.tan(np.where(opened, 0.0, angle_rad)) / turning.reach
         for power, bend in enumerate(turning.bends, start=1):
             add_complex((Kind.TURNING, Kind.TURNING), lever**power, bend / turning.reach / np.sqrt(2))
-        if (~opened & (numbers < 0)).any():
+        # Unprobed exposures at one angle show the light that no probe stirs, and at two, how the analyzer
+        # dims it.
+        unprobed = np.abs(lever[~opened & (numbers < 0)])
+        if unprobed.size:
             columns.append((Kind.STRAY, everywhere, field_scale**2))
+        if unprobed.size and np.ptp(unprobed) > 0.4 and not (opened & (numbers < 0)).any():
+            columns.append((Kind.INCOHERENT, everywhere, field_scale**2))
 
     probes = numbers[:, None] == np.unique(numbers[numbers >= 0])
     if probes.shape[1] > MAX_PROBES:

@@ -62,11 +62,11 @@ def take_cycle(
     visits = [(angle, share, probes) for angle, share in zip(plan.angles_deg, plan.shares, strict=True)][
         ::order
     ]
-    # An unprobed exposure shows the light that no angle dims.
+    # Unprobed exposures show the light that the probes do not stir: with the pair open, and crossed.
     unprobed = Probe(-1, surface_m, 0.0, 0.0)
     visits[0] = (*visits[0][:2], [unprobed, *probes])
     if number == 0:
-        visits.insert(len(visits) // 2, (0.0, _LEAKAGE_SHARE, probes))
+        visits.insert(len(visits) // 2, (0.0, _LEAKAGE_SHARE, [unprobed, *probes]))
     shots: list[Shot] = []
     for angle_deg, share, chosen in visits:
         shots += take_shots(
