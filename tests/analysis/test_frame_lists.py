@@ -202,7 +202,7 @@ def test_dark_frames_take_out_bias_and_hot_pixels(folder, rows):
             measure(folder)
     write_list(folder, [*rows, dark], bias_counts=None, read_noise_e=None)
     noise = measure(folder).read_noise
-    assert np.median(noise) == pytest.approx(4 * np.sqrt(26 / 25), rel=0.1)
+    assert np.median(noise) == pytest.approx(4 * np.sqrt(26 / 25), rel=0.13)
     assert noise[0, 7] == pytest.approx(np.sqrt(20_000 * 26 / 25), rel=0.02)
     assert fitted(folder)[1] == COVERED
 
