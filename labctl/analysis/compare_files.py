@@ -26,8 +26,6 @@ FORMAT_VERSION = 1
 class Outcome:
     measured: Measured
     reference_name: str
-    #: M: the reference's field at the measured pixels.
-    reference: ComplexArray
     comparison: Comparison
     tolerance: float
     warnings: tuple[str, ...]
@@ -72,15 +70,14 @@ def compare_files(
         warnings += _differences(measured, other, reference)
     else:
         reference = stored_fields.read_field(reference_path, measured)
-    comparison = compare(measured.estimate, reference, tolerance=tolerance)
+    comparison = compare(measured.estimate, reference, tolerance=tolerance, pixels=measured.pixels)
     if left_out := int((~comparison.used).sum()):
         warnings.append(
             f"{left_out} of {comparison.used.size} pixels are ambiguous, poorly fitted or missing, "
             "and were left out."
         )
     name = " + ".join(str(part) for part in (reference_path or model or bench, speckles) if part)
-    field = reference.cross if isinstance(reference, Estimate) else reference
-    return Outcome(measured, name, field, comparison, tolerance, tuple(warnings))
+    return Outcome(measured, name, comparison, tolerance, tuple(warnings))
 
 
 def _prediction(measured: Measured, bench: str | None, model_file: Path | None) -> ComplexArray:
@@ -154,8 +151,6 @@ def write_outcome(folder: Path, outcome: Outcome) -> Path:
     page = folder / "comparison.html"
     write_bytes(
         page,
-        comparison_page(
-            outcome.measured, outcome.reference_name, outcome.reference, comparison, outcome.warnings
-        ).encode(),
+        comparison_page(outcome.measured, outcome.reference_name, comparison, outcome.warnings).encode(),
     )
     return page

@@ -6,10 +6,12 @@ from typing import Literal
 import numpy as np
 from scipy import optimize, special
 
-from labctl.arrays import BooleanArray, ComplexArray, RealArray
+from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
 from labctl.errors import InputError, MeasurementError
+from labctl.files.pixel_rows import checked_pixels
 from labctl.files.stored_array import shape_text
 from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.regression.scoring import PIXELS_FOR_SLOPE
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]
 
@@ -38,10 +40,11 @@ class Comparison:
     #: Of the field, not the intensity.
     scale: float
     scale_sigma: float
+    #: At the mean place of the pixels.
     phase_deg: float
     #: The rms of the residual over the rms of the measured field.
     relative_residual: float
-    #: With the common phase fitted and the scale left at 1.
+    #: With the phase fitted and the scale left at 1.
     chi_square: float
     degrees_of_freedom: int
     reduced_chi_square: float
@@ -60,6 +63,8 @@ class Comparison:
     residual_over_sigma: ComplexArray
     #: M: false where either side is ambiguous, fits poorly or has no value.
     used: BooleanArray
+    #: Along rows and along columns; None if only a common phase was fitted.
+    phase_slope_deg_per_pixel: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,10 +75,17 @@ class _Side:
     noise_variance: RealArray
 
 
-def compare(measured: Estimate, reference: Estimate | ComplexArray, *, tolerance: float = 0.0) -> Comparison:
+def compare(
+    measured: Estimate,
+    reference: Estimate | ComplexArray,
+    *,
+    tolerance: float = 0.0,
+    pixels: IntegerArray | None = None,
+) -> Comparison:
     """`reference` is a predicted field in the same M pixels, or another estimate.
 
     `tolerance` is the relative rms error of the field that the reference may have and still agree.
+    With `pixels`, M × 2 (row, column), the phase may slope across the image, which images cannot show.
     """
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance: {tolerance} is out of range. It is a share of the field, such as 0.1.")
@@ -102,26 +114,28 @@ def compare(measured: Estimate, reference: Estimate | ComplexArray, *, tolerance
     limit = _limit(estimated_variance, noise_variance, estimated_variance + allowed)
     own = replace(own, variance=own.variance + allowed)
 
-    turn = _fit_phase(own, other)
-    gain, scale_sigma = _fit_gain(own, other)
+    places = _places(pixels, used)
+    turn, phase_rad, slope_rad = _fit_phase(own, other, places)
+    gain, scale_sigma = _fit_gain(own, other, turn)
     pulls = _pulls(own, other, turn)
-    degrees_of_freedom = pulls.size - 1
+    degrees_of_freedom = pulls.size - 1 - (0 if places is None else int(np.linalg.matrix_rank(places)))
     chi_square = float(np.sum(pulls**2))
     residual = own.field - turn * other.field
     norms = np.linalg.norm(own.field) * np.linalg.norm(other.field)
     figures = Comparison(
         verdict="inconclusive",
         explanation="",
-        correlation=float(abs(np.vdot(other.field, own.field)) / norms) if norms else 0.0,
+        correlation=float(abs(np.vdot(turn * other.field, own.field)) / norms) if norms else 0.0,
         scale=abs(gain),
         scale_sigma=scale_sigma,
-        phase_deg=float(np.angle(turn, deg=True)),
+        phase_deg=float(np.degrees(phase_rad)),
         relative_residual=float(np.linalg.norm(residual) / np.linalg.norm(own.field)),
         chi_square=chi_square,
         degrees_of_freedom=degrees_of_freedom,
         reduced_chi_square=chi_square / degrees_of_freedom,
         reduced_chi_square_limit=limit,
-        scaled_reduced_chi_square=float(np.sum(_pulls(own, other, gain) ** 2)) / (degrees_of_freedom - 1),
+        scaled_reduced_chi_square=float(np.sum(_pulls(own, other, gain * turn) ** 2))
+        / (degrees_of_freedom - 1),
         measured_intensity_mean=own_mean,
         measured_intensity_variance=own_variance,
         reference_intensity_mean=other_mean,
@@ -129,11 +143,11 @@ def compare(measured: Estimate, reference: Estimate | ComplexArray, *, tolerance
         residual=_spread(residual, used),
         residual_over_sigma=_spread(pulls[0] + 1j * pulls[1], used),
         used=used,
+        phase_slope_deg_per_pixel=tuple(np.degrees(slope_rad).tolist()) or None,
     )
     mirrored = replace(other, field=other.field.conj())
-    conjugate_agrees = (
-        np.sum(_pulls(own, mirrored, _fit_phase(own, mirrored)) ** 2) <= limit * degrees_of_freedom
-    )
+    mirrored_turn = _fit_phase(own, mirrored, places)[0]
+    conjugate_agrees = np.sum(_pulls(own, mirrored, mirrored_turn) ** 2) <= limit * degrees_of_freedom
     # Agreement says nothing where either side could as well be no field at all.
     is_detected = zero_chi_square > zero_limit and not _is_lost_in_noise(other)
     verdict, explanation = _judge(figures, bool(conjugate_agrees), is_detected, tolerance)
@@ -150,31 +164,48 @@ def _side(given: Estimate | ComplexArray) -> _Side:
     return _Side(np.where(is_trusted, given.cross, np.nan), variance, noise_variance)
 
 
-def _pulls(own: _Side, other: _Side, gain: complex) -> RealArray:
+def _pulls(own: _Side, other: _Side, gain: ComplexArray | complex) -> RealArray:
     """2 × M: the parts of own − gain · other, each over its σ."""
     residual = own.field - gain * other.field
     variance = own.variance + gain.real**2 * other.variance + gain.imag**2 * other.variance[::-1]
     return np.asarray(np.stack([residual.real, residual.imag]) / np.sqrt(variance))
 
 
-def _rough_gain(own: _Side, other: _Side) -> complex:
+def _rough_gain(own: _Side, field: ComplexArray) -> complex:
     weights = 1 / own.variance.sum(axis=0)
-    power = np.sum(weights * np.abs(other.field) ** 2)
-    return complex(np.sum(weights * other.field.conj() * own.field) / power) if power else 0j
+    power = np.sum(weights * np.abs(field) ** 2)
+    return complex(np.sum(weights * field.conj() * own.field) / power) if power else 0j
 
 
-def _fit_phase(own: _Side, other: _Side) -> complex:
-    start = np.angle(_rough_gain(own, other))
-    fit = optimize.least_squares(lambda phase: _pulls(own, other, np.exp(1j * phase[0])).ravel(), [start])
-    return complex(np.exp(1j * fit.x[0]))
+def _places(pixels: IntegerArray | None, used: BooleanArray) -> RealArray | None:
+    """Of the pixels used, from their middle; None if no slope is to be fitted."""
+    if pixels is None:
+        return None
+    places = checked_pixels(np.asarray(pixels), len(used), "pixels")[used]
+    return places - places.mean(axis=0) if len(places) >= PIXELS_FOR_SLOPE else None
 
 
-def _fit_gain(own: _Side, other: _Side) -> tuple[complex, float]:
-    """The complex factor, and the 1σ of its magnitude with the scatter of the residual counted in."""
-    start = _rough_gain(own, other)
+def _fit_phase(own: _Side, other: _Side, places: RealArray | None) -> tuple[ComplexArray, float, RealArray]:
+    """The factor that turns each pixel of `other`, its common phase, and its two slopes or none."""
+    gain, slope_rad, tilt = _rough_gain(own, other.field), np.zeros(0), np.ones(len(own.field), complex)
+    if places is not None and gain:
+        # The scale is free here, or a wrong one would pull the slope.
+        def pulls(x: RealArray) -> RealArray:
+            return _pulls(own, other, gain * np.exp(x[0] + 1j * (x[1] + places @ x[2:]))).ravel()
+
+        slope_rad = optimize.least_squares(pulls, np.zeros(4), method="dogbox").x[2:]
+        tilt = np.exp(1j * places @ slope_rad)
+    start = np.angle(_rough_gain(own, tilt * other.field))
+    fit = optimize.least_squares(lambda x: _pulls(own, other, tilt * np.exp(1j * x[0])).ravel(), [start])
+    return tilt * np.exp(1j * fit.x[0]), float(np.angle(np.exp(1j * fit.x[0]))), slope_rad
+
+
+def _fit_gain(own: _Side, other: _Side, turn: ComplexArray) -> tuple[complex, float]:
+    """The complex factor beyond `turn`, and the 1σ of its magnitude, with the residual's scatter in it."""
+    start = _rough_gain(own, turn * other.field)
     if start == 0:
         return 0j, float("nan")
-    fit = optimize.least_squares(lambda x: _pulls(own, other, start * complex(*x)).ravel(), [1.0, 0.0])
+    fit = optimize.least_squares(lambda x: _pulls(own, other, turn * start * complex(*x)).ravel(), [1.0, 0.0])
     along = fit.x / np.linalg.norm(fit.x)
     scatter = max(1.0, 2 * fit.cost / (fit.fun.size - 2))
     variance = along @ np.linalg.pinv(fit.jac.T @ fit.jac) @ along * scatter
@@ -233,7 +264,10 @@ def _judge(
             )
         sentence = f"The fields disagree: {evidence}"
         if conjugate_agrees:
-            sentence += " The reference's complex conjugate does agree: check its sign convention for phase."
+            sentence += (
+                " The reference's complex conjugate does agree: check its sign convention for phase, "
+                "and the mirror's sign."
+            )
         elif figures.scaled_reduced_chi_square <= limit and figures.scale > 3 * figures.scale_sigma:
             sentence += (
                 f" The pattern is right, but the measured field is {figures.scale:.4g} times the reference: "

@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.analysis.comparison import Comparison
 from labctl.analysis.stored_fields import Measured
-from labctl.arrays import ComplexArray, RealArray
+from labctl.arrays import RealArray
 
 _COLOURS = {"agrees": "#1a7f37", "disagrees": "#c62828", "inconclusive": "#9a6700"}
 _STYLE = """
@@ -22,12 +22,16 @@ th { text-align: left; font-weight: normal; color: #59636e; padding-right: 2rem 
 
 
 def figure_rows(comparison: Comparison) -> list[tuple[str, str]]:
-    each = comparison
+    each, slope = comparison, comparison.phase_slope_deg_per_pixel
     return [
         ("pixels used", f"{each.used.sum()} of {each.used.size}"),
         ("complex correlation", f"{each.correlation:.6f}"),
         ("scale of the field", f"{each.scale:.5g} ± {each.scale_sigma:.2g}"),
         ("common phase", f"{each.phase_deg:.2f}°"),
+        (
+            "slope of the phase",
+            f"{slope[1]:+.3f}° a pixel along x, {slope[0]:+.3f}° along y" if slope else "not fitted",
+        ),
         ("residual, rms", f"{100 * each.relative_residual:.3g} % of the measured field"),
         ("χ²", f"{each.chi_square:.5g} for {each.degrees_of_freedom} degrees of freedom"),
         (
@@ -50,7 +54,6 @@ def figure_rows(comparison: Comparison) -> list[tuple[str, str]]:
 def comparison_page(
     measured: Measured,
     reference_name: str,
-    reference: ComplexArray,
     comparison: Comparison,
     warnings: Sequence[str],
 ) -> str:
@@ -63,23 +66,23 @@ def comparison_page(
     rows = "".join(
         f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in figure_rows(comparison)
     )
-    picture = base64.b64encode(_picture(measured, reference, comparison)).decode()
+    picture = base64.b64encode(_picture(measured, comparison)).decode()
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
         f"<h1>{title}</h1>{paragraphs}<table>{rows}</table>"
-        "<p>Fields are in √contrast. The reference is turned by the common phase, and not scaled.</p>"
+        "<p>Fields are in √contrast. The reference is turned by the fitted phase, and not scaled.</p>"
         f'<img alt="The two cross fields and their residual" src="data:image/png;base64,{picture}"></html>'
     )
 
 
-def _picture(measured: Measured, reference: ComplexArray, comparison: Comparison) -> bytes:
+def _picture(measured: Measured, comparison: Comparison) -> bytes:
     from matplotlib.colors import LogNorm, Normalize
     from matplotlib.figure import Figure
 
     used = comparison.used
     own = np.where(used, measured.estimate.cross, np.nan)
-    other = np.where(used, reference, np.nan) * np.exp(1j * np.radians(comparison.phase_deg))
+    other = own - comparison.residual
     figure = Figure(figsize=(13, 7.4), layout="constrained")
     top, bottom = figure.subplots(2, 3)
 

@@ -36,15 +36,19 @@ def raw_counts(electrons, generator):
     )
 
 
-def acquire(folder, plan, exposure_s=1.25, seed=0):
-    """As another program would leave it: 16-bit frames with a bias, mirror maps, and the rows of a log."""
+def acquire(folder, plan, exposure_s=1.25, seed=0, errors_rad=None):
+    """As another program would leave it: 16-bit frames with a bias, mirror maps, and the rows of a log.
+
+    `errors_rad` is a wavefront error for each exposure, of which the list knows nothing.
+    """
     optics, generator = witness(), np.random.default_rng(seed)
     np.savez(folder / "model.npz", dominant=optics.dominant_matrix, cross=optics.cross_matrix, pixels=PIXELS)
     fits.writeto(folder / "hole.fits", surface_m(optics.hole_rad))
     rows = []
     for index, (probe_rad, angle_deg) in enumerate(plan):
         power_w = round(1e-3 + 2e-5 * index, 6)
-        contrast = optics.intensity(optics.hole_rad + probe_rad, 90 - angle_deg)
+        error_rad = 0 if errors_rad is None else errors_rad[index]
+        contrast = optics.intensity(optics.hole_rad + probe_rad + error_rad, 90 - angle_deg)
         time_s = exposure_s if abs(angle_deg) < 45 else exposure_s / 50
         frame = fits.PrimaryHDU(raw_counts(1e16 * power_w * time_s * contrast, generator))
         frame.header["EXPTIME"] = time_s

@@ -34,19 +34,48 @@ def test_the_true_model_is_accepted_whatever_its_phase():
     assert outcomes[0].degrees_of_freedom == 799
 
 
+PLACES = np.argwhere(np.ones((16, 25))) + np.array([140, 90])
+
+
+def sloped(field, slope_deg, places=PLACES):
+    return field * np.exp(-1j * np.radians(40 + (places - places.mean(axis=0)) @ slope_deg))
+
+
+@pytest.mark.parametrize("slope_deg", [(0.7, -0.4), (-9.0, 6.0)])
+def test_a_slope_of_the_phase_is_fitted_where_the_pixels_are_known(slope_deg):
+    assert compare(measured(TRUTH), sloped(TRUTH, slope_deg)).verdict == "disagrees"
+    outcome = compare(measured(TRUTH), sloped(TRUTH, slope_deg), pixels=PLACES)
+    assert (outcome.verdict, outcome.degrees_of_freedom) == ("agrees", 797)
+    assert outcome.phase_slope_deg_per_pixel == pytest.approx(slope_deg, abs=0.05)
+    assert (outcome.phase_deg, outcome.scale) == (pytest.approx(40, abs=0.3), pytest.approx(1, abs=0.005))
+    assert outcome.correlation > 0.999
+    twin = compare(measured(TRUTH), sloped(TRUTH.conj(), slope_deg), pixels=PLACES)
+    assert "conjugate does agree" in twin.explanation
+
+
+def test_a_slope_is_fitted_only_as_far_as_the_pixels_allow():
+    few = compare(measured(TRUTH[:12]), TRUTH[:12], pixels=PLACES[:12])
+    assert (few.phase_slope_deg_per_pixel, few.degrees_of_freedom) == (None, 23)
+    row = compare(measured(TRUTH[:25]), sloped(TRUTH[:25], (0, 2), PLACES[:25]), pixels=PLACES[:25])
+    assert (row.phase_slope_deg_per_pixel, row.degrees_of_freedom) == (pytest.approx((0, 2), abs=0.2), 48)
+    with pytest.raises(InputError, match="pixels"):
+        compare(measured(TRUTH), TRUTH, pixels=PLACES.T)
+
+
 @pytest.mark.parametrize(
     ("model", "words"),
     [
         (speckles(2), "disagree"),
         (TRUTH + 0.02 * speckles(2), "disagree"),
         (0 * TRUTH, "disagree"),
+        (TRUTH * np.exp(1e-3j * (PLACES[:, 1] - 102) ** 2), "disagree"),
         (TRUTH / 1.25, "pattern is right, but the measured field is 1.2"),
         (TRUTH * 1e-4, "pattern is right"),
         (TRUTH.conj(), "conjugate does agree"),
     ],
 )
 def test_a_wrong_model_is_rejected_with_its_likely_cause(model, words):
-    outcome = compare(measured(TRUTH), model)
+    outcome = compare(measured(TRUTH), model, pixels=PLACES)
     assert outcome.verdict == "disagrees"
     assert words in outcome.explanation
 
@@ -124,13 +153,14 @@ def results(tmp_path_factory):
 
 def test_the_command_writes_figures_a_residual_map_and_a_page(results, tmp_path):
     image = np.zeros(SHAPE, complex)
-    image[*PIXELS.T] = witness().cross
+    image[*PIXELS.T] = sloped(witness().cross, (3, -2), PIXELS)
     fits.writeto(tmp_path / "predicted.fits", np.array([image.real, image.imag]))
     assert "fields agree" in labctl(
         "compare", results / "0", tmp_path / "predicted.fits", "--out", tmp_path / "out"
     )
     figures = json.loads((tmp_path / "out/comparison.json").read_text())
     assert (figures["verdict"], figures["pixels_used"], figures["format_version"]) == ("agrees", 60, 1)
+    assert figures["phase_slope_deg_per_pixel"] == pytest.approx([3, -2], abs=0.3)
     pulls = [
         fits.getdata(tmp_path / "out/residual.fits", f"OVER_SIGMA_{part}")[*PIXELS.T] for part in ("RE", "IM")
     ]

@@ -45,6 +45,32 @@ def test_offset_frames_give_the_true_field_with_no_bench_and_no_dominant_field(t
     assert estimate.warnings == ()
 
 
+def drifting_and_turning(folder, angles_deg, seed=0):
+    """The relative error and error / σ, when each stop adds 1e-10 to the hole and each degree 5e-9."""
+    optics, generator = witness(), np.random.default_rng(seed)
+
+    def wavefront_rad(contrast):
+        error_rad = generator.normal(size=optics.hole_rad.size) * 1e-4
+        return error_rad * np.sqrt(contrast / np.mean(np.abs(optics.probe_fields(error_rad)[0]) ** 2))
+
+    probes, turning_rad = optics.probes_rad(2, 3e-6), wavefront_rad(5e-9)
+    drifts_rad = np.cumsum([wavefront_rad(1e-10) for _ in angles_deg], axis=0)
+    plan = [(sign * probe, angle) for angle in angles_deg for probe in probes for sign in (1, -1)]
+    errors_rad = np.repeat(drifts_rad + np.outer(angles_deg, turning_rad), 4, axis=0)
+    folder.mkdir()
+    acquire(folder, plan, seed=seed, errors_rad=errors_rad)
+    estimate, over_sigma = fitted(folder)
+    return np.linalg.norm(estimate.cross - optics.cross) / np.linalg.norm(optics.cross), over_sigma
+
+
+def test_cycles_of_four_angles_measure_a_hole_that_drifts_and_turns(tmp_path):
+    there_and_back = [1.2, 0.6, -0.6, -1.2, -1.2, -0.6, 0.6, 1.2]
+    error, over_sigma = drifting_and_turning(tmp_path / "cycles", there_and_back * 2)
+    assert error < 0.03
+    assert 0.3 < over_sigma < 1.6
+    assert drifting_and_turning(tmp_path / "once", [2.4, -2.4])[0] > 0.2
+
+
 @pytest.mark.parametrize("dominant", ["file", "frames", "unknown"])
 def test_crossed_frames_need_the_dominant_field_or_say_so(tmp_path, dominant):
     parallel = [(probe, 90.0) for probe, angle in offset_plan(3) if angle > 0] * (dominant == "frames")

@@ -9,7 +9,7 @@ from labctl.arrays import ComplexArray, IntegerArray
 from labctl.sensing.regression.estimate import Estimate
 
 #: A slope is removed only from so many pixels that fitting it hides nothing.
-_PIXELS_FOR_SLOPE = 20
+PIXELS_FOR_SLOPE = 20
 
 
 def align_phase(
@@ -18,7 +18,7 @@ def align_phase(
     """`field`, turned by the phase that brings it closest to `reference`; with `pixels`, a sloping one."""
     products = np.nan_to_num(reference * field.conj())
     phase_rad = np.full(field.shape, np.angle(products.sum()))
-    if pixels is not None and np.count_nonzero(products) >= _PIXELS_FOR_SLOPE:
+    if pixels is not None and np.count_nonzero(products) >= PIXELS_FOR_SLOPE:
         design = np.c_[np.ones(len(pixels)), pixels - pixels.mean(axis=0)]
         curvature = design.T * np.abs(products) @ design
         for _ in range(20):
