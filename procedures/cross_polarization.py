@@ -13,10 +13,10 @@ def procedure(
     lab: Lab,
     digging: Annotated[steps.Digging, Flat],
     probing: Annotated[steps.Probes, Flat],
-    method: steps.Method = "offset",
+    method: given.MethodChoice = "offset",
     start_from: given.StartFrom = None,
-    restore: steps.Restoration = "parallel",
-    split: bool = False,
+    restore: given.RestoreChoice = "parallel",
+    split: given.Split = False,
 ) -> None:
     calibration = steps.calibrate(lab)
     hole = steps.dig_dark_hole(lab, calibration, digging, start_from)

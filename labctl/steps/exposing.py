@@ -22,6 +22,8 @@ MAX_RETAKES = 8
 STEADY_POWER = 0.1
 #: A frame this much dimmer than its fellows, beyond noise, lost light between the monitor's readings.
 STEADY_SIGNAL = 0.02
+#: An image that can spare some pixels is kept with this share of them saturated, if none can be dimmer.
+_MASKABLE = 0.3
 _LASER_CURE = "Check the laser, its shutter and the path to the monitor."
 
 
@@ -71,7 +73,12 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         )
         frame, is_dimmest = _steady_frame(lab, missing_j / count, longest_s, region, request.purpose)
         single = Exposure.of([frame], surface_m, limits.saturation_counts)
-        if single.saturated[watched].mean() > request.may_saturate:
+        may_saturate = (
+            max(request.may_saturate, _MASKABLE)
+            if is_dimmest and request.may_saturate
+            else request.may_saturate
+        )
+        if single.saturated[watched].mean() > may_saturate:
             if is_dimmest:
                 raise MeasurementError(
                     f"{'the hole' if request.region is None else 'the image'} is saturated at the lowest "
@@ -205,7 +212,8 @@ def _consistent(
         max(0.1 * camera.read_noise_counts, float(camera.read_noise_counts > 0)) * camera.electrons_per_count
     )
     variance = np.sum(noise) + sum((bias_e * used.sum() / each.energy_j) ** 2 for each in pair)
-    tolerance = STEADY_SIGNAL + 3 * max(each.monitor_scatter for each in pair) + 3 * pattern_change
+    flux_error = max(2 * lab.settings.unmonitored_wander, *(each.monitor_scatter for each in pair))
+    tolerance = STEADY_SIGNAL + 3 * flux_error + 3 * pattern_change
     if abs(rates[1] - rates[0]) <= tolerance * abs(max(rates)) + 6 * math.sqrt(variance):
         return frames
     kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -24,6 +24,17 @@ Regularisation = Annotated[
     ),
 ]
 StartFrom = Annotated[Path | None, Field(description="An earlier run whose hole to start from.")]
+MethodChoice = Annotated[
+    Literal["crossed", "offset", "both"],
+    Field(description="offset opens the polarizers slightly; crossed is the paper's method."),
+]
+RestoreChoice = Annotated[
+    Literal["parallel", "sum"],
+    Field(description="Mend the hole through both polarizers, or add the corrections for each alone."),
+]
+Split = Annotated[
+    bool, Field(description="Afterwards, split the hole's light and search it for a companion.")
+]
 Photons = Annotated[
     float,
     Field(

@@ -212,6 +212,7 @@ def _estimate(
         probe_error=probe_error,
         cross_error=float(np.hypot(fit.cross_error * exact.is_misfit, fit.cross_gain_error)),
         scale_error=scale_error,
+        shared_error=measurement.shared_error,
         cycles=len(cycles.shares) if cycles else 0,
         angles=cycles.terms.shape[1] if cycles else 0,
         noise=float(np.sqrt(np.median(noise_variance.sum(axis=0)) / max(typical, 1e-300))),

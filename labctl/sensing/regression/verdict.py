@@ -42,6 +42,8 @@ class Evidence:
     probe_error: float
     cross_error: float
     scale_error: float
+    #: The error of that scale that was expected.
+    shared_error: float
     #: 0 unless the exposures came in cycles.
     cycles: int
     angles: int
@@ -82,7 +84,7 @@ def _findings(seen: Evidence) -> Iterator[str]:
             "depends on it. Near 200 % its sign is wrong: check analyzer.sense (or polarizer.sense) and the "
             "parabolas' angles."
         )
-    if abs(seen.scale_error) > CONTRADICTION_SCALE_ERROR:
+    if abs(seen.scale_error) > max(CONTRADICTION_SCALE_ERROR, 2 * seen.shared_error):
         yield (
             f"{CONTRADICTION}'s scale: the probes' fields differ from it by {100 * seen.scale_error:+.2g} %. "
             "If the flux scale is to blame, so does the result, and the error bars allow for that. "

@@ -18,7 +18,9 @@ from labctl.steps.exposing import Request, expose
 
 #: Photoelectrons in a typical speckle of a pattern.
 _SPECKLE_ELECTRONS = 5e3
-_SINE_RAD = 0.1
+#: The height of each ripple, and its frequency as a share of the first. Spots that a bright speckle, the
+#: occulter or the detector's edge spoils are tried again elsewhere.
+_RIPPLES = ((0.3, 1.0), (0.3, 1.3), (0.1, 0.75))
 #: Relative error in field that the model is allowed even where there is no noise.
 MODEL_FLOOR = 0.003
 
@@ -88,22 +90,21 @@ def sampled_lines(
 def from_satellites(lab: Lab, instrument: Instrument, nominal: PropagatedModel) -> FittedOptics:
     """Two ripples on the mirror throw four spots, on the diagonals about the star."""
     scale, pitch = nominal.detector.pixels_per_lambda_over_d, nominal.mirror.pitch
-    cycles_per_actuator = min(0.25, 0.35 * min(lab.settings.camera.shape) / scale * pitch)
-    row, column = np.indices(instrument.flat_m.shape) * 2 * np.pi * cycles_per_actuator
-    ripples_rad = _SINE_RAD * (np.cos(row + column) + np.cos(row - column))
-    spot = (_SINE_RAD / 4) ** 2
-    request = Request(_SPECKLE_ELECTRONS / spot, 3 * spot, "satellite spots", instrument.whole_detector, 0.01)
-    images = []
-    for sign in (1, -1, 0):
-        exposure = expose(lab, instrument, instrument.moved(instrument.flat_m, sign * ripples_rad), request)
-        light = light_in(exposure, instrument.camera)
-        images.append(np.where(light.unusable, np.nan, light.signal / exposure.energy_j))
-    centres, peaks = find_spots(np.nan_to_num((images[0] + images[1]) / 2 - images[2]), 4, scale)
-    star, distance, turn_rad, distortion = square_of_spots(centres)
-    if not (distortion < 0.05 and peaks.min() > peaks.max() / 10):
+    for height_rad, share in _RIPPLES:
+        cycles_per_actuator = share * min(0.25, 0.35 * min(lab.settings.camera.shape) / scale * pitch)
+        centres, peaks = find_spots(_spots_image(lab, instrument, height_rad, cycles_per_actuator), 4, scale)
+        star, distance, turn_rad, distortion = square_of_spots(centres)
+        # A spot is found to a fraction of λ/D, however far out it lies.
+        if (
+            distortion < max(0.05, 0.3 * scale / (distance or 1))
+            and distance > scale
+            and peaks.min() > peaks.max() / 10
+        ):
+            break
+    else:
         raise MeasurementError(
-            "ripples on the mirror do not throw four spots in a square about the star. Check that the mirror "
-            "moves, and that the star is near the middle of the detector."
+            "ripples on the mirror do not throw four spots in a square about the star, at any of three "
+            "frequencies. Check that the mirror moves, and that the star is near the middle of the detector."
         )
     return replace(
         FittedOptics.nominal(nominal, instrument.response.peak_counts_per_joule),
@@ -111,3 +112,22 @@ def from_satellites(lab: Lab, instrument: Instrument, nominal: PropagatedModel) 
         pixels_per_lambda_over_d=distance * pitch / (np.sqrt(2) * cycles_per_actuator),
         rotation_rad=turn_rad,
     )
+
+
+def _spots_image(
+    lab: Lab, instrument: Instrument, height_rad: float, cycles_per_actuator: float
+) -> RealArray:
+    """What the ripples add to the image. Both signs are taken, so that their beat with speckles cancels."""
+    row, column = np.indices(instrument.flat_m.shape) * 2 * np.pi * cycles_per_actuator
+    ripples_rad = height_rad * (np.cos(row + column) + np.cos(row - column))
+    spot = (height_rad / 4) ** 2
+    request = Request(_SPECKLE_ELECTRONS / spot, 3 * spot, "satellite spots", instrument.whole_detector, 0.01)
+    plus, minus, flat = (
+        light_in(exposure, instrument.camera).signal / exposure.energy_j
+        for exposure in (
+            expose(lab, instrument, instrument.moved(instrument.flat_m, sign * ripples_rad), request)
+            for sign in (1, -1, 0)
+        )
+    )
+    # A saturated spot is only flattened, and keeps its centre.
+    return np.where(instrument.camera.bad, 0.0, (plus + minus) / 2 - flat)
