@@ -5,13 +5,15 @@ name: hardware
 
 # The nominal optics. Calibration refines them, and needs them only roughly right.
 optics:
-  wavelength_m: 1.0e-6          # also set on the power meter
+  wavelength_m: 640.0e-9        # a run sets the filter and the power meter to it
+  bandwidth: 0.03               # the full width over the centre: 19 nm. A VARIA passes 10 to 100 nm
   aperture: {shape: circle, width_m: 9.3e-3}
   parabolas:
     - {focal_length_m: 0.4, off_axis_angle_deg: 20}
     - {focal_length_m: 0.4, off_axis_angle_deg: 20}
     - {focal_length_m: 0.4, off_axis_angle_deg: 20}
-  occulter: {shape: circle, width_m: 240.0e-6, edge_m: 40.0e-6}
+  coating: {metal_index: 0.06, metal_extinction: 4.3}     # silver, roughly, at this wavelength
+  occulter: {shape: circle, width_m: 155.0e-6, edge_m: 25.0e-6}
   lyot_stop: {shape: circle, width_m: 7.4e-3, edge_m: 0.6e-3}
 
 hole:
@@ -102,6 +104,15 @@ laser:
   min_power_fraction: 0.05      # the lowest at which it is steady
   max_open_power_fraction: 0.1  # the cap unless both polarizers are in and crossed
   max_power_fraction: 0.5
+
+# Leave this out if the source has a fixed band.
+filter:
+  device:
+    backend: varia              # on the laser's own port; it reaches from 400 to 850 nm
+    address: 16                 # 16 plus the number on its address switch
+  # device: {backend: select, address: 16, line_width_m: 3.0e-9}
+  # device: {backend: by-hand}  # the operator is asked
+  max_width_m: 70.0e-9          # a wider band passes more light, which the power cap does not see
 
 monitor:
   device:

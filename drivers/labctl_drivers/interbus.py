@@ -12,6 +12,7 @@ from labctl_drivers.link import Link
 
 BAUD_RATE = 115200
 _START, _END = b"\r", b"\n"
+_MODULE_TYPE, _SERIAL = 0x61, 0x65
 _HOST_ADDRESSES = range(161, 256)
 _ESCAPED = re.compile(rb"(?:[^\n\r^]|\^[\x4a\x4d\x9e])*")
 # About one request in 250 goes unanswered, and a night holds some hundred thousand.
@@ -74,6 +75,14 @@ class Module:
                 f"{self.name} sent {len(data)} bytes for register {register:#x}; check `address`"
             )
         return int.from_bytes(data, "little")
+
+    def read_type(self) -> int:
+        # The type is one byte or two, and a description may follow it.
+        data = self.read(_MODULE_TYPE)
+        return int.from_bytes(data[:1] if len(data) > 2 else data, "little")
+
+    def read_serial(self) -> str:
+        return self.read(_SERIAL).decode("ascii", "replace").strip("\x00 ")
 
     def write(self, register: int, value: int, size: int) -> None:
         self._exchange(Kind.WRITE, register, value.to_bytes(size, "little"), Kind.ACKNOWLEDGED)

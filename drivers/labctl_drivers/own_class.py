@@ -20,7 +20,7 @@ from labctl.files.access import require_file, suggestion
 from labctl.files.checked import Origin, Origins, validate
 from labctl.files.faults import describe_fault
 
-#: What a class must have. A camera or a monitor can do no harm, so it may leave out `make_safe`.
+#: What a class must have. A camera, monitor or filter can do no harm, so it may leave out `make_safe`.
 _NEEDED = {
     "mirror": ("apply", "make_safe"),
     "camera": ("expose",),
@@ -34,6 +34,7 @@ _NEEDED = {
         "make_safe",
     ),
     "monitor": ("read_power_w",),
+    "filter": ("set_band", "band"),
 }
 _serial_numbers = itertools.count()
 

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.file.section import Section
-from labctl.errors import DeviceError
+from labctl.errors import DeviceError, LimitError
 from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
 
 _NUMBER = re.compile(r"\s*[+-]?((\d+\.?\d*|\.\d+)(E[+-]?\d+)?|INF(INITY)?|NAN)\s*", re.IGNORECASE | re.ASCII)
@@ -91,6 +91,17 @@ class PowerMeter:
         self._synchronise()
         return median_reading(self._measure, self._name)
 
+    def set_wavelength(self, wavelength_m: float) -> None:
+        wavelength_nm = round(wavelength_m * 1e9)
+        if problem := self._uncovered(wavelength_nm):
+            raise LimitError(f"{problem}; fit another, or choose another band")
+        self._synchronise()
+        for _ in range(ATTEMPTS):
+            self._write(f"SENS:CORR:WAV {wavelength_nm}")
+            if abs(self._ask_number("SENS:CORR:WAV?") - wavelength_nm) < 0.01:
+                return
+        raise DeviceError(f"{self._name} does not keep its wavelength; restart it")
+
     def make_safe(self) -> None:
         """It only reads."""
 
@@ -119,12 +130,9 @@ class PowerMeter:
         kind = sensor[-3].strip('" ') if len(sensor) >= 6 else "0"
         if self._sensor.lower() == "no sensor" or kind in _TYPES_WITHOUT_POWER:
             raise DeviceError(f"{self._name} has no power sensor ({self._sensor}); plug one in")
-        shortest_nm, longest_nm = (self._ask_agreed(f"SENS:CORR:WAV? {end}") for end in ("MIN", "MAX"))
-        if not shortest_nm <= wavelength_nm <= longest_nm:
-            raise DeviceError(
-                f"the sensor of {self._name} covers {shortest_nm:g} to {longest_nm:g} nm, "
-                f"not {wavelength_nm}; fit another, or correct optics.wavelength_m"
-            )
+        self._range_nm = [self._ask_agreed(f"SENS:CORR:WAV? {end}") for end in ("MIN", "MAX")]
+        if problem := self._uncovered(wavelength_nm):
+            raise DeviceError(f"{problem}; fit another, or correct optics.wavelength_m")
         numbers: dict[str, float] = {
             "SENS:CORR:WAV": wavelength_nm,
             "SENS:AVER": self._options.samples,
@@ -156,6 +164,12 @@ class PowerMeter:
         raise DeviceError(
             f"{self._name} does not keep {', '.join(wrong)} ({self._ask_text('SYST:ERR?')}); restart it"
         )
+
+    def _uncovered(self, wavelength_nm: int) -> str | None:
+        shortest_nm, longest_nm = self._range_nm
+        if shortest_nm <= wavelength_nm <= longest_nm:
+            return None
+        return f"the sensor of {self._name} covers {shortest_nm:g} to {longest_nm:g} nm, not {wavelength_nm}"
 
     def _measure(self) -> float:
         # It reads overrange for a moment whenever it changes range.

@@ -1,6 +1,7 @@
-"""For a bench that lacks a device: a laser that the operator switches, and no monitor."""
+"""For a bench that lacks a device: a laser or a filter that the operator works, and no monitor."""
 
 from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.band import Band
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError
 
@@ -71,6 +72,32 @@ class LaserByHand:
         return f"Set the laser to {100 * fraction:.3g} % of its full power."
 
 
+class FilterByHand:
+    """Asks the operator, and believes them."""
+
+    def __init__(self, options: NoOptions, context: BackendContext) -> None:
+        self._ask = context.ask
+        self._band: Band | None = None
+
+    def describe(self) -> str:
+        return "a filter that is changed by hand"
+
+    def set_band(self, centre_m: float, width_m: float) -> None:
+        band, before, self._band = Band(centre_m, width_m), self._band, None
+        if band != before:
+            self._ask(f"Set the filter to {band}.")
+        self._band = band
+
+    def band(self) -> Band | None:
+        return self._band
+
+    def make_safe(self) -> None:
+        """It stays as it is."""
+
+    def close(self) -> None:
+        """There is no connection."""
+
+
 class NoMonitor:
     """The bench works out a nominal power in its place."""
 
@@ -101,4 +128,5 @@ class NoMonitor:
 
 
 LASER_BY_HAND = Backend(NoOptions, LaserByHand)
+FILTER_BY_HAND = Backend(NoOptions, FilterByHand)
 NO_MONITOR = Backend(NoOptions, NoMonitor)

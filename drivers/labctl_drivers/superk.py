@@ -14,7 +14,7 @@ from labctl_drivers import interbus
 from labctl_drivers.link import Port, shared_link
 
 _EMISSION, _MODE, _INTERLOCK, _WATCHDOG = 0x30, 0x31, 0x32, 0x36
-_MODULE_TYPE, _SERIAL, _STATUS, _ERROR_CODE = 0x61, 0x65, 0x66, 0x67
+_STATUS, _ERROR_CODE = 0x66, 0x67
 _EMITTING = 0x1
 _INTERLOCK_OK, _CIRCUIT_FAILURE = 2, 255
 _MAY_BE_ON = "The laser may be on: look at its panel"
@@ -150,9 +150,7 @@ class SuperK:
         self._links.close()
 
     def _read_model(self) -> _Model:
-        # The type is one byte or two, and a description may follow it.
-        data = self._module.read(_MODULE_TYPE)
-        module_type = int.from_bytes(data[:1] if len(data) > 2 else data, "little")
+        module_type = self._module.read_type()
         if module_type not in _MODELS:
             raise DeviceError(
                 f"{self._module.name} has type {module_type:#x}, and is no SuperK EXTREME, FIANIUM or EVO; "
@@ -170,7 +168,7 @@ class SuperK:
 
     def _check_identity(self) -> None:
         module, options = self._module, self._options
-        self._serial = module.read(_SERIAL).decode("ascii", "replace").strip("\x00 ")
+        self._serial = module.read_serial()
         if options.model not in (None, self._model.name) or options.serial not in (None, self._serial):
             raise DeviceError(
                 f"{module.name} is the {self._model.name} with serial {self._serial}; "

@@ -13,7 +13,7 @@ from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.guard.light import StageState
 from labctl.bench.guard.supervisor import Listener, describe_error, describe_safety
 from labctl.bench.settings import ROLES, BenchSettings
-from labctl.errors import DeviceError, InputError, LabctlError, UnsafeError
+from labctl.errors import DeviceError, InputError, LabctlError, LimitError, UnsafeError
 
 __all__ = ["ROLES", "Bench", "BenchState", "StageState", "is_simulated", "open_bench"]
 
@@ -64,6 +64,10 @@ def open_bench(
                 stage.is_inserted()
                 stage.angle_deg()
             bench.laser.power_fraction()
+            if bench.filter and (band := bench.filter.band()):
+                # Its last user may have left it beyond the meter's range.
+                with contextlib.suppress(LimitError):
+                    bench.monitor.set_wavelength(band.centre_m)
             bench.listener = listener
             yield bench
             bench.wind_down()

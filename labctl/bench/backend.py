@@ -2,20 +2,21 @@
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from labctl.bench.band import TuningRange
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Device
 from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import DeviceSettings, MirrorSettings
 from labctl.bench.settings import BenchSettings
 from labctl.bench.settings import Role as Role
-from labctl.errors import InputError
+from labctl.errors import InputError, LimitError
 
 KIND_OF_ROLE: dict[str, str] = {
     "mirror": "mirror",
@@ -24,6 +25,7 @@ KIND_OF_ROLE: dict[str, str] = {
     "analyzer": "stage",
     "laser": "laser",
     "monitor": "monitor",
+    "filter": "filter",
 }
 #: The kind of every further device.
 FURTHER_KIND = "device"
@@ -57,6 +59,8 @@ class Backend(Generic[Options]):
     open: Callable[[Options, BackendContext], Device]
     #: For a mirror whose actuators have ranges of their own: reads them from its files, without connecting.
     drive: Callable[[Options, MirrorSettings], MirrorDrive] | None = None
+    #: For a filter: what is known of its range without connecting.
+    tuning: Callable[[Options, BenchSettings], TuningRange] | None = None
 
 
 def chosen_backend(role: str, section: DeviceSettings) -> tuple[Backend[Any], BaseModel]:
@@ -82,6 +86,23 @@ def mirror_drive(mirror: MirrorSettings, *, reread: bool = False) -> MirrorDrive
     if reread or key not in _drives:
         _drives[key] = read(chosen_backend("mirror", mirror.device)[1], mirror)
     return _drives[key]
+
+
+def tuning_range(settings: BenchSettings) -> TuningRange:
+    """What the bench file and the filter's backend both allow. The device itself may allow less."""
+    assert settings.filter is not None
+    backend, options = chosen_backend("filter", settings.filter.device)
+    stated = settings.filter.tuning_range
+    return stated if backend.tuning is None else stated.within(backend.tuning(options, settings))
+
+
+def require_tunable(settings: BenchSettings, centres_m: Iterable[float]) -> None:
+    """Raise InputError unless the filter can pass the bench's width about each of these."""
+    try:
+        for centre_m in centres_m:
+            tuning_range(settings).require(settings.band._replace(centre_m=centre_m))
+    except LimitError as error:
+        raise InputError(f"{error}.") from None
 
 
 def find_backend(kind: str, name: str) -> Backend[Any]:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from labctl.arrays import RealArray
+from labctl.bench.band import Band
 from labctl.bench.clock import Clock
 from labctl.bench.devices import warnings_of
+from labctl.bench.guard.filter import GuardedFilter
 from labctl.bench.guard.further import GuardedDevice
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
 from labctl.bench.guard.light import GuardedLaser, GuardedMonitor, NominalMonitor, StageState
@@ -28,6 +30,8 @@ class BenchState:
     monitor_power_w: float | None
     #: Of each further device that is not in its safe state.
     devices: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: The filter's. Also None on a bench that has none.
+    band: Band | None = None
 
 
 class Bench:
@@ -67,6 +71,7 @@ class Bench:
             if settings.monitor.is_present
             else NominalMonitor(devices["monitor"], supervisor, self.laser, stages)
         )
+        self.filter = GuardedFilter(devices["filter"], supervisor, self.monitor) if settings.filter else None
         self.devices = {name: GuardedDevice(name, devices[name], supervisor) for name in settings.devices}
         self.laser.followers = [each.follow_laser for each in self.devices.values() if each.follows_laser]
         supervisor.guards = [
@@ -77,6 +82,7 @@ class Bench:
             self.analyzer,
             self.camera,
             self.monitor,
+            *([self.filter] if self.filter else []),
         ]
 
     @property
@@ -123,6 +129,7 @@ class Bench:
             laser_power_fraction=self.laser.known_power_fraction,
             monitor_power_w=self.monitor.known_power_w,
             devices={name: device.known for name, device in self.devices.items() if device.known},
+            band=self.filter.known_band if self.filter else None,
         )
 
     def restore(self, state: BenchState) -> None:
@@ -134,6 +141,8 @@ class Bench:
             if recorded.inserted is not None:
                 stage.set_inserted(recorded.inserted)
         self.mirror.apply(state.surface_m)
+        if self.filter and state.band:
+            self.filter.return_to(state.band)
         for name, device in self.devices.items():
             device.return_to(state.devices.get(name, {}))
         # A power that was only read, left by the laser's last user, may be one that the guard refuses.

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from labctl.bench.assembly import ask_at_terminal, bench_clock, connect
-from labctl.bench.backend import BackendContext, mirror_drive
+from labctl.bench.backend import BackendContext, mirror_drive, tuning_range
+from labctl.bench.band import Band, TuningRange
 from labctl.bench.devices import Region, warnings_of
 from labctl.bench.drive import largest_step
 from labctl.bench.geometry import lit_actuators
@@ -113,6 +114,14 @@ def _read_camera(camera: Any, settings: BenchSettings) -> str:
     return f"{counts.min():g} to {counts.max():g} counts in {exposure_s:g} s"
 
 
+def _read_filter(device: Any, settings: BenchSettings) -> str:
+    allowed = tuning_range(settings).within(TuningRange(*getattr(device, "tuning_range", tuple)()))
+    allowed.require(settings.band)
+    band = device.band()
+    now = "its band is not known" if band is None else f"at {Band(*band)}"
+    return f"{now}; a run sets it to {settings.band}"
+
+
 def _read_nothing(device: Any, settings: BenchSettings) -> str:
     return "in its safe state"
 
@@ -123,6 +132,7 @@ _READERS: dict[str, Callable[[Any, BenchSettings], str]] = {
     "polarizer": _read_stage,
     "analyzer": _read_stage,
     "camera": _read_camera,
+    "filter": _read_filter,
     "monitor": lambda monitor, settings: (
         f"{monitor.read_power_w():.3g} W" if settings.monitor.is_present else "a nominal power stands in"
     ),

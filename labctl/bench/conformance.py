@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from labctl.bench import filter_conformance
 from labctl.bench.assembly import ROLES, Bench
 from labctl.bench.devices import Region
 from labctl.bench.guard.stage import GuardedStage
@@ -57,6 +58,8 @@ def _require(is_right: object, seen: str) -> None:
 def _light_up(bench: Bench) -> None:
     bench.polarizer.set_inserted(False)
     bench.analyzer.set_inserted(False)
+    if bench.filter:
+        bench.filter.return_to(bench.settings.band)
     bench.laser.set_power(bench.settings.laser.min_power_fraction)
     bench.laser.set_emission(True)
 
@@ -237,13 +240,13 @@ def _frames_are_fresh(bench: Bench) -> None:
         )
 
 
-def checks(further: tuple[str, ...] = ()) -> list[Check]:
-    """For the roles, and for the further devices of these names."""
+def checks(others: tuple[str, ...] = ()) -> list[Check]:
+    """For the roles of every bench, and for the filter or further devices of these names."""
     switched: tuple[Need, ...] = ("a laser that labctl switches",)
     listed = [
         *(
             Check(f"{role} names itself, and can be made safe twice", partial(_names_itself, role))
-            for role in (*ROLES, *further)
+            for role in (*ROLES, *others)
         ),
         Check("laser starts off, with its interlock closed", _laser_starts_off),
         Check("laser reads back its power", _laser_reads_back, moves=True, needs=switched),
@@ -270,6 +273,12 @@ def checks(further: tuple[str, ...] = ()) -> list[Check]:
                 partial(_stage_goes_in_and_out, role),
                 moves=True,
             ),
+        ]
+    if "filter" in others:
+        listed += [
+            Check("filter is never sent a band outside its range", filter_conformance.refuses_bad_bands),
+            Check("filter tunes both ways, and stays when made safe", filter_conformance.tunes, moves=True),
+            Check("filter passes light", filter_conformance.passes_light, moves=True, needs=("a monitor",)),
         ]
     return [
         *listed,

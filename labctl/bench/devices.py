@@ -109,9 +109,25 @@ class Laser(Device, Protocol):
 
 
 class PowerMonitor(Device, Protocol):
-    """Watches the beam behind the first polarizer."""
+    """Watches the beam behind the first polarizer.
+
+    A meter may add `set_wavelength(wavelength_m)`, and then follows the filter.
+    """
 
     def read_power_w(self) -> float: ...
+
+
+class TunableFilter(Device, Protocol):
+    """Safe state: as it is.
+
+    It may add `tuning_range() -> (min_wavelength_m, max_wavelength_m, min_width_m, max_width_m)`.
+    """
+
+    def set_band(self, centre_m: float, width_m: float) -> None:
+        """`width_m` is the full width. The edges must not cross on the way."""
+
+    def band(self) -> tuple[float, float] | None:
+        """(centre_m, width_m). None when it passes no known band."""
 
 
 def warnings_of(device: Device) -> list[str]:

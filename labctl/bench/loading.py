@@ -42,7 +42,7 @@ def load_bench(name_or_path: str | Path, overrides: Mapping[str, Any] | None = N
 
     settings, data = validate(BenchSettings, data, origins)
     for role, kind in KIND_OF_ROLE.items():
-        if "device" in data.get(role, {}):
+        if "device" in (data.get(role) or {}):
             data[role]["device"] = _checked_device(kind, (role, "device"), data[role]["device"], origins)
     for name, section in data.get("devices", {}).items():
         data["devices"][name] = _checked_device(FURTHER_KIND, ("devices", name), section, origins)

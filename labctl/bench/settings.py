@@ -1,14 +1,16 @@
 """A whole bench file."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
+from labctl.bench.band import Band
 from labctl.bench.file.device_sections import (
     AnalyzerSettings,
     CameraSettings,
     DeviceSettings,
+    FilterSettings,
     LaserSettings,
     MirrorSettings,
     MonitorSettings,
@@ -17,8 +19,8 @@ from labctl.bench.file.device_sections import (
 from labctl.bench.file.optics_sections import HoleSettings, ModelFilesSettings, OpticsSettings
 from labctl.bench.file.section import Section
 
-Role = Literal["mirror", "camera", "polarizer", "analyzer", "laser", "monitor"]
-#: In the order of connecting. The laser comes first, so that it is off while the others connect.
+Role = Literal["mirror", "camera", "polarizer", "analyzer", "laser", "monitor", "filter"]
+#: Those of every bench, in the order of connecting. The laser is first, to be off while the others connect.
 ROLES: tuple[Role, ...] = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
 
 
@@ -43,6 +45,8 @@ class BenchSettings(Section):
     analyzer: AnalyzerSettings
     laser: LaserSettings
     monitor: MonitorSettings = MonitorSettings()
+    filter: FilterSettings | None = None
+    """A tunable filter behind the laser."""
     devices: dict[str, DeviceSettings] = Field(default_factory=dict)
     """Further devices, such as a shutter, by the names that scripts use for them."""
     calibration: CalibrationSettings = CalibrationSettings()
@@ -57,14 +61,50 @@ class BenchSettings(Section):
     @classmethod
     def _names_are_free(cls, devices: dict[str, DeviceSettings]) -> dict[str, DeviceSettings]:
         for name in devices:
-            if name in (*ROLES, "bench", "clock") or not name.replace("-", "_").isidentifier():
+            if name in (*ROLES, "filter", "bench", "clock") or not name.replace("-", "_").isidentifier():
                 raise ValueError(f"{name!r} cannot name a further device. Give it one word that is no role")
         return devices
+
+    @model_validator(mode="after")
+    def _matrices_have_one_wavelength(self) -> Self:
+        if self.optics.bandwidth and (self.model is not None or self.simulation.get("model")):
+            raise ValueError(
+                "outside matrices hold one wavelength, and cannot model a band. Remove optics.bandwidth, or "
+                "describe the coronagraph under `optics`"
+            )
+        return self
+
+    @property
+    def band(self) -> Band:
+        return Band(self.optics.wavelength_m, self.optics.bandwidth * self.optics.wavelength_m)
+
+    def in_band(self, band: Band) -> Self:
+        """The same bench in other light. The hole keeps its pixels, so its place in λ/D changes."""
+        if band == self.band:
+            return self
+        ratio = band.centre_m / self.optics.wavelength_m
+        ranges = {
+            name: (bounds[0] / ratio, bounds[1] / ratio)
+            for name, bounds in self.hole
+            if name.endswith("lambda_over_d") and bounds is not None
+        }
+        changes: dict[str, dict[str, Any]] = {
+            "optics": {"wavelength_m": band.centre_m, "bandwidth": band.width_m / band.centre_m},
+            "camera": {"pixels_per_lambda_over_d": self.camera.pixels_per_lambda_over_d * ratio},
+            "hole": ranges,
+        }
+        return self.model_copy(
+            update={name: getattr(self, name).model_copy(update=keys) for name, keys in changes.items()}
+        )
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        return ROLES if self.filter is None else (*ROLES, "filter")
 
     @property
     def device_sections(self) -> dict[str, DeviceSettings]:
         """Of each role, and then of each further device."""
-        return {role: getattr(self, role).device for role in ROLES} | self.devices
+        return {role: getattr(self, role).device for role in self.roles} | self.devices
 
     @property
     def unmonitored_wander(self) -> float:

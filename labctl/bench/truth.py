@@ -7,9 +7,15 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 
 class Truth(Protocol):
     def true_fields(
-        self, surface_m: RealArray, polarizers_in: bool, pixels: IntegerArray, at_s: float | None = None
+        self,
+        surface_m: RealArray,
+        polarizers_in: bool,
+        pixels: IntegerArray,
+        at_s: float | None = None,
+        wavelength_m: float | None = None,
     ) -> tuple[ComplexArray, ComplexArray]:
         """The dominant and cross fields in √contrast, at M × 2 (row, column) pixels.
 
         The polarizers are crossed. `at_s` is a time on the bench's clock; by default, now.
+        `wavelength_m` is by default the bench file's.
         """

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from labctl.bench.assembly import Bench, open_bench
+from labctl.bench.assembly import ROLES, Bench, open_bench
 from labctl.bench.conformance import Check, checks
 from labctl.bench.guard.supervisor import describe_error
 from labctl.bench.settings import BenchSettings
@@ -19,7 +19,7 @@ def check_conformance(settings: BenchSettings, may_move: bool) -> None:
     control = Control()
     control.passes_signals_on = False
     interrupts = Interrupts(control, settings, has_steps=False)
-    listed = checks(tuple(settings.devices))
+    listed = checks(tuple(name for name in settings.device_sections if name not in ROLES))
     chosen = [check for check in listed if may_move or not check.moves]
     opening = open_bench(settings, ask=lambda text: ask_at_terminal(control, text))
     failed = 0

@@ -11,6 +11,7 @@ import typer
 from pydantic import ValidationError
 
 from labctl.arrays import RealArray
+from labctl.bench.band import Band
 from labctl.bench.devices import Frame
 from labctl.bench.guard.light import StageState
 from labctl.cli import remote_text as text
@@ -162,4 +163,7 @@ def _write_frame(path: Path, frame: Frame, devices: Devices, before_w: float) ->
         **frames.device_cards(settings, laser.get("emitting"), laser.get("power_fraction"), **stages),
         **frames.axis_cards(settings, *frame.region[:2]),
     }
+    if settings.filter:
+        band = states.get("filter") or {}
+        cards |= frames.band_cards(Band(**band) if band.get("centre_m") else None)
     frames.write_frame(path, stored, frame.counts, cards)

@@ -141,6 +141,9 @@ class Attempt:
             sequencer.caution(text)
         for name in plan.script.near_misses(plan.settings):
             lab.warn(f"The bench file's procedures.{name} was not used. Did you mean {plan.script.name}?")
+        # The last user may have left any band. A resume restores the one that it stopped in.
+        if (tunable := sequencer.recorder.bench.filter) and self.history.checkpoint is None:
+            tunable.return_to(plan.settings.band)
         arguments = plan.script.signature.arguments(plan.parameters)
         sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
 

@@ -14,6 +14,7 @@ import numpy as np
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Frame, Region
+from labctl.bench.guard.filter import GuardedFilter
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
 from labctl.bench.guard.light import GuardedLaser, GuardedMonitor
 from labctl.bench.guard.stage import GuardedStage
@@ -143,6 +144,12 @@ class Lab:
         expose.__qualname__ = "lab.camera.expose"
         vars(camera)["expose"] = expose
         self.camera = cast(GuardedCamera, camera)
+
+    @property
+    def filter(self) -> GuardedFilter:
+        if (guard := self._recorder.bench.filter) is None:
+            raise InputError("the bench has no filter. Add a `filter` section to the bench file.")
+        return cast(GuardedFilter, _Replayed("filter", guard, self._sequencer))
 
     def take_frame(self, exposure_s: float, region: Region | None = None, purpose: str = "") -> StoredFrame:
         """Expose between two readings of the monitor, and save the frame. By default, the whole detector."""

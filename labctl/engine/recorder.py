@@ -11,6 +11,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.bench.assembly import ROLES, Bench, BenchState, StageState, device_section
+from labctl.bench.band import Band
 from labctl.bench.devices import Frame
 from labctl.engine.control import Control
 from labctl.errors import RecordError
@@ -20,6 +21,7 @@ from labctl.records.folder import RunFolder
 from labctl.records.frames import (
     StoredFrame,
     axis_cards,
+    band_cards,
     device_cards,
     origin_cards,
     surface_id,
@@ -121,6 +123,7 @@ class Recorder:
             "laser_emitting": state.laser_emitting,
             "laser_power_fraction": state.laser_power_fraction,
             **({"devices": plain(state.devices)} if state.devices else {}),
+            **({"band": list(state.band)} if state.band else {}),
         }
 
     def rebuild_state(self, described: Entry) -> BenchState:
@@ -132,6 +135,7 @@ class Recorder:
             laser_power_fraction=described["laser_power_fraction"],
             monitor_power_w=None,
             devices=described.get("devices", {}),
+            band=Band(*described["band"]) if "band" in described else None,
         )
 
     def save_frame(
@@ -167,4 +171,5 @@ class Recorder:
             "FRAMENO": (self.frame_count, "frame number in the run"),
             "DMCMDID": (self.save_surface(state.surface_m), "the command in mirror/DMCMDID.fits"),
             **device_cards(self.bench.settings, *laser, polarizer=state.polarizer, analyzer=state.analyzer),
+            **band_cards(state.band if self.bench.filter else self.bench.settings.band),
         }

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from labctl.bench.assembly import ROLES
+from labctl.bench.backend import KIND_OF_ROLE
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.moved import with_present_paths
@@ -188,7 +188,7 @@ def _compare_files(hashes: Mapping[str, str], stored: BenchSettings, present: Be
 
 def _is_connection(key: str) -> bool:
     parts = key.split(".")
-    is_option = parts[0] == "devices" or (parts[0] in ROLES and parts[1:2] == ["device"])
+    is_option = parts[0] == "devices" or (parts[0] in KIND_OF_ROLE and parts[1:2] == ["device"])
     return len(parts) > 2 and is_option and parts[-1] != "backend"
 
 

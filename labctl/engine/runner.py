@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.bench.assembly import Bench
+from labctl.bench.backend import require_tunable
 from labctl.bench.geometry import check_hole
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
@@ -50,6 +51,8 @@ def plan_run(
         raise InputError("overrides apply to a bench file, and not to settings that are already loaded.")
     values = script.validate(settings, parameters)
     check_hole(settings)
+    if settings.filter:
+        require_tunable(settings, [settings.optics.wavelength_m])
     if script.check is not None:
         try:
             script.check(settings.model_copy(update={"simulation": {}}), dict(values))

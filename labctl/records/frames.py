@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.bench.band import Band
 from labctl.bench.devices import Region
 from labctl.bench.guard.light import StageState
 from labctl.bench.settings import BenchSettings
@@ -41,8 +42,13 @@ def origin_cards(settings: BenchSettings, run_id: str, is_simulated: bool) -> Ca
         "RUNID": (run_id, "run identifier"),
         "CREATOR": (f"labctl {__version__}", "software"),
         "SIMULATE": (is_simulated, "some or all devices are simulated"),
-        "WAVELEN": (settings.optics.wavelength_m, "[m] wavelength"),
+        **band_cards(settings.band),
     }
+
+
+def band_cards(band: Band | None) -> Cards:
+    centre_m, width_m = band or (None, None)
+    return {"WAVELEN": (centre_m, "[m] centre of the band"), "BANDWID": (width_m, "[m] its full width")}
 
 
 def axis_cards(settings: BenchSettings, row: int = 0, column: int = 0) -> Cards:

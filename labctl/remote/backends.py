@@ -16,6 +16,7 @@ from labctl.remote.client.devices import (
     LeaseKeeper,
     RemoteCamera,
     RemoteDevice,
+    RemoteFilter,
     RemoteLaser,
     RemoteMirror,
     RemoteMonitor,
@@ -106,8 +107,13 @@ class _Monitor(_BenchDevice, RemoteMonitor):
     pass
 
 
+class _Filter(_BenchDevice, RemoteFilter):
+    pass
+
+
 MIRROR = Backend(RemoteOptions, _Mirror)
 CAMERA = Backend(RemoteOptions, _Camera)
 STAGE = Backend(RemoteOptions, _Stage)
 LASER = Backend(RemoteOptions, _Laser)
 MONITOR = Backend(RemoteOptions, _Monitor)
+FILTER = Backend(RemoteOptions, _Filter)

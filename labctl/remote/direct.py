@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from labctl.bench.assembly import Bench, BenchState, is_simulated
 from labctl.bench.devices import Region
 from labctl.bench.settings import BenchSettings
+from labctl.errors import InputError
 from labctl.remote.client.client import Client
 
 
@@ -40,7 +41,8 @@ class LocalDevices:
         return self._bench.settings.model_copy(update={"simulation": {}})
 
     def states(self) -> dict[str, Any]:
-        return describe_devices(self._bench.state(), self._exposure_s)
+        states = describe_devices(self._bench.state(), self._exposure_s)
+        return {role: state for role, state in states.items() if role in self._bench.settings.roles}
 
     def is_simulated(self) -> bool:
         return is_simulated(self._bench.settings)
@@ -72,7 +74,8 @@ class ServedDevices:
 
 def call_device(bench: Bench, role: str, action: str, arguments: dict[str, Any]) -> Any:
     """The action and its arguments must have been checked against the protocol's table of methods."""
-    device = getattr(bench, role)
+    if (device := getattr(bench, role)) is None:
+        raise InputError(f"the bench has no {role}; add a `{role}` section to its file")
     if action == "expose":
         region = arguments.get("region") or (0, 0, *bench.settings.camera.shape)
         return device.expose(arguments["exposure_s"], Region(*region))
@@ -81,7 +84,8 @@ def call_device(bench: Bench, role: str, action: str, arguments: dict[str, Any])
     if action == "needs_homing":
         device.angle_deg()
         return device.state.reported_deg is None
-    return getattr(device, action)(**arguments)
+    result = getattr(device, action)(**arguments)
+    return list(result) if isinstance(result, tuple) else result
 
 
 def describe_devices(state: BenchState, exposure_s: float | None) -> dict[str, dict[str, Any]]:
@@ -92,4 +96,5 @@ def describe_devices(state: BenchState, exposure_s: float | None) -> dict[str, d
         "analyzer": dataclasses.asdict(state.analyzer),
         "camera": {"exposure_s": exposure_s},
         "monitor": {"power_w": state.monitor_power_w},
+        "filter": state.band._asdict() if state.band else {"centre_m": None, "width_m": None},
     }

@@ -18,8 +18,9 @@ _RELAY_MARGIN = 0.14
 
 class Aberrations:
     def __init__(
-        self, settings: BenchSettings, truth: AberrationSettings, optics: Coronagraph, seed: int
+        self, settings: BenchSettings, truth: AberrationSettings, optics: Coronagraph, seed: int, ratio: float
     ) -> None:
+        """`ratio` is the wavelength over that at which a phase map was measured."""
         self._truth, self._optics, self._seed = truth, optics, seed
         self._beam_m = settings.optics.aperture.width_m
         amplitude = 1 + self.screen("amplitude", truth.amplitude_rms)
@@ -28,7 +29,7 @@ class Aberrations:
             amplitude = amplitude * measured / np.average(measured, weights=optics.aperture)
         phase_rad = self.screen("phase", truth.phase_rms_rad)
         if truth.phase_map is not None:
-            phase_rad = phase_rad + self._measured(truth.phase_map)
+            phase_rad = phase_rad + self._measured(truth.phase_map) / ratio
         #: The field that meets the mirror, inside the aperture.
         self.beam: ComplexArray = amplitude * np.exp(1j * phase_rad)
         self._relay = self._relay_factors(settings.optics.wavelength_m) if truth.relay_rms_rad else None

@@ -1,8 +1,10 @@
 """The `simulated` backend of each role. All the roles of a bench share one SimulatedBench."""
 
 from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.band import TuningRange
 from labctl.bench.devices import Device
 from labctl.bench.file.section import Section
+from labctl.bench.settings import BenchSettings
 
 
 class NoOptions(Section):
@@ -20,4 +22,10 @@ def _open(options: NoOptions, context: BackendContext) -> Device:
     return device
 
 
+def _tuning_range(options: NoOptions, settings: BenchSettings) -> TuningRange:
+    wavelength_m = settings.optics.wavelength_m
+    return TuningRange(0.7 * wavelength_m, 1.4 * wavelength_m, 0.0, 0.2 * wavelength_m)
+
+
+FILTER = Backend(NoOptions, _open, tuning=_tuning_range)
 MIRROR = CAMERA = STAGE = LASER = MONITOR = Backend(NoOptions, _open)

@@ -10,11 +10,17 @@ from labctl.bench.devices import Region
 from labctl.bench.settings import BenchSettings
 from labctl.optics import jones
 from labctl_simulators.camera import SimulatedCamera
-from labctl_simulators.devices import SimulatedLaser, SimulatedMirror, SimulatedMonitor, SimulatedStage
-from labctl_simulators.matrix_optics import MatrixOptics
-from labctl_simulators.optics import PropagatedOptics, Scene, TrueOptics
+from labctl_simulators.devices import (
+    SimulatedFilter,
+    SimulatedLaser,
+    SimulatedMirror,
+    SimulatedMonitor,
+    SimulatedStage,
+)
+from labctl_simulators.optics import Scene
 from labctl_simulators.randomness import Drift, stream
 from labctl_simulators.settings import SimulationSettings
+from labctl_simulators.spectrum import Spectrum
 
 #: How long the camera's bias takes to wander.
 _BIAS_TIME_S = 10.0
@@ -26,11 +32,7 @@ class SimulatedBench:
     def __init__(self, settings: BenchSettings, seed: int, clock: Clock, attempt: int = 0) -> None:
         self._settings, self._clock = settings, clock
         self._truth = truth = SimulationSettings.model_validate(settings.simulation)
-        self._optics: TrueOptics = (
-            MatrixOptics(settings, truth, seed)
-            if truth.model
-            else PropagatedOptics(settings, truth, seed, attempt)
-        )
+        self._spectrum = Spectrum(settings, truth, seed, attempt)
         self._opened_s = clock.now_s()
 
         def noise(name: str) -> np.random.Generator:
@@ -56,8 +58,9 @@ class SimulatedBench:
             truth.faults.analyzer_slips,
             sense=1 if settings.analyzer.sense == "x-to-y" else -1,
         )
+        self.filter = SimulatedFilter(settings.band)
         self.monitor = SimulatedMonitor(
-            truth.monitor, lambda: float(np.trace(self._beam_w(clock.now_s(), 0.0))), noise("monitor")
+            truth.monitor, self._monitored_w, settings.optics.wavelength_m, noise("monitor")
         )
         self.camera = SimulatedCamera(
             settings.camera,
@@ -71,7 +74,12 @@ class SimulatedBench:
         )
 
     def true_fields(
-        self, surface_m: RealArray, polarizers_in: bool, pixels: IntegerArray, at_s: float | None = None
+        self,
+        surface_m: RealArray,
+        polarizers_in: bool,
+        pixels: IntegerArray,
+        at_s: float | None = None,
+        wavelength_m: float | None = None,
     ) -> tuple[ComplexArray, ComplexArray]:
         """The fields along and across the first polarizer's axis, for light that enters along it.
 
@@ -88,7 +96,9 @@ class SimulatedBench:
             axis_deg + quarter_deg if polarizers_in else None,
             self._since_opening_s(self._clock.now_s() if at_s is None else at_s),
         )
-        matrices = self._optics.star(scene, Region(0, 0, *self._settings.camera.shape))[:, :, *pixels.T]
+        own_m = self._settings.optics.wavelength_m
+        optics = self._spectrum.optics((wavelength_m or own_m) / own_m)
+        matrices = optics.star(scene, Region(0, 0, *self._settings.camera.shape))[:, :, *pixels.T]
         axes = jones.rotation(np.radians(axis_deg))
         dominant, cross = np.einsum("oa,oip,i->ap", axes, matrices, axes[:, 0])
         return dominant, cross
@@ -97,32 +107,54 @@ class SimulatedBench:
         # Rounded, so that a seeded run does not depend on the last bits of the date.
         return round(time_s - self._opened_s, 3)
 
-    def _stage_jones(self, stage: SimulatedStage, nominal_leakage: float) -> RealArray:
+    def _stage_jones(self, stage: SimulatedStage, nominal_leakage: float, ratio: float) -> RealArray:
         if not stage.is_inserted():
             return np.eye(2)
         truth = self._truth.polarizers
         leakage = nominal_leakage if truth.leakage is None else truth.leakage
+        leakage *= ratio**self._truth.spectrum.leakage_index
         return jones.linear_polarizer(np.radians(stage.true_axis_deg), leakage, truth.transmission)
 
-    def _beam_w(self, start_s: float, length_s: float) -> RealArray:
+    def _source_w(self, start_s: float, length_s: float) -> RealArray:
+        return self.laser.true_coherency_w(start_s, length_s) * self.filter.is_open
+
+    def _beam_w(self, source_w: RealArray, ratio: float) -> RealArray:
         """The coherency matrix behind the first polarizer."""
-        first = self._stage_jones(self.polarizer, self._settings.polarizer.leakage)
-        return np.asarray(first @ self.laser.true_coherency_w(start_s, length_s) @ first.T)
+        first = self._stage_jones(self.polarizer, self._settings.polarizer.leakage, ratio)
+        return np.asarray(first @ source_w @ first.T)
+
+    def _monitored_w(self, set_to_m: float) -> float:
+        colours = self._spectrum.colours(self.filter.band())
+        # A photodiode's response rises with wavelength, so a wrong setting gives a wrong power.
+        seen = sum(each.power * each.ratio ** (1 + self._truth.spectrum.monitor_index) for each in colours)
+        own_m = self._settings.optics.wavelength_m
+        beam_w = self._beam_w(self._source_w(self._clock.now_s(), 0.0), self.filter.band().centre_m / own_m)
+        return float(np.trace(beam_w) * seen * (own_m / set_to_m))
 
     def _light_w(self, phases_rad: RealArray, start_s: float, length_s: float, region: Region) -> RealArray:
-        beam_w = self._beam_w(start_s, length_s)
-        if not beam_w.any():
-            return np.zeros((region.rows, region.columns))
+        source_w, light_w = self._source_w(start_s, length_s), np.zeros((region.rows, region.columns))
+        if not source_w.any():
+            return light_w
         scene = Scene(
             phases_rad,
             self.polarizer.is_inserted(),
             self.analyzer.true_axis_deg if self.analyzer.is_inserted() else None,
             self._since_opening_s(start_s + length_s / 2),
         )
-        sources = self._optics.sources(scene, length_s, region)
-        analyzer = self._stage_jones(self.analyzer, self._settings.analyzer.leakage)
+        colours = self._spectrum.colours(self.filter.band())
+        images = self._spectrum.sources(colours, scene, length_s, region)
+        for colour, sources in zip(colours, images, strict=True):
+            # Each image is relative to its own peak, which spreads over pixels as the wavelength squared.
+            peak = colour.power * colour.ratio ** (self._truth.spectrum.camera_index - 2)
+            light_w += peak * self._passed_w(sources, source_w, colour.ratio, region)
+        return light_w
+
+    def _passed_w(
+        self, sources: ComplexArray, source_w: RealArray, ratio: float, region: Region
+    ) -> RealArray:
+        analyzer = self._stage_jones(self.analyzer, self._settings.analyzer.leakage, ratio)
         # The beam is an incoherent sum of its coherency matrix's eigenvectors.
-        powers_w, modes = np.linalg.eigh(beam_w)
+        powers_w, modes = np.linalg.eigh(self._beam_w(source_w, ratio))
         mixing = np.kron(analyzer, (modes * np.sqrt(np.maximum(powers_w, 0))).T).astype(sources.real.dtype)
         light_w = np.zeros(sources[0, 0, 0].size, mixing.dtype)
         for source in sources:
@@ -130,6 +162,6 @@ class SimulatedBench:
             parts = mixing @ np.ascontiguousarray(source).reshape(4, -1).view(mixing.dtype)
             squares = np.einsum("ij,ij->j", parts, parts)
             light_w += squares[::2] + squares[1::2]
-        count = self._optics.points_per_pixel
+        count = self._spectrum.centre.points_per_pixel
         by_rows = light_w.reshape(region.rows, count, -1).sum(axis=1, dtype=float)
         return np.asarray(sum(by_rows[:, first::count] for first in range(count)) / count**2)

@@ -1,4 +1,4 @@
-"""The simulated mirror, stages, laser and monitor. Attributes named `true_...` are hidden from procedures."""
+"""The simulated mirror, stages, laser, filter and monitor. Procedures see no attribute named `true_...`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.bench.band import Band
 from labctl.bench.clock import Clock
 from labctl.bench.geometry import live_actuators
 from labctl.bench.settings import BenchSettings
@@ -168,15 +169,39 @@ class SimulatedLaser(SimulatedDevice):
         return np.asarray(power_w / 2 * (np.eye(2) + polarized))
 
 
+class SimulatedFilter(SimulatedDevice):
+    """A bench with no filter has one all the same, which stays at the bench file's band."""
+
+    def __init__(self, band: Band) -> None:
+        self._band = band
+        self.is_open = True
+
+    def set_band(self, centre_m: float, width_m: float) -> None:
+        self._band = Band(centre_m, width_m)
+
+    def band(self) -> Band:
+        return self._band
+
+
 class SimulatedMonitor(SimulatedDevice):
+    """`true_power_w` gives what a meter that is set to a wavelength would read, without noise."""
+
     def __init__(
-        self, truth: MonitorTruth, true_power_w: Callable[[], float], noise: np.random.Generator
+        self,
+        truth: MonitorTruth,
+        true_power_w: Callable[[float], float],
+        wavelength_m: float,
+        noise: np.random.Generator,
     ) -> None:
         self._truth, self._true_power_w, self._noise = truth, true_power_w, noise
+        self._wavelength_m = wavelength_m
+
+    def set_wavelength(self, wavelength_m: float) -> None:
+        self._wavelength_m = wavelength_m
 
     def read_power_w(self) -> float:
         relative, absolute = self._noise.standard_normal(2)
         return float(
-            self._true_power_w() * (1 + self._truth.relative_noise * relative)
+            self._true_power_w(self._wavelength_m) * (1 + self._truth.relative_noise * relative)
             + self._truth.noise_w * absolute
         )

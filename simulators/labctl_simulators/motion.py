@@ -1,5 +1,6 @@
 """What moves while a simulated bench runs: the wavefront, the pointing, and the turning analyzer."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -35,11 +36,13 @@ class WanderingWavefront:
         draws = self._screen(generator.standard_normal((_SCALING_DRAWS, *self._spectrum.shape)))
         self._spectrum *= np.sqrt(contrast_per_hour / 3600 / np.mean(np.abs(in_hole(draws + 0j)) ** 2))
         self._walk = RandomWalk(generator, self._spectrum.shape)
+        #: Every wavelength of a frame asks for the same moment.
+        self.phase_rad = functools.lru_cache(1)(self._phase_rad)
 
     def _screen(self, weights: RealArray) -> RealArray:
         return np.asarray(self._waves @ (weights * self._spectrum) @ self._waves.T)
 
-    def phase_rad(self, time_s: float) -> RealArray:
+    def _phase_rad(self, time_s: float) -> RealArray:
         return self._screen(self._walk.at(time_s))
 
 
@@ -55,15 +58,19 @@ class Pointing:
     def steady(self, time_s: float) -> RealArray:
         return np.asarray(self._per_s * max(time_s, 0.0))
 
-    def during(self, time_s: float, length_s: float) -> RealArray:
-        """K × 2: places whose mean image is that of an exposure with its middle at `time_s`."""
+    def during(self, time_s: float, length_s: float, pattern: RealArray | None = None) -> RealArray:
+        """K × 2: places whose mean image is that of an exposure with its middle at `time_s`.
+
+        `pattern` has points with a mean of zero and unit variance. By default, there are three.
+        """
+        pattern = _RING if pattern is None else pattern
         jitter = self._truth.jitter_lambda_over_d
         if jitter == 0:
             return self.steady(time_s)[None]
         # The share of the jitter's variance that an exposure does not average out.
         slow = min(1.0, 2 * self._truth.jitter_time_s / length_s)
         centre = self.steady(time_s) + jitter * np.sqrt(slow) * self._noise.standard_normal(2)
-        return np.asarray(centre + jitter * np.sqrt(1 - slow) * (_RING if slow < 1 else np.zeros((1, 2))))
+        return np.asarray(centre + jitter * np.sqrt(1 - slow) * (pattern if slow < 1 else np.zeros((1, 2))))
 
 
 class AnalyzerPlate:

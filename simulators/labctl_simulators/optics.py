@@ -1,6 +1,7 @@
 """The true optics: the Jones matrix from the entrance pupil to each pixel, without the polarizers' own."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -68,9 +69,22 @@ def scale_to(contrast: float, field_in_hole: ComplexArray) -> float:
 
 
 class PropagatedOptics:
-    """The bench file's coronagraph with the simulation's faults."""
+    """The bench file's coronagraph with the simulation's faults, at one wavelength.
 
-    def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int, attempt: int) -> None:
+    At any but the bench file's, `centre` is the optics at that one. What moves is shared with it, and scenes
+    and places are in its radians and λ/D.
+    """
+
+    def __init__(
+        self,
+        settings: BenchSettings,
+        truth: SimulationSettings,
+        seed: int,
+        attempt: int,
+        centre: "PropagatedOptics | None" = None,
+    ) -> None:
+        self._wavelength_m = settings.optics.wavelength_m
+        self._ratio: float = self._wavelength_m / (centre or self)._wavelength_m
         true_surface = {"surface": truth.mirror.surface or settings.mirror.surface}
         nominal = propagated_model(
             settings.model_copy(update={"mirror": settings.mirror.model_copy(update=true_surface)})
@@ -83,7 +97,9 @@ class PropagatedOptics:
             shift_pitches=random_direction(seed, "mirror shift", truth.mirror.shift_pitches),
             rotation_rad=np.radians(truth.mirror.rotation_deg),
         )
-        self._mirror_field = true_mirror_field(geometry, truth.mirror)
+        self._mirror_field: Callable[[RealArray], ComplexArray] = (
+            centre._mirror_field if centre else true_mirror_field(geometry, truth.mirror)
+        )
         has_own_shape = truth.mirror.influence_file or truth.mirror.influence_coupling
         self._spread = (lambda phases: phases) if has_own_shape else nominal.actuation.spread
         star, offset = nominal.detector.star_pixel, truth.camera.star_offset_pixels
@@ -95,7 +111,7 @@ class PropagatedOptics:
         lyot_place = random_direction(seed, "Lyot stop", truth.masks.lyot_offset_widths)
         self._optics = optics = designed.with_masks(MaskErrors(self._occulter_place, 1.0, lyot_place))
 
-        self._errors = errors = Aberrations(settings, truth.aberrations, designed, seed)
+        self._errors = errors = Aberrations(settings, truth.aberrations, designed, seed, self._ratio)
         birefringence = errors.complex_screen("birefringence", truth.aberrations.birefringence_rms)
         before = jones_pupils(settings.optics, line)[0] * tilt(self._occulter_place, line).conj()
         self._entrance = jones.multiply(before, _SAME_AXIS + _OTHER_AXIS * birefringence)
@@ -116,21 +132,21 @@ class PropagatedOptics:
             return np.asarray(to_hole(optics.lyot_fields(pupil))[0])
 
         # Added speckles pass through the same optics, so that they have the image's own grain.
-        self._added = np.zeros((2, 2, 1, 1), complex)
+        self._added: ComplexArray = centre._added if centre else np.zeros((2, 2, 1, 1), complex)
         for name, contrast, axes in (
             ("dominant speckles", truth.speckles.dominant_contrast, _SAME_AXIS),
             ("cross speckles", truth.speckles.cross_contrast, _OTHER_AXIS),
         ):
-            if contrast > 0:
+            if contrast > 0 and not centre:
                 field = errors.complex_screen(name, 1.0)
                 field *= scale_to(contrast, in_hole(field))
                 self._added = self._added + jones.multiply(optics.entrance, axes * field)
         self._file_speckles = speckles_from_files(settings, truth)
 
         drift = truth.drift
-        self._pointing = Pointing(drift, seed, stream(seed, "jitter", attempt))
-        self._wandering = None
-        if drift.contrast_per_hour:
+        self.pointing = Pointing(drift, seed, stream(seed, "jitter", attempt))
+        self._wandering: WanderingWavefront | None = centre._wandering if centre else None
+        if drift.contrast_per_hour and not centre:
             generator, index = stream(seed, "wavefront drift", attempt), truth.aberrations.spectral_index
             self._wandering = WanderingWavefront(
                 generator, line.size, index, drift.contrast_per_hour, in_hole
@@ -144,18 +160,21 @@ class PropagatedOptics:
         self._last: tuple[object, ComplexArray] | None = None
 
     def star(self, scene: Scene, region: Region) -> ComplexArray:
-        image = self._images(scene, self._pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
+        image = self._images(scene, self.pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
         return np.asarray(image[0] + self._file_speckles[:, :, *region.slices])
 
-    def sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
+    def sources(
+        self, scene: Scene, length_s: float, region: Region, places: RealArray | None = None
+    ) -> ComplexArray:
         # On a still bench, frames that are co-added all show one image.
         state = (scene.phases_rad.tobytes(), scene.polarizer_in, scene.analyzer_axis_deg, region)
         if self._moves or self._last is None or self._last[0] != state:
-            self._last = state, self._fresh_sources(scene, length_s, region)
+            places = self.pointing.during(scene.time_s, length_s) if places is None else places
+            self._last = state, self._fresh_sources(scene, places, region)
         return self._last[1]
 
-    def _fresh_sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
-        places, count = self._pointing.during(scene.time_s, length_s), self.points_per_pixel
+    def _fresh_sources(self, scene: Scene, places: RealArray, region: Region) -> ComplexArray:
+        count = self.points_per_pixel
         points = self._points[:count]
         # A moving bench is propagated for every frame. Single precision is then far below its own changes.
         precision = np.complex64 if self._moves else np.complex128
@@ -166,7 +185,7 @@ class PropagatedOptics:
         companion = self._truth.companion
         if not companion.contrast:
             return images
-        place = self._pointing.steady(scene.time_s) + np.array(
+        place = self.pointing.steady(scene.time_s) + np.array(
             [[companion.y_lambda_over_d, companion.x_lambda_over_d]]
         )
         faint = self._images(scene, place, region, points, precision, is_star=False)
@@ -182,9 +201,10 @@ class PropagatedOptics:
         is_star: bool = True,
     ) -> ComplexArray:
         """[place, out, in, y, x] for sources at K × 2 places."""
-        beam = self._optics.aperture * self._errors.beam * self._mirror_field(self._spread(scene.phases_rad))
+        places, phases_rad = places / self._ratio, self._spread(scene.phases_rad) / self._ratio
+        beam = self._optics.aperture * self._errors.beam * self._mirror_field(phases_rad)
         if self._wandering is not None:
-            beam *= phasor(self._wandering.phase_rad(scene.time_s))
+            beam *= phasor(self._wandering.phase_rad(scene.time_s) / self._ratio)
         beam = self._errors.through_relay(beam.astype(precision))
         screen = self._polarizer_screen if scene.polarizer_in else np.ones(1)
         beams: ComplexArray = np.array(

@@ -143,6 +143,21 @@ class LaserTruth(Section):
     """Correlation time of both."""
 
 
+class SpectrumTruth(Section):
+    """Each quantity varies as the wavelength to this power, and is as stated at `optics.wavelength_m`."""
+
+    source_index: float = Field(default=0.0, ge=-30.0, le=30.0)
+    """The laser's power in each nanometre."""
+    camera_index: float = Field(default=0.0, ge=-30.0, le=30.0)
+    """The camera's electrons for each joule."""
+    monitor_index: float = Field(default=0.0, ge=-30.0, le=30.0)
+    """The share of the beam that reaches the monitor."""
+    leakage_index: float = Field(default=0.0, ge=-30.0, le=30.0)
+    """Each polarizer's leakage."""
+    birefringence_index: float = Field(default=-1.0, ge=-30.0, le=30.0)
+    """`birefringence_rms`. A fixed difference of path gives −1."""
+
+
 class MonitorTruth(Section):
     relative_noise: float = Field(default=0.0, ge=0.0, le=0.2)
     """Rms of one reading."""
@@ -219,6 +234,7 @@ class SimulationSettings(Section):
     analyzer: AnalyzerTruth = AnalyzerTruth()
     stages: StageTruth = StageTruth()
     laser: LaserTruth = LaserTruth()
+    spectrum: SpectrumTruth = SpectrumTruth()
     monitor: MonitorTruth = MonitorTruth()
     camera: CameraTruth = CameraTruth()
     companion: CompanionSettings = CompanionSettings()

@@ -7,13 +7,19 @@ import sys
 import time
 from pathlib import Path
 
-from labctl.bench.assembly import ROLES
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl_simulators.emulators.rack import Rack
 
 LABCTL = [sys.executable, "-m", "labctl"]
 SMALL = Path(__file__).parents[1] / "benches" / "small.yaml"
+#: The same bench in light that a VARIA can pass.
+FILTERED = {
+    "optics.wavelength_m": 640e-9,
+    "optics.bandwidth": 0.02,
+    "optics.occulter": {"width_m": 77e-6, "edge_m": 26e-6},
+    "filter": {"device": {"backend": "simulated"}},
+}
 #: Short, so that a lost reply costs little; long enough for a busy computer, with the drivers' retries.
 TIMEOUT_S = 0.15
 
@@ -38,14 +44,14 @@ def emulated(folder, overrides=None, devices=None, timeout_s=None, quirks=(), **
 
 
 @contextlib.contextmanager
-def served(folder):
+def served(folder, bench=SMALL):
     """Settings whose every device is borrowed from a `labctl serve` of the simulated bench."""
-    command = [*LABCTL, "serve", "--bench", str(SMALL), "--bind", "tcp://127.0.0.1:*"]
+    command = [*LABCTL, "serve", "--bench", str(bench), "--bind", "tcp://127.0.0.1:*"]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as server:
         try:
             address = next(found[0] for line in server.stdout if (found := re.search(r"tcp://[\d.:]+", line)))
             device = {"backend": "remote", "address": address, "timeout_s": 60.0, "lease_s": 60.0}
-            yield load_bench(SMALL, {f"{role}.device": device for role in ROLES})
+            yield load_bench(bench, {f"{role}.device": device for role in load_bench(bench).roles})
         finally:
             server.terminate()
 

@@ -5,17 +5,18 @@ import os
 
 import pytest
 
-from labctl.bench.assembly import is_simulated, open_bench
+from labctl.bench.assembly import ROLES, is_simulated, open_bench
 from labctl.bench.conformance import checks
 from labctl.bench.loading import load_bench
 from labctl.engine.ownership import own_bench
-from tests.drivers.rigs import SMALL, emulated, served
+from tests.drivers.rigs import FILTERED, SMALL, emulated, served
 
 EMULATED = {
     "boston micro-manager ell14+ell6 kdc101+mff101 extreme": (),
     "alpao basler esp301+esp301 k10cr1+ell9 fianium": ("pypylon",),
     "boston micro-manager ell14+ell9 esp301+mff101 evo": (),
 }
+FILTERS = ("varia", "select", "simulated filter", "remote filter")
 #: The camera libraries' own devices, with no stand-in. They show test patterns, not the bench's light.
 LIBRARY_CAMERAS = ("demo camera", "pylon emulator")
 # The lab's own folder of locks, read before the tests replace it with theirs.
@@ -24,12 +25,19 @@ LAB_HOME = os.environ.get("LABCTL_HOME")
 
 def pytest_generate_tests(metafunc):
     own = metafunc.config.getoption("--bench")
-    listed = checks(tuple(load_bench(own).devices) if own else ())
+    others = [name for name in load_bench(own).device_sections if name not in ROLES] if own else []
+    listed = checks(tuple(others))
     cases = [
         pytest.param(name, check, id=f"{name}: {check.name}")
         for name in (["yours"] if own else ["simulated", "remote", *EMULATED, *LIBRARY_CAMERAS])
         for check in listed
         if name not in LIBRARY_CAMERAS or check.name.startswith("camera")
+    ]
+    cases += [
+        pytest.param(name, check, id=f"{name}: {check.name}")
+        for name in (() if own else FILTERS)
+        for check in checks(("filter",))
+        if check.name.startswith("filter")
     ]
     # One case after another on each bench, which stays open between them.
     metafunc.parametrize(("name", "check"), cases)
@@ -69,6 +77,14 @@ def opened(name, request, folder, witness):
             settings = load_bench(SMALL)
         elif name == "remote":
             settings = stack.enter_context(served(folder))
+        elif name == "simulated filter":
+            settings = load_bench(SMALL, FILTERED)
+        elif name == "remote filter":
+            bench = folder / "filtered.yaml"
+            bench.write_text(f"extends: {SMALL}\nfilter: {{device: {{backend: simulated}}}}\n")
+            settings = stack.enter_context(served(folder, bench))
+        elif name in FILTERS:
+            _, settings = stack.enter_context(emulated(folder, FILTERED, filter=name))
         elif name in LIBRARY_CAMERAS:
             settings = library_camera(name, witness, patch)
         else:

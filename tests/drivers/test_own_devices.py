@@ -86,7 +86,7 @@ def test_a_mistake_in_the_class_or_its_entry_is_named(bench_file, role, device, 
 def test_every_template_fills_its_role_and_pretends_nothing(tmp_path):
     labctl("init", tmp_path)
     templates = sorted((tmp_path / "devices").glob("*.py"))
-    assert len(templates) == 6
+    assert len(templates) == 7
     for template in templates:
         entry = template.read_text().split("\n\n")[2]
         (tmp_path / "config" / "lab.yaml").write_text(

@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from labctl.bench.band import TuningRange
 from labctl.bench.file.section import Section
 
 Actuator = tuple[int, int]
@@ -142,3 +143,24 @@ class MonitorSettings(Section):
     @property
     def is_present(self) -> bool:
         return self.device.backend != "none"
+
+
+class FilterSettings(Section):
+    device: DeviceSettings
+    min_wavelength_m: float | None = Field(default=None, ge=1e-7, le=2e-5)
+    """No edge of a band may be shorter. This and the next three can only narrow the device's own range."""
+    max_wavelength_m: float | None = Field(default=None, ge=1e-7, le=2e-5)
+    """Nor longer than this."""
+    min_width_m: float | None = Field(default=None, ge=0.0, le=2e-5)
+    """The narrowest band."""
+    max_width_m: float | None = Field(default=None, ge=0.0, le=2e-5)
+    """The widest. A wider band passes more light."""
+    tolerance_m: float = Field(default=5e-10, gt=0.0, le=1e-7)
+    """A filter that reports an edge farther than this from its target has failed."""
+    settle_s: float = Field(default=0.0, ge=0.0, le=60.0)
+    """Wait after each change of band."""
+
+    @property
+    def tuning_range(self) -> TuningRange:
+        given = {name: getattr(self, name) for name in TuningRange._fields}
+        return TuningRange(**{name: value for name, value in given.items() if value is not None})

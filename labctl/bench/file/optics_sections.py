@@ -40,6 +40,8 @@ class CoatingSettings(Section):
 
 class OpticsSettings(Section):
     wavelength_m: float = Field(ge=1e-7, le=2e-5)
+    bandwidth: float = Field(default=0.0, ge=0.0, le=0.2)
+    """The source's full width over its centre, which is `wavelength_m`."""
     aperture: OpeningSettings
     parabolas: tuple[ParabolaSettings, ParabolaSettings, ParabolaSettings]
     """Before the occulter, before the Lyot stop, and before the camera."""

@@ -24,7 +24,11 @@ def bench_schema() -> Schema:
         keys["simulation"]
     )
     for role, kind in KIND_OF_ROLE.items():
-        keys[role]["properties"]["device"] = _device(kind)
+        section = keys[role]
+        # An optional section is one of several alternatives.
+        while "properties" not in section:
+            section = section["anyOf"][0]
+        section["properties"]["device"] = _device(kind)
     keys["devices"]["additionalProperties"] = _optional(_device(FURTHER_KIND))
     keys["extends"] = {
         "description": "A built-in bench, or the path of a bench file, whose keys this file changes.",

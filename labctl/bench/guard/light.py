@@ -201,6 +201,18 @@ class GuardedLaser(Guard[Laser]):
 class GuardedMonitor(Guard[PowerMonitor]):
     #: The last reading.
     known_power_w: float | None = None
+    _wavelength_m: float | None = None
+
+    def set_wavelength(self, wavelength_m: float) -> None:
+        """Does nothing to a monitor that has no such setting."""
+        wavelength_m = self._number(wavelength_m, "the wavelength")
+        if not 1e-7 <= wavelength_m <= 2e-5:
+            raise LimitError(f"wavelength {wavelength_m:g} refused: give it in metres")
+        if hasattr(self._device, "set_wavelength") and wavelength_m != self._wavelength_m:
+            with self._command(), self._talking():
+                self._device.set_wavelength(wavelength_m)
+            self._wavelength_m = wavelength_m
+            self._tell("set_wavelength", wavelength_m=wavelength_m)
 
     def read_power_w(self) -> float:
         """A reading near zero is passed on. No reading is unsafe, since nothing then watches the light."""

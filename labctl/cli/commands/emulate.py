@@ -31,6 +31,10 @@ def emulate(
     polarizer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "ell14+ell6",
     analyzer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "kdc101+mff101",
     laser: Annotated[str, typer.Option(help="extreme, fianium or evo.")] = "extreme",
+    filter_: Annotated[
+        str | None,
+        typer.Option("--filter", help="varia or select. By default, one that suits a bench with a filter."),
+    ] = None,
     quirk: Annotated[
         list[str] | None,
         typer.Option(help="Something awkward for a device to do, such as exposure-steps. May be repeated."),
@@ -55,6 +59,7 @@ def emulate(
         "polarizer": polarizer,
         "analyzer": analyzer,
         "laser": laser,
+        **({"filter": filter_} if filter_ else {}),
     }
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         signal.signal(number, signal.default_int_handler)

@@ -43,6 +43,7 @@ def serve(
     """Serve a bench over ZeroMQ. Ctrl-C stops after the step, twice at once; queued jobs are kept."""
     from labctl.bench.assembly import is_simulated
     from labctl.bench.loading import load_bench
+    from labctl.bench.settings import ROLES
     from labctl.remote.addresses import parse_address
     from labctl.remote.keys import KeyFolder
     from labctl.remote.server.admission import require_keys
@@ -58,10 +59,14 @@ def serve(
     for folder in procedures or ():
         if not folder.is_dir():
             raise InputError(f"--procedures {folder} is not a folder; name the one that holds the scripts")
-    served = tuple(role for role in DEVICES if not only or role in only)
+    wanted = [role for role in DEVICES if not only or role in only]
     # The guard needs every role. No client can reach these stand-ins.
-    stand_ins = {f"{role}.device": {"backend": "simulated"} for role in DEVICES if role not in served}
-    settings = load_bench(bench, stand_ins)
+    stand_ins = {f"{role}.device": {"backend": "simulated"} for role in ROLES if role not in wanted}
+    settings = load_bench(bench, stand_ins if "filter" in wanted else {**stand_ins, "filter": None})
+    if "filter" in (only or ()) and settings.filter is None:
+        raise InputError(f"--only filter: the bench {settings.name} has none; add a `filter` section")
+    is_whole = set(ROLES) <= set(wanted) and set(load_bench(bench).roles) <= set(wanted)
+    served = tuple(role for role in wanted if role in settings.roles)
     setup = Setup(
         bench=settings.model_dump(mode="json"),
         is_simulated=is_simulated(settings),
@@ -71,6 +76,7 @@ def serve(
         procedure_folders=[folder.resolve() for folder in procedures or ()],
         key_folder=key_folder and key_folder.folder.resolve(),
         devices=served,
+        is_whole=is_whole,
         continues_queue=continue_queue,
     )
     run_server(setup, typer.echo)

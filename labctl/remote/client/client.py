@@ -11,7 +11,14 @@ from labctl import system
 from labctl.errors import InputError
 from labctl.remote.addresses import DEFAULT_ADDRESS
 from labctl.remote.client.connection import Connection
-from labctl.remote.client.devices import RemoteCamera, RemoteLaser, RemoteMirror, RemoteMonitor, RemoteStage
+from labctl.remote.client.devices import (
+    RemoteCamera,
+    RemoteFilter,
+    RemoteLaser,
+    RemoteMirror,
+    RemoteMonitor,
+    RemoteStage,
+)
 from labctl.remote.client.subscription import Event, Subscription
 from labctl.remote.errors import NoAnswerError, RemoteError
 
@@ -37,6 +44,7 @@ class Client:
         self.analyzer = RemoteStage(line, "analyzer")
         self.laser = RemoteLaser(line, "laser")
         self.monitor = RemoteMonitor(line, "monitor")
+        self.filter = RemoteFilter(line, "filter")
 
     def status(self) -> Record:
         """What the server is doing now."""
@@ -160,7 +168,8 @@ class Client:
     def close(self) -> None:
         """Release claimed devices, which makes them safe."""
         try:
-            for device in (self.laser, self.mirror, self.polarizer, self.analyzer, self.camera, self.monitor):
+            stages = self.polarizer, self.analyzer
+            for device in (self.laser, self.mirror, *stages, self.camera, self.monitor, self.filter):
                 device.release()
         finally:
             self._connection.close()

@@ -182,3 +182,21 @@ class RemoteLaser(RemoteDevice):
 class RemoteMonitor(RemoteDevice):
     def read_power_w(self) -> float:
         return float(self._call("read_power_w"))
+
+    def set_wavelength(self, wavelength_m: float) -> None:
+        """A filter on the same bench does this itself."""
+        self._call("set_wavelength", wavelength_m=wavelength_m)
+
+
+class RemoteFilter(RemoteDevice):
+    def set_band(self, centre_m: float, width_m: float) -> None:
+        self._call("set_band", centre_m=centre_m, width_m=width_m)
+
+    def band(self) -> tuple[float, float] | None:
+        """(centre_m, width_m). None if it passes no known band."""
+        band = self._call("band")
+        return None if band is None else (band[0], band[1])
+
+    def tuning_range(self) -> tuple[float, ...]:
+        """The shortest and longest wavelength of any edge, and the least and greatest width, in metres."""
+        return tuple(self._call("tuning_range"))

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from labctl.remote.wire import MAX_CHUNK_BYTES
 
-DeviceName = Literal["laser", "mirror", "polarizer", "analyzer", "camera", "monitor"]
+DeviceName = Literal["laser", "mirror", "polarizer", "analyzer", "camera", "monitor", "filter"]
 Name = Annotated[str, Field(min_length=1, max_length=255)]
 Text = Annotated[str, Field(max_length=10_000)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
@@ -70,7 +70,7 @@ class AnswerPrompt(Command):
 
 
 class Claim(Command):
-    devices: Annotated[list[DeviceName], Field(min_length=1, max_length=6)]
+    devices: Annotated[list[DeviceName], Field(min_length=1, max_length=7)]
     lease_s: Annotated[float, Field(ge=0.5, le=600.0)] = 10.0
 
 
@@ -108,6 +108,15 @@ class SetPower(DeviceCommand):
     fraction: float
 
 
+class SetBand(DeviceCommand):
+    centre_m: float
+    width_m: float
+
+
+class SetWavelength(DeviceCommand):
+    wavelength_m: float
+
+
 class Method(NamedTuple):
     params: type[Query]
     needs_operator: bool
@@ -134,7 +143,8 @@ _DEVICES = {
     "polarizer": _STAGE,
     "analyzer": _STAGE,
     "camera": {"expose": Method(Expose, True)},
-    "monitor": {"read_power_w": _READING},
+    "monitor": {"read_power_w": _READING, "set_wavelength": Method(SetWavelength, True)},
+    "filter": {"set_band": Method(SetBand, True), "band": _READING, "tuning_range": _READING},
 }
 
 METHODS: dict[str, Method] = {

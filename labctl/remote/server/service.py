@@ -16,7 +16,7 @@ from labctl.remote.server.leases import Leases
 from labctl.remote.server.reply_memory import reused_key_error
 from labctl.remote.server.run_files import RunFiles
 from labctl.remote.server.scheduler import Scheduler
-from labctl.remote.server.setup import DEVICES, Setup
+from labctl.remote.server.setup import Setup
 from labctl.remote.server.worker_process import OnAnswer, WorkerProcess
 from labctl.version import __version__
 
@@ -191,7 +191,7 @@ class Service:
         self._reader.submit(work)
 
     def _require_whole_bench(self) -> None:
-        if set(self._setup.devices) != set(DEVICES):
+        if not self._setup.is_whole:
             served = ", ".join(self._setup.devices)
             raise InputError(f"this server has only the {served}; submit to one that has the whole bench")
 

@@ -9,7 +9,7 @@ from labctl.remote.addresses import Address
 from labctl.remote.keys import KeyFolder
 
 #: The laser comes first, wherever devices are made safe in turn.
-DEVICES = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
+DEVICES = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor", "filter")
 
 
 class Setup(BaseModel):
@@ -21,8 +21,9 @@ class Setup(BaseModel):
     runs_folder: Path
     procedure_folders: list[Path]
     key_folder: Path | None = None
-    #: With fewer than all of them, the server runs no procedures.
-    devices: tuple[str, ...] = DEVICES
+    devices: tuple[str, ...] = DEVICES[:-1]
+    #: False when it serves only some of the bench's devices. It then runs no procedures.
+    is_whole: bool = True
     continues_queue: bool = False
 
     @property

@@ -102,9 +102,8 @@ class PowerMeter(Instrument):
 
     def _measure(self) -> str:
         with self._path.lock:
+            self._path.bench.monitor.set_wavelength(self.wavelength_nm / 1e9)
             power_w = self._path.bench.monitor.read_power_w()
-        # A photodiode's response rises with wavelength, so a wrong setting gives a wrong power.
-        power_w *= round(self._path.settings.optics.wavelength_m * 1e9) / self.wavelength_nm
         self.overrange_readings -= 1
         if self.overrange_readings >= 0 or power_w > (self.fixed_range_w or math.inf):
             return self.overrange_text

@@ -18,6 +18,7 @@ from labctl_simulators.emulators.esp301 import DEGREES, MILLIMETRES, Esp301, Esp
 from labctl_simulators.emulators.light_path import LightPath
 from labctl_simulators.emulators.mirror import MirrorElectronics
 from labctl_simulators.emulators.motor import Motor, StageRole, sliding_motor, turning_motor
+from labctl_simulators.emulators.nkt_filters import VARIA_RANGE_M, Select, Varia
 from labctl_simulators.emulators.power_meter import PowerMeter
 from labctl_simulators.emulators.quirks import QUIRKS, check_quirks
 from labctl_simulators.emulators.superk import SuperK
@@ -31,6 +32,7 @@ _CHOICES = {
     "mirror": ("boston", "alpao"),
     "camera": ("micro-manager", "basler"),
     "laser": ("extreme", "fianium", "evo"),
+    "filter": ("varia", "select"),
 }
 DEFAULT_MODELS = {
     "mirror": "boston",
@@ -45,7 +47,7 @@ Plugged = TypeVar("Plugged", bound=Instrument)
 
 
 class Rack:
-    """`models` changes entries of DEFAULT_MODELS, and `quirks` names entries of QUIRKS."""
+    """`models` changes entries of DEFAULT_MODELS, or adds a filter. `quirks` names entries of QUIRKS."""
 
     def __init__(
         self,
@@ -69,6 +71,7 @@ class Rack:
         self.laser: SuperK = self._plug(
             SuperK(chosen["laser"], path), "socket" if chosen["laser"] == "evo" else "pty"
         )
+        self.filter = self.laser.accessory = _filter(chosen.get("filter"), path)
         self.monitor = self._plug(PowerMeter(path), "socket")
         self._truth = self._plug(TruthWindow(path), "socket")
         roles: tuple[StageRole, ...] = ("polarizer", "analyzer")
@@ -89,6 +92,8 @@ class Rack:
             },
             **self._stages,
         }
+        if self.filter:
+            devices["filter"], bench["filter"] = self.filter.device_section(), bench["filter"] or {}
         for role, device in devices.items():
             bench[role]["device"] = device
         camera = bench["camera"]
@@ -160,6 +165,21 @@ def emulate(
             with contextlib.suppress(OSError):
                 if write.read_text("utf-8") == text:
                     write.unlink()
+
+
+def _filter(model: str | None, path: LightPath) -> Varia | Select | None:
+    """By default, the one that suits the bench, if the bench has any."""
+    band = path.settings.band
+    if model is None and path.settings.filter is None:
+        return None
+    if not band.width_m:
+        raise InputError("the emulated filters pass a band, as real ones do; set optics.bandwidth")
+    suits_varia = VARIA_RANGE_M[0] < band.centre_m < VARIA_RANGE_M[1] and 10e-9 <= band.width_m <= 100e-9
+    if model == "varia" and not suits_varia:
+        raise InputError(
+            f"a VARIA passes 10 to 100 nm between 400 and 850 nm, and the bench is at {band}; choose select"
+        )
+    return Varia(path) if suits_varia and model != "select" else Select(path)
 
 
 def _checked(models: dict[str, str]) -> dict[str, Any]:

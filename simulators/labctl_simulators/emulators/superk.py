@@ -4,6 +4,7 @@ import time
 from typing import Literal
 
 from labctl_simulators.emulators.light_path import LightPath
+from labctl_simulators.emulators.nkt_filters import Accessory
 from labctl_simulators.emulators.wire import Instrument, take_lines
 
 Model = Literal["extreme", "fianium", "evo"]
@@ -46,6 +47,7 @@ class SuperK(Instrument):
     def __init__(self, model: Model, path: LightPath) -> None:
         self.model, self._path = model, path
         self.address = 15
+        self.accessory: Accessory | None = None
         self.module_type, self._on_value, widths = _MODELS[model]
         self._widths = {0x30: 1, 0x36: 1, **widths}
         self.registers = {register: 1000 * (register in _SETPOINTS) for register in self._widths}
@@ -86,29 +88,31 @@ class SuperK(Instrument):
     def receive(self, pending: bytearray) -> None:
         for line in take_lines(pending, b"\n"):
             telegram = _unwrap(line)
-            if len(telegram) < 6 or telegram[0] != self.address:
+            if len(telegram) < 6 or telegram[0] not in (self.address, (self.accessory or self).address):
                 continue
-            _, host, kind, register = telegram[:4]
+            address, host, kind, register = telegram[:4]
             if telegram[-2:] != _checksum(telegram[:-2]):
                 kind, data = _BAD_CHECKSUM, b""
+            elif self.accessory and address != self.address:
+                kind, data = self._obey(self.accessory, kind, register, telegram[4:-2])
             else:
                 self._last_request_s = time.monotonic()
-                kind, data = self._obey(kind, register, telegram[4:-2])
+                kind, data = self._obey(self, kind, register, telegram[4:-2])
                 if self.registers[0x36] and self.registers[0x30]:
                     self.wire.later(self.registers[0x36], self._check_watchdog)
-            self.wire.send(_wrap(bytes((host, self.address, kind, register)) + data))
+            self.wire.send(_wrap(bytes((host, address, kind, register)) + data))
 
-    def _obey(self, kind: int, register: int, data: bytes) -> tuple[int, bytes]:
+    def _obey(self, module: "SuperK | Accessory", kind: int, register: int, data: bytes) -> tuple[int, bytes]:
         if self.busy_replies > 0:
             self.busy_replies -= 1
             return _BUSY, b""
-        if kind == _READ and (content := self._content(register)) is not None:
+        if kind == _READ and (content := module.content(register)) is not None:
             return _DATA, content
-        if kind == _WRITE and self._store(register, data):
+        if kind == _WRITE and module.store(register, data):
             return _ACKNOWLEDGED, b""
         return _REFUSED, b""
 
-    def _content(self, register: int) -> bytes | None:
+    def content(self, register: int) -> bytes | None:
         if register in self._widths:
             return self.registers[register].to_bytes(self._widths[register], "little")
         status = self.is_emitting | (self.interlock != 2) << 1
@@ -121,7 +125,7 @@ class SuperK(Instrument):
             0x67: b"\x00",
         }.get(register)
 
-    def _store(self, register: int, data: bytes) -> bool:
+    def store(self, register: int, data: bytes) -> bool:
         value = int.from_bytes(data, "little")
         if register == 0x32:
             self.interlock = self.interlock and (2 if value else 1)

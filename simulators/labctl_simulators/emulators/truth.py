@@ -19,12 +19,20 @@ class TruthWindow(Callee):
         return f"{self._path.settings.name[:60]}-emulated-{self.wire.tcp_port}"
 
     def on_true_fields(
-        self, surface_m: dict[str, Any], inserted: bool, pixels: dict[str, Any], at_s: float
+        self,
+        surface_m: dict[str, Any],
+        inserted: bool,
+        pixels: dict[str, Any],
+        at_s: float,
+        wavelength_m: float | None,
     ) -> Any:
         if self._path.turned_s["polarizer"] > at_s:
             raise OSError("its polarizer has turned since the run")
         with self._path.lock:
-            return pack(np.array(self._path.bench.true_fields(unpack(surface_m), inserted, unpack(pixels))))
+            fields = self._path.bench.true_fields(
+                unpack(surface_m), inserted, unpack(pixels), None, wavelength_m
+            )
+        return pack(np.array(fields))
 
 
 class EmulatedTruth:
@@ -39,13 +47,19 @@ class EmulatedTruth:
         self._serial, self._ended_s = serial_for(int(port)), ended_s
 
     def true_fields(
-        self, surface_m: RealArray, polarizers_in: bool, pixels: IntegerArray
+        self,
+        surface_m: RealArray,
+        polarizers_in: bool,
+        pixels: IntegerArray,
+        at_s: float | None = None,
+        wavelength_m: float | None = None,
     ) -> tuple[ComplexArray, ComplexArray]:
+        """`at_s` is not used: a run's clock is not the emulator's, which skips."""
         try:
             caller = Caller(self._serial, timeout_s=60.0)
             try:
                 answer = caller.call(
-                    "true_fields", pack(surface_m), polarizers_in, pack(pixels), self._ended_s
+                    "true_fields", pack(surface_m), polarizers_in, pack(pixels), self._ended_s, wavelength_m
                 )
             finally:
                 caller.close()

@@ -1,0 +1,208 @@
+"""NKT Photonics' tunable filters, the VARIA and the SELECT, on the laser's own Interbus."""
+
+import contextlib
+import math
+import time
+from typing import Any
+
+from pydantic import Field
+
+from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.band import Band, TuningRange
+from labctl.bench.file.section import Section
+from labctl.errors import DeviceError, InputError
+from labctl_drivers import interbus
+from labctl_drivers.link import Port, shared_link
+
+_STATUS, _ERROR_CODE, _HAS_ERROR = 0x66, 0x67, 1 << 15
+
+_UPPER_EDGE, _LOWER_EDGE, _DENSITY = 0x33, 0x34, 0x32
+_MOVING = 0b111 << 12
+_EDGE_STEP_M = 1e-10
+#: The VARIA has no register for these.
+_VARIA_RANGE = TuningRange(400e-9, 850e-9, 10e-9, 100e-9)
+#: Its moving bits may rise late, so they are not believed sooner than this.
+_START_S = 0.05
+
+_RF_POWER, _SHORTEST, _LONGEST, _FIRST_WAVELENGTH, _FIRST_AMPLITUDE = 0x30, 0x34, 0x35, 0x90, 0xB0
+_CHANNELS = 8
+_PICOMETRE = 1e-12
+_RF_ON = 1
+_RF_FAULTS = {1 << 13: "has timed out", 1 << 14: "needs its crystal's data"}
+
+
+class AccessoryOptions(Section):
+    port: Port | None = None
+    """By default, the laser's."""
+    address: int = Field(default=16, ge=1, le=160)
+    """16 plus the number on its address switch."""
+    serial: str | None = None
+    """When given, any other unit is refused."""
+    handshake: bool | None = None
+    """RTS/CTS. By default, as the laser."""
+    timeout_s: float = Field(default=0.5, gt=0.0, le=60.0)
+    """The wait for one reply."""
+
+
+class VariaOptions(AccessoryOptions):
+    density_setting: float | None = Field(default=None, ge=0.0, le=1.0)
+    """The neutral-density filter's setpoint, as a fraction. By default, it stays as it is."""
+    move_timeout_s: float = Field(default=30.0, gt=0.0, le=600.0)
+
+
+class SelectOptions(AccessoryOptions):
+    line_width_m: float = Field(ge=1e-10, le=5e-8)
+    """The width that one channel passes, from the crystal's data sheet."""
+    amplitude: float = Field(default=0.5, gt=0.0, le=1.0)
+    """Of each channel in use, as a fraction of full scale."""
+
+
+class _Accessory:
+    """With the laser off a filter does no harm, so its safe state is to stay as it is."""
+
+    def __init__(
+        self, options: AccessoryOptions, context: BackendContext, name: str, module_type: int
+    ) -> None:
+        self._name, self._clock = name, context.clock
+        laser = context.settings.laser.device
+        inherited: dict[str, Any] = (laser.model_extra or {}) if laser.backend == "superk" else {}
+        if not (port := options.port or inherited.get("port")):
+            raise InputError(f"the laser is no superk, so the {name} needs filter.device.port")
+        handshake = inherited.get("handshake", False) if options.handshake is None else options.handshake
+        with contextlib.ExitStack() as links:
+            link = links.enter_context(
+                shared_link(context.shared, port, "Interbus", interbus.BAUD_RATE, handshake)
+            )
+            self._module = module = interbus.Module(link, options.address, options.timeout_s)
+            if (found := module.read_type()) != module_type:
+                raise DeviceError(f"{module.name} has type {found:#x}, and is no {name}; check `address`")
+            self._serial = module.read_serial()
+            if options.serial not in (None, self._serial):
+                raise DeviceError(f"{module.name} has serial {self._serial}; check `address` and `serial`")
+            self._links = links.pop_all()
+
+    def describe(self) -> str:
+        return f"NKT {self._name} {self._serial}"
+
+    def make_safe(self) -> None:
+        """It stays as it is."""
+
+    def close(self) -> None:
+        self._links.close()
+
+    def _status(self) -> int:
+        status = self._module.read_number(_STATUS)
+        if status & _HAS_ERROR:
+            code = self._module.read_number(_ERROR_CODE)
+            raise DeviceError(f"the {self._name} reports error code {code}; look it up in NKT's software")
+        return status
+
+    def _write(self, register: int, value: int, size: int) -> None:
+        """An acknowledgement means only that the telegram was understood."""
+        self._module.write(register, value, size)
+        if (held := self._module.read_number(register, (size,))) != value:
+            raise DeviceError(
+                f"the {self._name} holds {held} in register {register:#x} when set to {value}; restart it"
+            )
+
+
+class Varia(_Accessory):
+    def __init__(self, options: VariaOptions, context: BackendContext) -> None:
+        super().__init__(options, context, "VARIA", 0x68)
+        self._options = options
+
+    def set_band(self, centre_m: float, width_m: float) -> None:
+        band = Band(centre_m, width_m)
+        _VARIA_RANGE.require(band)
+        lower, upper = (round(edge_m / _EDGE_STEP_M) for edge_m in band.edges_m)
+        # Only setpoints can be read, and they say where the edges are once nothing moves.
+        self._await_rest()
+        moves = [(_LOWER_EDGE, lower), (_UPPER_EDGE, upper)]
+        if upper > self._module.read_number(_UPPER_EDGE, (2,)):
+            moves.reverse()
+        if self._options.density_setting is not None:
+            moves.append((_DENSITY, round(1000 * self._options.density_setting)))
+        # The leading edge arrives before the other starts, so they stay apart whatever their speeds.
+        for register, value in moves:
+            if self._module.read_number(register, (2,)) != value:
+                self._write(register, value, 2)
+                self._clock.sleep(_START_S)
+                self._await_rest()
+
+    def band(self) -> Band | None:
+        self._await_rest()
+        lower_m, upper_m = (
+            self._module.read_number(edge, (2,)) * _EDGE_STEP_M for edge in (_LOWER_EDGE, _UPPER_EDGE)
+        )
+        return Band((lower_m + upper_m) / 2, upper_m - lower_m) if lower_m < upper_m else None
+
+    def _await_rest(self) -> None:
+        deadline_s = time.monotonic() + self._options.move_timeout_s
+        while self._status() & _MOVING:
+            if time.monotonic() > deadline_s:
+                raise DeviceError(
+                    f"the VARIA still moves after {self._options.move_timeout_s:g} s; it may be jammed"
+                )
+            self._clock.sleep(0.01)
+
+
+class Select(_Accessory):
+    """A band is up to eight of the crystal's lines, side by side."""
+
+    def __init__(self, options: SelectOptions, context: BackendContext) -> None:
+        super().__init__(options, context, "SELECT RF driver", 0x66)
+        self._options = options
+
+    def tuning_range(self) -> TuningRange:
+        shortest_m, longest_m = (
+            self._module.read_number(end, (4,)) * _PICOMETRE for end in (_SHORTEST, _LONGEST)
+        )
+        return TuningRange(shortest_m, longest_m).within(_select_widths(self._options))
+
+    def set_band(self, centre_m: float, width_m: float) -> None:
+        self.tuning_range().require(Band(centre_m, width_m))
+        line_m = self._options.line_width_m
+        count = math.ceil(width_m / line_m - 1e-6)
+        spacing_m = (width_m - line_m) / max(count - 1, 1)
+        for channel in range(_CHANNELS):
+            if channel < count:
+                wavelength_m = centre_m + (channel - (count - 1) / 2) * spacing_m
+                self._write(_FIRST_WAVELENGTH + channel, round(wavelength_m / _PICOMETRE), 4)
+            self._write(
+                _FIRST_AMPLITUDE + channel,
+                max(round(1000 * self._options.amplitude), 1) * (channel < count),
+                2,
+            )
+        self._write(_RF_POWER, 1, 1)
+        deadline_s = time.monotonic() + 10 * self._options.timeout_s
+        while not self._is_on():
+            if time.monotonic() > deadline_s:
+                raise DeviceError("the SELECT's RF power does not come on; check its interlock and RF cable")
+            self._clock.sleep(0.01)
+
+    def band(self) -> Band | None:
+        lines_m = [
+            self._module.read_number(_FIRST_WAVELENGTH + channel, (4,)) * _PICOMETRE
+            for channel in range(_CHANNELS)
+            if self._module.read_number(_FIRST_AMPLITUDE + channel, (2,))
+        ]
+        if not (lines_m and self._is_on()):
+            return None
+        return Band(
+            (min(lines_m) + max(lines_m)) / 2, max(lines_m) - min(lines_m) + self._options.line_width_m
+        )
+
+    def _is_on(self) -> bool:
+        status = self._status()
+        for bit, fault in _RF_FAULTS.items():
+            if status & bit:
+                raise DeviceError(f"the SELECT's RF driver {fault}; check its cables to the crystal")
+        return bool(status & _RF_ON)
+
+
+def _select_widths(options: SelectOptions) -> TuningRange:
+    return TuningRange(min_width_m=options.line_width_m, max_width_m=_CHANNELS * options.line_width_m)
+
+
+VARIA = Backend(VariaOptions, Varia, tuning=lambda options, settings: _VARIA_RANGE)
+SELECT = Backend(SelectOptions, Select, tuning=lambda options, settings: _select_widths(options))
