@@ -1,5 +1,6 @@
 """A point source in a map of incoherent light."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from labctl.arrays import RealArray
 
 #: A hole holds tens to hundreds of independent places, so a lower threshold would find sources in noise.
 DETECTION_SIGMAS = 5.0
+#: The search for its place ends in steps of under a hundredth of a pixel.
+_HALVINGS = 7
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,20 @@ def fit_amplitudes(
     filters = solved[:-1] - np.outer(templates @ flat / flat.sum(), flat)
     information = np.sum(filters * templates, axis=1)
     return filters @ incoherent / information, 1 / np.sqrt(information)
+
+
+def fit_source(
+    incoherent: RealArray, covariance: RealArray, image_at: Callable[[RealArray], RealArray], start: RealArray
+) -> tuple[RealArray, float, float]:
+    """The (row, column) within a pixel of `start` where a source is most significant; its amplitude and σ.
+
+    A template that is off by a twentieth of λ/D already loses a few per cent of the source.
+    """
+    place, step = np.asarray(start, float), 0.5
+    around = np.argwhere(np.ones((3, 3))) - 1
+    for _ in range(_HALVINGS):
+        places = place + step * around
+        amplitudes, sigmas = fit_amplitudes(incoherent, covariance, np.array([*map(image_at, places)]))
+        best = np.argmax(amplitudes / sigmas)
+        place, step = places[best], step / 2
+    return place, float(amplitudes[best]), float(sigmas[best])

@@ -11,7 +11,7 @@ from labctl.instrument.nominal import propagated_model
 from labctl.optics.mirror import radians_per_metre
 from labctl.optics.models import PropagatedModel
 from labctl.optics.propagation import fourier_matrix, tilt, transform
-from labctl.sensing.companion import Companion, fit_amplitudes
+from labctl.sensing.companion import Companion, fit_amplitudes, fit_source
 from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
@@ -159,13 +159,13 @@ def _find_companion(
     # The floor keeps the fit from leaning on detail of the covariance that is only a guess.
     covariance[np.diag_indices(len(pixels))] += noise + speckled.mean()
     amplitudes, sigmas = fit_amplitudes(incoherent, covariance, on_pixels)
-    source = pixels[np.argmax(amplitudes / sigmas)]
-    nudges = np.stack(np.meshgrid(*[np.linspace(-0.8, 0.8, 9)] * 2), axis=-1).reshape(-1, 2)
-    places = instrument.detector.frequencies(source + nudges)
-    nearby = np.array([_source_image(instrument, hole.surface_m, place)[known] for place in places])
-    amplitudes, sigmas = fit_amplitudes(incoherent, covariance, nearby)
-    best = np.argmax(amplitudes / sigmas)
-    y, x = places[best].tolist()
-    return Companion(
-        float(amplitudes[best]), float(np.hypot(sigmas[best], _PHOTOMETRIC_ERROR * amplitudes[best])), y, x
+
+    def image_at(pixel: RealArray) -> RealArray:
+        place = instrument.detector.frequencies(pixel[None])[0]
+        return np.asarray(_source_image(instrument, hole.surface_m, place)[known])
+
+    pixel, contrast, sigma = fit_source(
+        incoherent, covariance, image_at, pixels[np.argmax(amplitudes / sigmas)]
     )
+    y, x = instrument.detector.frequencies(pixel[None])[0].tolist()
+    return Companion(contrast, float(np.hypot(sigma, _PHOTOMETRIC_ERROR * contrast)), y, x)
