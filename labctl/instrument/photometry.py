@@ -1,7 +1,7 @@
 """From raw frames to photoelectrons."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.bench.devices import Region
 from labctl.bench.file.device_sections import CameraSettings
 from labctl.records.frames import StoredFrame
+from labctl.sensing.exposure_timing import ExposureTiming
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,27 @@ class CameraCalibration:
     electrons_per_count: float
     #: Light that would give s counts above the bias gives s · (1 − this · s).
     loss_per_count: float = 0.0
+    #: Raw counts from here up are saturated; None unless the camera was seen to stop short of its bench file.
+    ceiling_counts: float | None = None
+    timing: ExposureTiming = field(default_factory=ExposureTiming)
+    #: Whether a small region shows other pixels than it claims, so that frames must be read whole.
+    misplaces_regions: bool = False
 
     @classmethod
     def ideal(cls, camera: CameraSettings) -> "CameraCalibration":
         zeros = np.zeros(camera.shape, np.float32)
         return cls(zeros, zeros, zeros, zeros > 0, zeros > 0, 0.0, camera.electrons_per_count)
+
+    def saturation_counts(self, stated: CameraSettings) -> float:
+        return min(stated.saturation_counts, self.ceiling_counts or np.inf)
+
+    def headroom_counts(self, stated: CameraSettings) -> float:
+        """From the bias to saturation."""
+        return self.saturation_counts(stated) - float(np.median(self.bias_counts[::4, ::4]))
+
+    def energy_j(self, frame: StoredFrame) -> float:
+        """Through the monitor, while the camera was really exposing."""
+        return self.timing.true_s(frame.exposure_s) * frame.power_w
 
 
 @dataclass(frozen=True)
@@ -58,17 +75,27 @@ class Exposure:
     attempt: int = 0
 
     @classmethod
-    def of(cls, frames: Sequence[StoredFrame], surface_m: RealArray, saturation_counts: float) -> "Exposure":
-        counts = np.array([frame.counts for frame in frames])
+    def of(
+        cls,
+        frames: Sequence[StoredFrame],
+        surface_m: RealArray,
+        region: Region,
+        camera: CameraCalibration,
+        stated: CameraSettings,
+    ) -> "Exposure":
+        """The frames hold `region`, and are cropped to it."""
+        taken = frames[0].region
+        inside = region._replace(row=region.row - taken.row, column=region.column - taken.column)
+        counts = np.array([frame.counts[inside.slices] for frame in frames])
         changes = [(frame.power_after_w - frame.power_before_w) / frame.power_w for frame in frames]
-        energies_j = np.array([frame.exposure_s * frame.power_w for frame in frames])
+        energies_j = np.array([camera.energy_j(frame) for frame in frames])
         return cls(
             surface_m=np.array(surface_m),
             frames=tuple(frame.name for frame in frames),
-            region=frames[0].region,
+            region=region,
             counts=counts.sum(axis=0),
-            saturated=counts.max(axis=0) >= saturation_counts,
-            exposure_s=sum(frame.exposure_s for frame in frames),
+            saturated=counts.max(axis=0) >= camera.saturation_counts(stated),
+            exposure_s=sum(camera.timing.true_s(frame.exposure_s) for frame in frames),
             energy_j=float(energies_j.sum()),
             monitor_scatter=float(np.sqrt(np.mean(np.square(changes)))),
             started_s=frames[0].started_s,

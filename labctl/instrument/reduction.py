@@ -150,7 +150,7 @@ def rebuild(
 
     def from_frames(stored: Exposure) -> Exposure:
         frames = [folder.frame(name) for name in stored.frames]
-        return Exposure.of(frames, stored.surface_m, settings.camera.saturation_counts)
+        return Exposure.of(frames, stored.surface_m, stored.region, probing.camera, settings.camera)
 
     probing = replace(
         probing, shots=tuple(replace(shot, exposure=from_frames(shot.exposure)) for shot in probing.shots)

@@ -1,4 +1,4 @@
-"""A camera's gain and linearity, from frames of one speckle pattern that may flicker and jitter."""
+"""A camera's gain, linearity, ceiling and regions, from frames of a pattern that may flicker and jitter."""
 
 import numpy as np
 
@@ -55,3 +55,34 @@ def loss_per_count(bright: RealArray, faint: RealArray, lit: BooleanArray) -> tu
     solution = inverse @ (design.T @ excess)
     sigma = np.std(excess - design @ solution) * np.sqrt(inverse[0, 0])
     return float(-solution[0] / (1 - 1 / ratio)), float(sigma / abs(1 - 1 / ratio))
+
+
+def level_of_stall(fainter: RealArray, brighter: RealArray, noise_counts: float, count: int) -> float | None:
+    """The level above the bias at which pixels stopped growing between two frames; None if they did not.
+
+    It looks at the `count` brightest, and needs fainter ones to show that the light did grow.
+    """
+    peaks = np.argsort(fainter)[-count:]
+    level = float(np.median(fainter[peaks])) if peaks.size else 0.0
+    low = fainter < level / 2
+    if level < 100 + 30 * noise_counts or not brighter[low].sum() > 1.8 * fainter[low].sum() > 0:
+        return None
+    stalled = peaks[np.abs(brighter[peaks] / fainter[peaks] - 1) < 0.1]
+    return float(np.quantile(brighter[stalled], 0.1)) if 2 * stalled.size > count else None
+
+
+def _unlikeness(first: RealArray, second: RealArray) -> float:
+    """1 − correlation, over the pixels that both have. Roots keep the brightest from deciding it."""
+    known = np.isfinite(first + second)
+    roots = np.sqrt(np.maximum([first[known], second[known]], 0))
+    return float(1 - np.corrcoef(roots)[0, 1]) if known.sum() > 8 and np.ptp(roots, axis=1).all() else np.nan
+
+
+def shows_other_pixels(part: RealArray, before: RealArray, after: RealArray) -> bool:
+    """Whether a region's image is a pixel or more from the same region of two whole frames. NaN is unknown.
+
+    Those two show what noise and jitter do, and one of them against itself what a shift of a pixel does.
+    """
+    shifted = min(_unlikeness(before[1:], before[:-1]), _unlikeness(before[:, 1:], before[:, :-1]))
+    noise = _unlikeness(before, after)
+    return _unlikeness(part, before + after) > 2 * noise + max(shifted - noise, 0) / 2

@@ -1,7 +1,9 @@
 """Taking an exposure: laser power, exposure time and co-adding follow from the photons wanted."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from labctl.bench.devices import Region
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Calibration, Instrument
-from labctl.instrument.photometry import Exposure, light_in
+from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.records.frames import StoredFrame
 
 #: The share of the camera's range that the brightest pixel should fill.
@@ -50,11 +52,11 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     """Shape the mirror and co-add frames. A frame that is saturated or short of light is taken again."""
     region = request.region or instrument.around_hole(request.margin_pixels)
     watched = _watched_pixels(instrument, request, region)
-    limits = lab.settings.camera
-    headroom = limits.saturation_counts - float(np.median(instrument.camera.bias_counts[region.slices]))
-    dark_rate = np.quantile(
-        instrument.camera.dark_counts_per_s[region.slices][watched], 1 - request.may_saturate
-    )
+    limits, camera = lab.settings.camera, instrument.camera
+    read = instrument.whole_detector if camera.misplaces_regions else region
+    summed = partial(Exposure.of, surface_m=surface_m, region=region, camera=camera, stated=limits)
+    headroom = camera.saturation_counts(limits) - float(np.median(camera.bias_counts[region.slices]))
+    dark_rate = np.quantile(camera.dark_counts_per_s[region.slices][watched], 1 - request.may_saturate)
     longest_s = min(limits.max_exposure_s, (1 - FILL) / 2 * headroom / max(dark_rate, 1e-9))
     wanted_j = request.photons / instrument.photons_per_joule
     counts_per_joule = request.brightest * instrument.response.peak_counts_per_joule
@@ -62,17 +64,17 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     lab.mirror.apply(surface_m)
     frames: list[StoredFrame] = []
     for _ in range(MAX_FRAMES + 4 * MAX_RETAKES):
-        missing_j = wanted_j - sum(frame.exposure_s * frame.power_w for frame in frames)
+        missing_j = wanted_j - sum(map(camera.energy_j, frames))
         if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
             if missing_j > wanted_j / 2:
                 lab.log(f"{MAX_FRAMES} frames hold under half the photons wanted for this {request.purpose}.")
-            return replace(Exposure.of(frames, surface_m, limits.saturation_counts), attempt=lab.attempt)
+            return replace(summed(frames), attempt=lab.attempt)
         missing_j = max(missing_j, wanted_j / (4 * request.min_frames) * (len(frames) < request.min_frames))
         count = max(
             math.ceil(missing_j * counts_per_joule / (FILL * headroom)), request.min_frames - len(frames), 1
         )
-        frame, is_dimmest = _steady_frame(lab, missing_j / count, longest_s, region, request.purpose)
-        single = Exposure.of([frame], surface_m, limits.saturation_counts)
+        frame, is_dimmest = frame_of_energy(lab, camera, missing_j / count, longest_s, read, request.purpose)
+        single = summed([frame])
         may_saturate = (
             max(request.may_saturate, _MASKABLE)
             if is_dimmest and request.may_saturate
@@ -82,25 +84,24 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
             if is_dimmest:
                 raise MeasurementError(
                     f"{'the hole' if request.region is None else 'the image'} is saturated at the lowest "
-                    f"laser power and the shortest exposure ({frame.name}). Attenuate the beam, and check "
-                    "that the star is behind the occulter."
+                    f"laser power and the camera's shortest exposure, {single.exposure_s:.2g} s "
+                    f"({frame.name}). Attenuate the beam, and check that the star is behind the occulter."
                 )
             lab.log(f"{frame.name} is saturated: taking it again with less light.")
             counts_per_joule = 8 * headroom / single.energy_j
             continue
-        frames = (
-            _consistent(lab, instrument, [*frames, frame], watched) if request.is_steady else [*frames, frame]
-        )
+        frames.append(frame)
+        if request.is_steady and len(frames) > 1:
+            frames = _consistent(lab, camera, frames, [summed(frames[-2:-1]), single], watched)
         if request.may_saturate < 1:
-            signal = (
-                light_in(single, instrument.camera).signal[watched] / instrument.camera.electrons_per_count
-            )
+            signal = light_in(single, camera).signal[watched] / camera.electrons_per_count
             peak = float(np.quantile(signal, 1 - request.may_saturate))
-            counts_per_joule = (max(peak, 0) + 10 + 3 * instrument.camera.read_noise_counts) / single.energy_j
+            counts_per_joule = (max(peak, 0) + 10 + 3 * camera.read_noise_counts) / single.energy_j
     raise MeasurementError(
         f"frames of {request.purpose} keep differing in brightness, though their pattern and the monitor "
-        "hold steady. Look for light lost after the monitor, an exposure time that is not as reported, or "
-        "a bias that is not taken off (check calibration.enabled, and run darks)."
+        "hold steady. The camera's exposure, ceiling or bias may not be as reported: set "
+        "calibration.enabled and run darks, which measures them. Otherwise look for light lost after the "
+        "monitor."
     )
 
 
@@ -154,26 +155,41 @@ def _full_power_w(lab: Lab) -> float:
     raise MeasurementError(f"{problem}. {_LASER_CURE}")
 
 
-def _steady_frame(
-    lab: Lab, energy_j: float, longest_s: float, region: Region, purpose: str
+def frame_of_energy(
+    lab: Lab, camera: CameraCalibration, energy_j: float, longest_s: float, region: Region, purpose: str
 ) -> tuple[StoredFrame, bool]:
-    """A frame with about that energy and no dropout at either end, and whether none could be dimmer."""
-    settings = lab.settings
-    shortest_s, lowest = settings.camera.min_exposure_s, settings.laser.min_power_fraction
-    for attempt in range(MAX_RETAKES):
-        lab.clock.sleep(attempt**2 / 2)
-        full_w = _full_power_w(lab)
+    """A steady frame with about that energy, and whether none could be dimmer."""
+    limits, lowest = lab.settings.camera, lab.settings.laser.min_power_fraction
+    request_s = partial(camera.timing.request_s, shortest_s=limits.min_exposure_s, longest_s=longest_s)
+    shortest_s, is_dimmest = camera.timing.true_s(request_s(0.0)), False
+
+    def plan(full_w: float) -> tuple[float, float]:
+        nonlocal is_dimmest
         # Whole decades, so that the power seldom changes; and exposures well above the shortest.
         allowed = lab.laser.allowed_power_fraction()
         decades = max(0, math.ceil(math.log10(5 * shortest_s * full_w * allowed / energy_j)))
         power = max(allowed / 10**decades, lowest)
+        exposure_s = request_s(energy_j / (full_w * power))
+        is_dimmest = power == lowest and exposure_s == request_s(0.0)
+        return power, exposure_s
+
+    return steady_frame(lab, plan, region, purpose), is_dimmest
+
+
+def steady_frame(
+    lab: Lab, plan: Callable[[float], tuple[float, float]], region: Region, purpose: str
+) -> StoredFrame:
+    """A frame with no dropout at either end. `plan` turns the full power into a fraction and an exposure."""
+    settings = lab.settings
+    for attempt in range(MAX_RETAKES):
+        lab.clock.sleep(attempt**2 / 2)
+        power, exposure_s = plan(_full_power_w(lab))
         if not math.isclose(power, lab.laser.known_power_fraction or 0.0):
             lab.laser.set_power(power)
-        exposure_s = max(min(energy_j / (full_w * power), longest_s), shortest_s)
         frame = lab.take_frame(exposure_s, region, purpose)
         low_w, high_w = sorted((frame.power_before_w, frame.power_after_w))
         if low_w >= max(settings.monitor.min_power_w, (1 - STEADY_POWER) * high_w):
-            return frame, power == lowest and exposure_s == shortest_s
+            return frame
         problem = (
             f"the laser dropped out: the monitor read {low_w:.2g} W and {high_w:.2g} W around {frame.name}"
         )
@@ -182,19 +198,17 @@ def _steady_frame(
 
 
 def _consistent(
-    lab: Lab, instrument: Instrument, frames: list[StoredFrame], watched: BooleanArray
+    lab: Lab,
+    camera: CameraCalibration,
+    frames: list[StoredFrame],
+    pair: list[Exposure],
+    watched: BooleanArray,
 ) -> list[StoredFrame]:
-    """Compare the newest frame with the one before. A dropout can only dim, so the brighter is believed.
+    """Compare `pair`, the newest two frames. A dropout can only dim, so the brighter is believed.
 
     It dims every pixel alike. Drift and jitter change the pattern too, by more than they change its sum.
     """
-    if len(frames) < 2:
-        return frames
-    pair = [
-        Exposure.of([frame], instrument.flat_m, lab.settings.camera.saturation_counts)
-        for frame in frames[-2:]
-    ]
-    lights = [light_in(exposure, instrument.camera) for exposure in pair]
+    lights = [light_in(exposure, camera) for exposure in pair]
     used = watched & ~lights[0].unusable & ~lights[1].unusable
     if not used.any():
         return frames
@@ -207,7 +221,6 @@ def _consistent(
     dimmer, brighter = (images[index] for index in np.argsort(rates))
     pattern_change = _pattern_change(dimmer, brighter, float(np.sum(noise)))
     # The error of the bias is shared by all pixels, and does not average away.
-    camera = instrument.camera
     bias_e = (
         max(0.1 * camera.read_noise_counts, float(camera.read_noise_counts > 0)) * camera.electrons_per_count
     )
@@ -217,8 +230,10 @@ def _consistent(
     if abs(rates[1] - rates[0]) <= tolerance * abs(max(rates)) + 6 * math.sqrt(variance):
         return frames
     kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])
+    lost = abs(rates[1] - rates[0]) / max(map(abs, rates))
     lab.log(
-        f"The laser dropped out during {', '.join(frame.name for frame in dim)}: taking that light again."
+        f"The camera saw {100 * lost:.0f} % less light than the monitor implies in "
+        f"{', '.join(frame.name for frame in dim)}: taking that light again."
     )
     return kept
 

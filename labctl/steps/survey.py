@@ -27,7 +27,8 @@ def keep_image(
     lab: Lab, instrument: Instrument, name: str, surface_m: RealArray, photons: float = 1e13
 ) -> None:
     """Keep a `Survey`, each pixel from the longest exposure that does not saturate it."""
-    full_well = FILL * lab.settings.camera.saturation_counts * instrument.camera.electrons_per_count
+    camera = instrument.camera
+    full_well = FILL * camera.saturation_counts(lab.settings.camera) * camera.electrons_per_count
     contrast = np.full(lab.settings.camera.shape, np.nan, np.float32)
     for wanted in sorted({min(full_well / scale, photons) for scale in _FULL_SCALES} | {photons}):
         request = Request(

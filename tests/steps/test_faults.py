@@ -42,7 +42,11 @@ def test_a_fault_stops_the_run_with_its_cause_and_no_result(tmp_path, bench, cha
 
 @pytest.mark.parametrize(
     ("start", "length", "sign"),
-    [(0.3, 0.3, "dropped out during"), (0.5, 20.0, "the monitor read"), (-0.01, 30.0, "dropped out")],
+    [
+        (0.3, 0.3, "less light than the monitor"),
+        (0.5, 20.0, "the monitor read"),
+        (-0.01, 30.0, "dropped out"),
+    ],
 )
 def test_a_dropout_is_retaken_and_stays_out_of_the_fit(tmp_path, start, length, sign):
     """Spells are placed in shares of a probing frame: wholly inside it, over its end, and over its start."""

@@ -156,6 +156,6 @@ def test_fast_drift_is_not_blamed_on_the_laser_or_the_stage(tmp_path):
         photons=2e13,
     )
     assert summary["status"] == "completed", summary["error"]
-    assert not logged(folder, "dropped out")
+    assert not logged(folder, "dropped out") + logged(folder, "less light than the monitor")
     assert 1e-6 / 3 < summary["drift_per_hour"] < 3e-6
     assert summary["error_over_sigma"] < 2.5 or not summary["result_trusted"]

@@ -1,4 +1,4 @@
-"""Darks, bad pixels, read noise and gain."""
+"""Calibrating the camera: darks, bad pixels and read noise, then its response to light."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
 from labctl.sensing.photon_transfer import clear_of, electrons_per_count, loss_per_count
+from labctl.steps.calibration.camera_reports import with_ceiling, with_regions_tested, with_timing
 from labctl.steps.calibration.patterns import random_pattern
 from labctl.steps.exposing import Request, expose, highest_power_w
 
@@ -30,7 +31,7 @@ _NONLINEAR_SIGMAS = 4.0
 
 @step
 def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
-    """With the laser off. The gain and the linearity then come from lit frames."""
+    """With the laser off. All else then comes from lit frames."""
     limits = lab.settings.camera
     hole_e_per_s = _HOLE_CONTRAST * instrument.photons_per_joule * highest_power_w(lab)
     long_s = min(max(_HOLE_ELECTRONS / hole_e_per_s, 1.0), limits.max_exposure_s)
@@ -49,6 +50,10 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
     if np.median(bias) >= limits.saturation_counts / 2:
         raise MeasurementError("the camera is saturated with the laser off. Shield it from the room's light.")
     read_noise = float(np.sqrt(np.mean(scatter[scatter <= 10 * np.median(scatter)])))
+    # Counts that go in steps, as bits shifted up do, can hide the noise of a dark but not of a lit frame.
+    count_step = float(np.gcd.reduce(np.unique(biases).astype(np.int64))) if np.ptp(biases) >= 2 else 0.0
+    if count_step > 1 and not (biases % 1).any():
+        read_noise = max(read_noise, count_step / np.sqrt(12))
     rate, error = np.zeros(limits.shape), np.zeros(limits.shape)
     measured = np.zeros(limits.shape, bool)
     for share, label in ((_SHORT_DARK, "short darks"), (1.0, "long darks")):
@@ -73,7 +78,10 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
         read_noise_counts=read_noise * float(np.sqrt(1 + 1 / _BIAS_FRAMES)),
         electrons_per_count=limits.electrons_per_count,
     )
-    return _with_response(lab, replace(instrument, camera=camera), read_noise)
+    camera = with_ceiling(lab, replace(instrument, camera=camera), long_s)
+    camera = with_timing(lab, replace(instrument, camera=camera))
+    camera, well_lit_j = _with_response(lab, replace(instrument, camera=camera), read_noise)
+    return with_regions_tested(lab, replace(instrument, camera=camera), well_lit_j)
 
 
 def _pattern_frames(
@@ -87,10 +95,13 @@ def _pattern_frames(
     return signals, clear_of(exposure.saturated | camera.bad) & ~camera.hot
 
 
-def _with_response(lab: Lab, instrument: Instrument, read_noise_counts: float) -> CameraCalibration:
+def _with_response(
+    lab: Lab, instrument: Instrument, read_noise_counts: float
+) -> tuple[CameraCalibration, float]:
+    """With the gain and the linearity. Also the energy that lights one frame of the pattern well."""
     camera, limits = instrument.camera, lab.settings.camera
     speckle = 0.3 / instrument.flat_m.size
-    photons = min(limits.saturation_counts, 1e5) * camera.electrons_per_count / speckle
+    photons = min(camera.saturation_counts(limits), 1e5) * camera.electrons_per_count / speckle
     for factor in (1, _BRIGHTER, _BRIGHTER**2):
         signals, usable = _pattern_frames(lab, instrument, photons * factor, 10 * speckle / factor)
         lit = usable & (signals.mean(axis=0) > 100 + 10 * read_noise_counts**2)
@@ -114,5 +125,6 @@ def _with_response(lab: Lab, instrument: Instrument, read_noise_counts: float) -
             f"The frames' noise implies {gain:.3g} electrons a count, but the bench file says "
             f"{limits.electrons_per_count:g}, which is kept. Check it, and that the beam is steady."
         )
-        return camera
-    return replace(camera, electrons_per_count=gain)
+        gain = camera.electrons_per_count
+    well_lit_j = photons * factor / instrument.photons_per_joule / len(signals)
+    return replace(camera, electrons_per_count=gain), well_lit_j
