@@ -57,8 +57,8 @@ class Backend(Generic[Options]):
 
     options: type[Options]
     open: Callable[[Options, BackendContext], Device]
-    #: For a mirror whose actuators have ranges of their own: reads them from its files, without connecting.
-    drive: Callable[[Options, MirrorSettings], MirrorDrive] | None = None
+    #: For a mirror whose actuators have ranges of their own: finds them, without opening the mirror.
+    drive: Callable[[Options, MirrorSettings], MirrorDrive | None] | None = None
     #: For a filter: what is known of its range without connecting.
     tuning: Callable[[Options, BenchSettings], TuningRange] | None = None
 
@@ -74,7 +74,7 @@ def chosen_backend(role: str, section: DeviceSettings) -> tuple[Backend[Any], Ba
         raise InputError(f"correct {key} in the bench file: {'; '.join(problems)}") from None
 
 
-_drives: dict[str, MirrorDrive] = {}
+_drives: dict[str, MirrorDrive | None] = {}
 
 
 def mirror_drive(mirror: MirrorSettings, *, reread: bool = False) -> MirrorDrive | None:

@@ -1,12 +1,16 @@
 """The `remote` backend of every role: a device that `labctl serve` offers on another computer."""
 
+import contextlib
 import logging
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field, field_validator
 
 from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.drive import MirrorDrive
+from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
 from labctl.remote.addresses import parse_address
@@ -22,7 +26,7 @@ from labctl.remote.client.devices import (
     RemoteMonitor,
     RemoteStage,
 )
-from labctl.remote.errors import LeaseError, RemoteError, RestartedError
+from labctl.remote.errors import LeaseError, MethodError, RemoteError, RestartedError
 
 
 class RemoteOptions(Section):
@@ -83,7 +87,56 @@ class _BenchDevice(RemoteDevice):
         """The next call will fail, and that is soon enough."""
 
 
+def _asked(options: RemoteOptions, method: str) -> Any:
+    """None from a server that is older than the method."""
+    with contextlib.closing(Connection(options.address, options.key, options.timeout_s)) as connection:
+        try:
+            return connection.ask(method)
+        except MethodError:
+            return None
+        except RemoteError as error:
+            raise DeviceError(str(error)) from error
+
+
+def _served_drive(options: RemoteOptions, mirror: MirrorSettings) -> MirrorDrive | None:
+    if (sent := _asked(options, "mirror_drive")) is None:
+        return None
+    # A later server may send more.
+    drive = MirrorDrive(**{each.name: sent[each.name] for each in fields(MirrorDrive) if each.name in sent})
+    if len(drive.flat) != mirror.actuators_across:
+        raise InputError(
+            f"mirror.actuators_across is {mirror.actuators_across}, and the mirror at {options.address} has "
+            f"{len(drive.flat)}; correct it"
+        )
+    return drive
+
+
 class _Mirror(_BenchDevice, RemoteMirror):
+    def __init__(self, options: RemoteOptions, context: BackendContext) -> None:
+        self._own, self._served = context.settings.mirror, _asked(options, "settings")
+        super().__init__(options, context)
+
+    def warnings(self) -> list[str]:
+        """Controllers keep to this computer's bench file, and the server's guard to its own."""
+        if self._served is None:
+            return []
+        own, served = self._own, self._served["mirror"]
+        ties = [set(group) for group in own.tied_actuators]
+        is_looser = {
+            "max_stroke_m": own.max_stroke_m > served["max_stroke_m"],
+            "max_neighbour_difference_m": own.max_neighbour_difference_m
+            > served["max_neighbour_difference_m"],
+            "dead_actuators": not set(map(tuple, served["dead_actuators"])) <= set(own.dead_actuators),
+            "tied_actuators": not all(
+                any(set(map(tuple, group)) <= tie for tie in ties) for group in served["tied_actuators"]
+            ),
+        }
+        return [
+            f"its server has mirror.{key}: {served[key]} and may refuse commands; set the same here"
+            for key in is_looser
+            if is_looser[key]
+        ]
+
     def _on_loss(self, reason: str) -> None:
         # Nothing asks the mirror between exposures, so frames of a flattened one would pass as good.
         if not self._clock.is_interrupted:
@@ -111,7 +164,7 @@ class _Filter(_BenchDevice, RemoteFilter):
     pass
 
 
-MIRROR = Backend(RemoteOptions, _Mirror)
+MIRROR = Backend(RemoteOptions, _Mirror, drive=_served_drive)
 CAMERA = Backend(RemoteOptions, _Camera)
 STAGE = Backend(RemoteOptions, _Stage)
 LASER = Backend(RemoteOptions, _Laser)

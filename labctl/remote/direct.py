@@ -60,7 +60,10 @@ class ServedDevices:
         return getattr(getattr(self._client, role), action)(**arguments)
 
     def settings(self) -> BenchSettings:
-        return BenchSettings.model_validate(self._client.settings())
+        shown = self._client.settings()
+        # The mirror's maps are on the server, so its ranges have to be asked for there.
+        shown["mirror"]["device"] = self._client._connection.device_section
+        return BenchSettings.model_validate(shown)
 
     def states(self) -> dict[str, Any]:
         return dict(self._client.snapshot()["devices"])

@@ -47,6 +47,8 @@ class Connection:
         self._key = None if key is None else read_client_key(Path(key).expanduser())
         require_encryption(self.address, self._key is not None, "give the file from `labctl key add`")
         self.timeout_s = timeout_s
+        #: The `device` section of a bench file that borrows a device from this server.
+        self.device_section = {"backend": "remote", "address": address, "key": key, "timeout_s": timeout_s}
         self._idle: list[zmq.Socket[bytes]] = []
         self._ids = itertools.count(1)
         self._server_id: str | None = None

@@ -150,6 +150,7 @@ _DEVICES = {
 METHODS: dict[str, Method] = {
     "status": Method(Query, False),
     "settings": Method(Query, False),
+    "mirror_drive": Method(Query, False),
     "snapshot": Method(Query, False),
     "procedures": Method(Query, False),
     "queue": Method(Query, False),

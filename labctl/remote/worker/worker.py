@@ -1,6 +1,7 @@
 """Takes the server's calls, and gives each to the thread that should carry it out."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import threading
@@ -11,9 +12,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from labctl import system
+from labctl.bench.backend import mirror_drive
 from labctl.bench.settings import BenchSettings
 from labctl.engine.ownership import own_bench
-from labctl.errors import Aborted, DeviceError, LabctlError
+from labctl.errors import Aborted, DeviceError, InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.server import pipes
 from labctl.remote.server.setup import Setup
@@ -30,7 +32,7 @@ class Worker:
     def __init__(self, setup: Setup, sender: pipes.Sender, held: contextlib.ExitStack) -> None:
         self._setup = setup
         self._sender = sender
-        settings = BenchSettings.model_validate(setup.bench)
+        self._settings = settings = BenchSettings.model_validate(setup.bench)
         try:
             # The worker of a server that was just killed may still be making the bench safe.
             held.enter_context(FileLock(setup.state_folder / "worker.lock", timeout=PARTING_S + 10.0))
@@ -105,6 +107,8 @@ class Worker:
                 return self._script_thread.submit, lambda: self._procedures.check(**params)
             case "procedures":
                 return self._script_thread.submit, self._procedures.describe
+            case "mirror_drive":
+                return self._script_thread.submit, self._mirror_drive
             case "events":
                 return _at_once, lambda: self._events.since(**params)
             case "snapshot":
@@ -114,6 +118,14 @@ class Worker:
             case "ping":
                 return _at_once, lambda: None
         raise NotImplementedError(method)
+
+    def _mirror_drive(self) -> dict[str, Any] | None:
+        if "mirror" not in self._setup.devices:
+            raise InputError(f"this server has no mirror; it serves: {', '.join(self._setup.devices)}")
+        if (drive := mirror_drive(self._settings.mirror)) is None:
+            return None
+        # The notes name this computer's files.
+        return {name: value for name, value in dataclasses.asdict(drive).items() if name != "notes"}
 
     def _prepare_settle(self, patience_s: float, reason: str) -> Callable[[], bool]:
         """The work says whether all that was under way at a stop has ended in time."""

@@ -62,7 +62,15 @@ def test_an_observer_is_denied_all_but_these_methods(guarded):
     assert {name.rpartition(".")[2] for name, code in codes.items() if code != 1102} == {
         *("status", "snapshot", "procedures", "queue", "job", "runs", "files", "fetch", "events", "describe"),
         *("is_emitting", "power_fraction", "is_interlock_closed", "is_inserted", "angle_deg"),
-        *("needs_homing", "read_surface_m", "read_power_w", "settings"),
+        *(
+            "needs_homing",
+            "read_surface_m",
+            "read_power_w",
+            "settings",
+            "mirror_drive",
+            "band",
+            "tuning_range",
+        ),
     }
 
 
