@@ -56,6 +56,7 @@ class ListSettings(Section):
     hole_command: Path
     hole_command_plane: int | None = Field(default=None, ge=0)
     command_unit: Literal["m", "um", "nm", "rad"] = "m"
+    mirror_sign: Literal[1, -1] = 1
     dominant: Path | None = None
     leakage: float = Field(ge=0.0, le=0.02)
     crossed_deg: float = Field(ge=-360.0, le=360.0)
@@ -165,6 +166,7 @@ def _bench_defaults(bench: BenchSettings | None) -> dict[str, Any]:
     return {
         "wavelength_m": bench.optics.wavelength_m,
         "leakage": bench.polarizer.leakage + bench.analyzer.leakage,
+        "mirror_sign": bench.mirror.phase_sign,
         "crossed_deg": bench.analyzer.crossed_deg,
         "analyzer_sense": bench.analyzer.sense,
         "aligned_deg": bench.polarizer.aligned_deg,

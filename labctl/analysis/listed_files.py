@@ -128,4 +128,4 @@ def _in_radians(command: RealArray, array: StoredArray, settings: ListSettings) 
             f"{array.label}: a surface of {np.abs(command).max():.3g} {unit} is beyond any mirror. "
             "Set command_unit to m, um, nm or rad."
         )
-    return phases_rad
+    return settings.mirror_sign * phases_rad

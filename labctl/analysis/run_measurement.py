@@ -15,9 +15,8 @@ from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.checked import Origin, Origins, validate
-from labctl.instrument.nominal import model_hash
-from labctl.instrument.reduction import Probing, rebuild
-from labctl.optics.mirror import radians_per_metre
+from labctl.instrument.nominal import command_rad_per_m, model_hash
+from labctl.instrument.reduction import Probing, caveats, rebuild
 from labctl.records.folder import RunFolder
 from labctl.sensing.regression.estimate import Flag
 
@@ -68,7 +67,7 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
         measurement=measurement,
         detector_shape=own.camera.shape,
         bench=own,
-        command_rad=np.ravel(probing.surface_m) * radians_per_metre(own.optics.wavelength_m),
+        command_rad=np.ravel(probing.surface_m) * command_rad_per_m(own),
         settings={
             **settings.model_dump(),
             "method": probing.method,
@@ -78,7 +77,7 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
         },
         fit={"fit_dominant": probing.fit_dominant, "fit_angle": probing.fit_angle},
         flags=Flag.HOT_PIXEL * probing.camera.hot[*probing.pixels.T],
-        warnings=tuple(warnings),
+        warnings=(*warnings, *caveats(own)),
         is_simulated=description["simulated"],
         truth=folder.truth(),
     )

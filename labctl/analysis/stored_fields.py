@@ -11,8 +11,8 @@ from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, require_complex
 from labctl.files.pixel_rows import checked_pixels
 from labctl.files.stored_array import shape_text
+from labctl.instrument.nominal import command_rad_per_m
 from labctl.instrument.outside_model import NAMES
-from labctl.optics.mirror import radians_per_metre
 from labctl.records.folder import RunFolder
 from labctl.records.result import read_result
 from labctl.sensing.regression.estimate import Estimate
@@ -62,9 +62,7 @@ def hole_command_rad(folder: RunFolder, bench: BenchSettings | None) -> RealArra
         return np.asarray(folder.load("command_rad"))
     if bench is None or not folder.has("result"):
         return None
-    return np.asarray(
-        np.ravel(folder.load("result")["surface_m"]) * radians_per_metre(bench.optics.wavelength_m)
-    )
+    return np.asarray(np.ravel(folder.load("result")["surface_m"]) * command_rad_per_m(bench))
 
 
 def read_field(path: Path, measured: Measured) -> ComplexArray:

@@ -11,10 +11,9 @@ from labctl.bench.geometry import detector_geometry, live_actuators
 from labctl.bench.limits import project_onto_limits
 from labctl.bench.settings import BenchSettings
 from labctl.errors import MeasurementError
-from labctl.instrument.nominal import propagated_model
+from labctl.instrument.nominal import command_rad_per_m, propagated_model
 from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.optics.detector import DetectorGeometry
-from labctl.optics.mirror import radians_per_metre
 from labctl.optics.models import Model
 from labctl.sensing.control.efc import Controller
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
@@ -125,11 +124,11 @@ class Instrument:
     def radians(self, surface_m: RealArray) -> RealArray:
         """Commands [..., N] from surfaces [..., y, x]."""
         commands_m = surface_m.reshape(*surface_m.shape[:-2], -1)
-        return commands_m * radians_per_metre(self.settings.optics.wavelength_m)
+        return commands_m * command_rad_per_m(self.settings)
 
     def moved(self, surface_m: RealArray, change_rad: RealArray) -> RealArray:
         """The surface after a change, rounded to the mirror's step and projected onto its limits."""
-        change_m = change_rad.reshape(surface_m.shape) / radians_per_metre(self.settings.optics.wavelength_m)
+        change_m = change_rad.reshape(surface_m.shape) / command_rad_per_m(self.settings)
         wanted_m, step_m = surface_m + change_m, self.settings.mirror.least_step_m
         if step_m is not None:
             wanted_m = np.round(wanted_m / step_m) * step_m

@@ -20,7 +20,7 @@ from labctl.errors import InputError
 from labctl.locations import cache_folder
 from labctl.optics import jones
 from labctl.optics.coatings import Coating
-from labctl.optics.mirror import Actuation, MirrorGeometry
+from labctl.optics.mirror import Actuation, MirrorGeometry, radians_per_metre
 from labctl.optics.models import MatrixModel, Model, PropagatedModel
 from labctl.optics.propagation import Coronagraph, centred_grid
 from labctl.optics.ray_tracing import parabola_jones_pupil
@@ -34,13 +34,18 @@ _NOT_IN_THE_MODEL: dict[str, set[str]] = {
     "hole": set(),
     "mirror": {
         *("device", "max_stroke_m", "max_neighbour_difference_m"),
-        *("dead_actuators", "tied_actuators", "settle_s", "least_step_m"),
+        *("dead_actuators", "tied_actuators", "settle_s", "least_step_m", "sign"),
     },
     "camera": {
         *("device", "electrons_per_count", "saturation_counts"),
         *("min_exposure_s", "max_exposure_s", "peak_electrons_per_joule"),
     },
 }
+
+
+def command_rad_per_m(settings: BenchSettings) -> float:
+    """From a commanded surface to the phase that every model takes."""
+    return settings.mirror.phase_sign * radians_per_metre(settings.optics.wavelength_m)
 
 
 def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:

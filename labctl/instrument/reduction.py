@@ -16,7 +16,7 @@ from labctl.instrument.registered_light import RegisteredLight
 from labctl.optics.models import Model
 from labctl.records.folder import RunFolder
 from labctl.sensing.regression.cross_field import regress
-from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.regression.estimate import CONJUGATE, Estimate, Flag
 from labctl.sensing.regression.folding import solve_linear, true_angles_rad
 from labctl.sensing.regression.measurement import Measurement
 from labctl.sensing.regression.stops import Pairs
@@ -76,6 +76,16 @@ def stage_sense(settings: BenchSettings) -> int:
     if settings.polarizer.before_pinhole:
         return 1 if settings.polarizer.sense == "x-to-y" else -1
     return 1 if settings.analyzer.sense == "y-to-x" else -1
+
+
+def caveats(settings: BenchSettings) -> tuple[str, ...]:
+    """What no fit can show of a result from this bench."""
+    if settings.mirror.is_sign_settled:
+        return ()
+    return (
+        f"{CONJUGATE} of the true one, because mirror.sign is not set and images in focus cannot show it. "
+        "Intensities are not affected. Run the procedure mirror-sign, and set the key.",
+    )
 
 
 def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:

@@ -69,6 +69,7 @@ def write_result(
         "REDCHISQ": (float(estimate.reduced_chi_square), "deviance for each degree of freedom"),
         "DOF": (int(estimate.degrees_of_freedom), "degrees of freedom"),
         "MODELERR": (float(estimate.model_error), "relative rms error of the probe fields"),
+        "MAYCONJ": (estimate.may_be_conjugated, "mirror's sign unsettled: may be conjugated"),
     }
     main = {**_parts("CROSS", estimate.cross), "SIGMA_RE": estimate.sigma_re, "SIGMA_IM": estimate.sigma_im}
     further = {

@@ -156,6 +156,8 @@ def _field_sentences(run: Contents) -> list[str]:
         sentences.append(
             "The data contradict the model, as the warnings say, and the error bars allow for it."
         )
+    if figures["may_be_conjugated"]:
+        sentences.append("The mirror's sign is not settled, so the field may be conjugated.")
     if flagged := int(figures["flagged_pixels"]):
         sentences.append(f"The estimate is flagged in {markup.counted(flagged, 'pixel')}.")
     if (error := run.number("relative_error")) is not None:

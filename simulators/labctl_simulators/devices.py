@@ -40,7 +40,8 @@ class SimulatedMirror(SimulatedDevice):
         self._bias_m = truth.mirror.bias_deflection_m
         bits = truth.mirror.dac_bits
         self._step_m = None if bits is None else 2 * settings.mirror.max_stroke_m / 2**bits
-        self._radians_per_metre = radians_per_metre(settings.optics.wavelength_m)
+        sign = truth.mirror.sign or settings.mirror.phase_sign
+        self._radians_per_metre = sign * radians_per_metre(settings.optics.wavelength_m)
         self.true_phases_rad = self.true_response_rad(np.zeros(self._live.size))
         self.moved_s = clock.now_s()
 

@@ -73,6 +73,8 @@ class MirrorTruth(Section):
     """By default, as the bench file says."""
     orientation: Orientation | None = None
     """By default, as the bench file says."""
+    sign: Literal[1, -1] | None = None
+    """By default, as the bench file says."""
     gain: float = Field(default=1.0, ge=0.1, le=10.0)
     """Mean response, relative to nominal."""
     gain_scatter: float = Field(default=0.0, ge=0.0, le=0.5)

@@ -36,6 +36,8 @@ class MirrorSettings(Section):
     """A real face sheet interpolates heights; the paper's model interpolates phasors."""
     orientation: Orientation = "identity"
     """What turns a command, in the device's order, into the map that the beam meets."""
+    sign: Literal[1, -1, "unknown"] | None = None
+    """1 if a positive command lengthens the light's path, -1 if it shortens it. `mirror-sign` finds out."""
     max_stroke_m: float = Field(gt=0.0, le=1e-4)
     """The largest surface height from flat, either way."""
     max_neighbour_difference_m: float = Field(gt=0.0, le=1e-4)
@@ -58,6 +60,15 @@ class MirrorSettings(Section):
                     f"{self.actuators_across - 1}"
                 )
         return self
+
+    @property
+    def phase_sign(self) -> int:
+        """A command c multiplies the beam by exp(j · this · c)."""
+        return -1 if self.sign == -1 else 1
+
+    @property
+    def is_sign_settled(self) -> bool:
+        return self.sign in (1, -1) or (self.sign is None and self.device.backend == "simulated")
 
 
 class CameraSettings(Section):

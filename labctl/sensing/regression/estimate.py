@@ -11,7 +11,9 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 #: A doubt says that they may not.
 CONTRADICTION = "The data contradict the model"
 DOUBT = "The error bars may not cover"
-#: How results stored by release 1.0 say the same.
+#: And a caveat, which leaves the error bars as they are.
+CONJUGATE = "The field may be the complex conjugate"
+#: How results stored by release 1.0 state a doubt.
 _EARLIER_DOUBTS = ("may still be too small", "the error bars cover noise only")
 
 
@@ -59,6 +61,10 @@ class Estimate:
         """The warnings that say why the error bars may not cover."""
         return [text for text in self.warnings if any(words in text for words in (DOUBT, *_EARLIER_DOUBTS))]
 
+    @property
+    def may_be_conjugated(self) -> bool:
+        return any(text.startswith(CONJUGATE) for text in self.warnings)
+
     def summary(self) -> dict[str, float | int | bool]:
         """The figures that a run's summary gives."""
         known = np.isfinite(self.cross)
@@ -72,5 +78,6 @@ class Estimate:
             "model_error": self.model_error,
             "model_contradicted": any(text.startswith(CONTRADICTION) for text in self.warnings),
             "result_trusted": bool(known.any()) and not self.doubts,
+            "may_be_conjugated": self.may_be_conjugated,
             "flagged_pixels": int(np.count_nonzero(self.flags)),
         }

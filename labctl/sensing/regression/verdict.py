@@ -81,8 +81,8 @@ def _findings(seen: Evidence) -> Iterator[str]:
     if seen.cross_error > CONTRADICTION_CROSS_ERROR and (seen.is_offset or not seen.probes_are_off):
         yield (
             f"{CONTRADICTION}'s cross matrix, by about {100 * seen.cross_error:.0f} %. This result hardly "
-            "depends on it. Near 200 % its sign is wrong: check analyzer.sense (or polarizer.sense) and the "
-            "parabolas' angles."
+            "depends on it. Near 200 % its sign is wrong: check analyzer.sense (or polarizer.sense), the "
+            "parabolas' angles and mirror.sign. Changing any one silences this, so settle each on its own."
         )
     if abs(seen.scale_error) > max(CONTRADICTION_SCALE_ERROR, 2 * seen.shared_error):
         yield (

@@ -9,7 +9,7 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Calibration, Instrument
-from labctl.instrument.reduction import Probing, Shot, estimate_of, measurement_of
+from labctl.instrument.reduction import Probing, Shot, caveats, estimate_of, measurement_of
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.regression.measurement import Measurement
@@ -120,6 +120,8 @@ def fit_cross_field(lab: Lab, instrument: Instrument, probing: Probing, is_resul
     lab.progress(f"Regressing {probing.method}", 0, 1)
     measurement = measurement_of(probing, instrument)
     estimate = estimate_of(probing, measurement)
+    if is_result:
+        estimate = replace(estimate, warnings=(*estimate.warnings, *caveats(lab.settings)))
     for warning in estimate.warnings:
         lab.warn(f"{probing.method}: {warning}")
     suffix = "" if is_result else f"_{probing.method}"

@@ -96,6 +96,8 @@ class Rack:
             devices["filter"], bench["filter"] = self.filter.device_section(), bench["filter"] or {}
         for role, device in devices.items():
             bench[role]["device"] = device
+        # A simulated mirror's sign counts as known, and this file's mirror is no longer called simulated.
+        bench["mirror"]["sign"] = bench["mirror"]["sign"] or 1
         camera = bench["camera"]
         camera["saturation_counts"] = min(camera["saturation_counts"], 2**self.camera.bits - 1)
         return bench | {"name": self._truth.bench_name()}
