@@ -22,9 +22,12 @@ _RATE_PER_SENSITIVITY = 2e13 / 5.54e16
 def random_bench(number: int) -> dict[str, Any]:
     """Changes to `laboratory`, which keeps all of its faults."""
     draw = np.random.default_rng(number)
-    across = int(draw.choice([14, 15, 16, 17, 18, 20, 22, 24, 28, 34]))
+    scale = float(2.5 * (12 / 2.5) ** draw.random())
+    # The larger mirrors come with the coarser plate scales, which keeps the frames small.
+    sizes = np.array([14, 15, 16, 17, 18, 20, 22, 24, 28, 34])
+    across = int(draw.choice(sizes[sizes * scale < 180]))
     beam_pitches, shape = across - draw.uniform(0, 0.1 * across), str(draw.choice(["circle", "square"]))
-    beam_m, scale = beam_pitches * _PITCH_M, float(2.5 * (12 / 2.5) ** draw.random())
+    beam_m = beam_pitches * _PITCH_M
     is_soft, spot = draw.random() < 0.5, draw.uniform(1.5, min(3.2, beam_pitches / 6))
     inner = spot + draw.uniform(1.0, 1.5)
     outer = min(inner + draw.uniform(2, 4), beam_pitches / 2 - 0.5)

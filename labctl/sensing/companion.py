@@ -55,3 +55,15 @@ def fit_source(
         best = np.argmax(amplitudes / sigmas)
         place, step = places[best], step / 2
     return place, float(amplitudes[best]), float(sigmas[best])
+
+
+def jitter_light(incoherent: RealArray, shapes: RealArray) -> RealArray:
+    """The light that has the K × M shapes of a jittering star; none unless it is most of the pattern.
+
+    Jitter leaks starlight that no probe stirs, in spots as sharp as a companion's.
+    """
+    design = np.vstack([shapes / np.abs(shapes).mean(), np.ones(incoherent.size)]).T
+    weights = np.linalg.lstsq(design, incoherent)[0]
+    if np.var(incoherent - design @ weights) > np.var(incoherent) / 2:
+        return np.zeros(incoherent.size)
+    return np.asarray(np.maximum(design[:, :-1] @ weights[:-1], 0))

@@ -22,20 +22,24 @@ def clear_of(unusable: BooleanArray) -> BooleanArray:
     from scipy.ndimage import binary_dilation
 
     reach = max(_SHIFTS_PIXELS)
-    cross = np.zeros((2 * reach + 1,) * 2, bool)
-    cross[reach], cross[:, reach] = True, True
-    return np.asarray(~binary_dilation(unusable, cross, border_value=1))
+    return np.asarray(~binary_dilation(unusable, np.ones((2 * reach + 1,) * 2), border_value=1))
 
 
 def electrons_per_count(signals: RealArray, lit: BooleanArray, read_noise_counts: float) -> float:
-    """Mean over variance, between frames [K, y, x] of counts above the bias."""
-    design = _likenesses(signals.mean(axis=0))[:, lit].T
-    weight = 1 / np.sqrt(np.abs(design[:, :1]) + read_noise_counts**2)
-    frames = signals[:, lit].T
-    expected = design @ np.linalg.lstsq(design * weight, frames * weight)[0]
-    spare = (1 - 1 / len(signals)) * (1 - design.shape[1] / len(design))
-    # Each frame's own flux gives its share of the mean, so the laser's flicker is not taken for noise.
-    variance = (frames - expected) ** 2 / spare - read_noise_counts**2
+    """Mean over variance, between frames [K, y, x] of counts above the bias.
+
+    Whatever the light does between frames is as smooth as the image. Noise is not, so a high-pass filter
+    parts them.
+    """
+    from scipy.ndimage import correlate
+
+    line = np.array([1.0, -4, 6, -4, 1]) / np.sqrt(70)
+    kernel, mean = np.outer(line, line), signals.mean(axis=0)
+    # Each frame's own flux gives its share of the mean, so that flicker leaves no trace of a hot pixel.
+    shares = (signals[:, lit].sum(axis=1) / mean[lit].sum())[:, None, None]
+    noise = correlate(signals - shares * mean, kernel[None])[:, lit]
+    expected = (shares * correlate(mean, kernel**2))[:, lit]
+    variance = noise**2 / (1 - 1 / len(signals)) - read_noise_counts**2
     return float(1 / np.mean(variance / np.maximum(expected, 1)))
 
 

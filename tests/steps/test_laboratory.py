@@ -24,7 +24,7 @@ def kept(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory, kept):
-    return run(tmp_path_factory.mktemp("laboratory") / "run", BENCH, changes=kept, photons=2e14)
+    return run(tmp_path_factory.mktemp("laboratory") / "run", BENCH, changes=kept, photons=2e14, split=True)
 
 
 def assert_right(summary, error=0.03):
@@ -159,3 +159,12 @@ def test_fast_drift_is_not_blamed_on_the_laser_or_the_stage(tmp_path):
     assert not logged(folder, "dropped out") + logged(folder, "less light than the monitor")
     assert 1e-6 / 3 < summary["drift_per_hour"] < 3e-6
     assert summary["error_over_sigma"] < 2.5 or not summary["result_trusted"]
+
+
+def test_jitter_is_not_taken_for_a_companion_or_for_the_cameras_noise(measured):
+    folder, summary = measured
+    assert summary["light"]["incoherent"] > 1e-9
+    assert not summary["companion_detected"]
+    assert folder.load("calibration_camera", CameraCalibration).electrons_per_count == pytest.approx(
+        1.2, rel=0.2
+    )

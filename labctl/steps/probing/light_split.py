@@ -4,14 +4,14 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from labctl.arrays import IntegerArray, RealArray
+from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.engine import Lab, step
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.nominal import propagated_model
 from labctl.optics.mirror import radians_per_metre
 from labctl.optics.models import PropagatedModel
 from labctl.optics.propagation import fourier_matrix, tilt, transform
-from labctl.sensing.companion import Companion, fit_amplitudes, fit_source
+from labctl.sensing.companion import Companion, fit_amplitudes, fit_source, jitter_light
 from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
@@ -27,6 +27,8 @@ _ELECTRONS_PER_PIXEL = 3000.0
 _DITHER = 2.0**-14
 #: The least relative error of a companion's brightness: the flux scale, and the shape of its image.
 _PHOTOMETRIC_ERROR = 0.01
+#: The relative error of the model's light from pointing jitter, speckle by speckle.
+_JITTER_ERROR = 0.15
 
 
 @dataclass(frozen=True)
@@ -114,11 +116,20 @@ def _beam(instrument: Instrument, surface_m: RealArray) -> RealArray:
     return np.asarray(model.coronagraph.entrance[0, 0] * mirror * model.coronagraph.exit[0, 0])
 
 
-def _source_image(instrument: Instrument, surface_m: RealArray, place: RealArray) -> RealArray:
+def _source_field(instrument: Instrument, surface_m: RealArray, place: RealArray) -> ComplexArray:
     """M: a source as bright as the star, at (y, x) in λ/D."""
     model = _pupil_model(instrument)
     moved = model.with_screens(tilt(place, model.coronagraph.coordinates), np.ones(1))
-    return intensity(moved.fields(instrument.radians(surface_m))[0])
+    return moved.fields(instrument.radians(surface_m))[0]
+
+
+def _jitter_shapes(instrument: Instrument, surface_m: RealArray) -> RealArray:
+    """3 × M: the light of a star that jitters along y, along x, and the term that joins the two."""
+    along_y, along_x = (
+        _source_field(instrument, surface_m, step) - _source_field(instrument, surface_m, -step)
+        for step in 0.01 * np.eye(2)
+    )
+    return np.array([intensity(along_y), intensity(along_x), (along_y * along_x.conj()).real])
 
 
 def _cross_field_error(
@@ -147,6 +158,9 @@ def _find_companion(
     """`speckled` is the variance of errors with the grain of the image, and `noise` of the rest."""
     known = np.isfinite(incoherent)
     pixels, incoherent, speckled, noise = hole.pixels[known], incoherent[known], speckled[known], noise[known]
+    jitter_shapes = _jitter_shapes(instrument, hole.surface_m)[:, known]
+    jitter = jitter_light(incoherent, jitter_shapes)
+    speckled = speckled + (_JITTER_ERROR * jitter) ** 2
     beam, coordinates = _beam(instrument, hole.surface_m), _pupil_model(instrument).coronagraph.coordinates
     reach = int(np.ptp(pixels, axis=0).max())
     offsets = np.arange(-reach, reach + 1)
@@ -158,11 +172,13 @@ def _find_companion(
     covariance = (on_pixels + on_pixels.T) * np.sqrt(np.outer(speckled, speckled)) / (2 * on_pixels[0, 0])
     # The floor keeps the fit from leaning on detail of the covariance that is only a guess.
     covariance[np.diag_indices(len(pixels))] += noise + speckled.mean()
+    # A wide prior on each shape leaves the size of the jitter free.
+    covariance += jitter.mean() ** 2 * jitter_shapes.T @ jitter_shapes / jitter_shapes[:2].mean() ** 2
     amplitudes, sigmas = fit_amplitudes(incoherent, covariance, on_pixels)
 
     def image_at(pixel: RealArray) -> RealArray:
         place = instrument.detector.frequencies(pixel[None])[0]
-        return np.asarray(_source_image(instrument, hole.surface_m, place)[known])
+        return intensity(_source_field(instrument, hole.surface_m, place)[known])
 
     pixel, contrast, sigma = fit_source(
         incoherent, covariance, image_at, pixels[np.argmax(amplitudes / sigmas)]
