@@ -5,6 +5,7 @@ pupil's scale. A pupil field u reaches the detector as Σ u · exp(−2πj (kx·
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,7 +20,15 @@ def centred_grid(count: int, step: float) -> RealArray:
 
 
 def fourier_matrix(frequencies: RealArray, coordinates: RealArray) -> ComplexArray:
-    return np.asarray(np.exp(-2j * np.pi * np.outer(frequencies, coordinates)))
+    return _fourier_matrix(*(np.asarray(line, float).tobytes() for line in (frequencies, coordinates)))
+
+
+@lru_cache(maxsize=32)
+def _fourier_matrix(frequencies: bytes, coordinates: bytes) -> ComplexArray:
+    """Kept, because frames and fits ask for the same few again and again."""
+    matrix = np.exp(-2j * np.pi * np.outer(np.frombuffer(frequencies), np.frombuffer(coordinates)))
+    matrix.flags.writeable = False
+    return np.asarray(matrix)
 
 
 def tilt(place: RealArray | tuple[float, float], coordinates: RealArray) -> ComplexArray:
@@ -38,6 +47,7 @@ def transform(rows: ComplexArray, field: ComplexArray, columns: ComplexArray) ->
 class Occulter:
     """An opaque spot in the first focal plane. Only the light that it stops is transformed."""
 
+    spot: Opening
     #: Focal samples × pupil samples.
     to_focus: ComplexArray
     #: The share of the field stopped at each focal sample, times the weights of both integrals.
@@ -48,7 +58,7 @@ class Occulter:
         step = 1 / OCCULTER_SAMPLES_PER_LAMBDA_OVER_D
         frequencies = centred_grid(2 * int(np.ceil(spot.outer_width / 2 / step)), step)
         weight = (step * (coordinates[1] - coordinates[0])) ** 2
-        return cls(fourier_matrix(frequencies, coordinates), spot.sample(frequencies) * weight)
+        return cls(spot, fourier_matrix(frequencies, coordinates), spot.sample(frequencies) * weight)
 
     def apply(self, field: ComplexArray) -> ComplexArray:
         """From the pupil to the Lyot plane, in the field's precision. The operator is its own adjoint."""

@@ -9,7 +9,7 @@ from labctl.optics.mirror import ORIENTATIONS
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.geometry_fit import predicted_roots
-from labctl.sensing.retrieval.image_model import ImageStack
+from labctl.sensing.retrieval.image_model import ROUGH, ImageStack
 
 _TRIAL_GAINS = (0.5, 0.7, 1.0, 1.4, 2.0)
 
@@ -49,7 +49,7 @@ def _likeness(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack)
     used = (stack.weights > 0).all(axis=0)
     pair = [
         roots[:, used] / np.sqrt(stack.doses)[:, None]
-        for roots in (predicted_roots(nominal, optics, stack), stack.roots)
+        for roots in (predicted_roots(nominal, optics, stack, ROUGH), stack.roots)
     ]
     return float(np.corrcoef([(images - images.mean(axis=0)).ravel() for images in pair])[0, 1])
 

@@ -1,6 +1,7 @@
 """What calibration learns of the optics, and the model that follows from it."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -72,6 +73,22 @@ class FittedOptics:
         basis = cosine_basis(samples, self.screens.shape[-1])
         return np.asarray(basis @ self.screens @ basis.T)
 
+    def translated(self, nominal: PropagatedModel, widths: RealArray) -> "FittedOptics":
+        """With all but the aperture moved by (y, x). Images cannot tell that from moving the aperture."""
+        line, modes = nominal.coronagraph.coordinates, self.screens.shape[-1]
+        along_y, along_x = (
+            cosine_basis(line.size, modes).T @ cosine_basis(line.size, modes, shift)
+            for shift in (widths / (line[1] - line[0])).tolist()
+        )
+        mirror_y, mirror_x = (self.shift_pitches + widths / nominal.mirror.pitch).tolist()
+        stop_y, stop_x = (self.lyot_offset_widths + widths).tolist()
+        return replace(
+            self,
+            shift_pitches=(mirror_y, mirror_x),
+            lyot_offset_widths=(stop_y, stop_x),
+            screens=along_y @ self.screens @ along_x.T,
+        )
+
     def without_screens(self, nominal: PropagatedModel) -> PropagatedModel:
         shaped = self.with_influence_of(nominal)
         masks = MaskErrors(
@@ -101,7 +118,11 @@ class FittedOptics:
         )
 
 
-def cosine_basis(samples: int, modes: int) -> RealArray:
-    """samples × modes, orthonormal."""
-    basis = np.cos(np.pi * np.outer(np.arange(samples) + 0.5, np.arange(modes)) / samples)
-    return np.asarray(basis / np.linalg.norm(basis, axis=0))
+@lru_cache(maxsize=16)
+def cosine_basis(samples: int, modes: int, shift_samples: float = 0.0) -> RealArray:
+    """samples × modes, orthonormal unless it is shifted."""
+    places = np.arange(samples) + 0.5 - shift_samples
+    basis = np.cos(np.pi * np.outer(places, np.arange(modes)) / samples) * np.sqrt(2 / samples)
+    basis[:, 0] /= np.sqrt(2)
+    basis.flags.writeable = False
+    return np.asarray(basis)

@@ -11,7 +11,7 @@ from labctl.optics.influence import SIGMA_RANGE_PITCHES
 from labctl.optics.mirror import COUPLED_RINGS
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
-from labctl.sensing.retrieval.image_model import ImageModel, ImageStack
+from labctl.sensing.retrieval.image_model import EXACT, ROUGH, ImageModel, ImageStack
 
 
 class Number(NamedTuple):
@@ -33,6 +33,8 @@ def _pair(name: str, step: float, limit: float) -> tuple[Number, ...]:
 
 
 _STAR = _pair("star_pixel", 1e-2, 1.0)
+#: Where the aperture is. Without it the fit must creep there, moving the mirror, stop and screens in turn.
+_TRANSLATION = _pair("screens", 5e-4, 0.01)
 #: Besides the star's place, which is always fitted.
 FLUX = (Number("peak_counts_per_joule", 1e-2, 1.0, is_factor=True),)
 ALIGNMENT = (
@@ -43,7 +45,7 @@ ALIGNMENT = (
     Number("rotation_rad", 1e-4, 0.02),
     Number("coupling", 5e-3, 0.3, 0),
 )
-EVERYTHING = (
+SHAPES = (
     *ALIGNMENT,
     *(Number("coupling", 5e-3, 0.3, ring) for ring in range(1, len(COUPLED_RINGS))),
     Number("influence_sigma_pitches", 2e-3, 0.08, bounds=SIGMA_RANGE_PITCHES),
@@ -54,9 +56,13 @@ EVERYTHING = (
     Number("lyot_scale", 1e-3, 0.03, is_factor=True),
     Number("pixel_area", 0.1, 1.5, bounds=(-0.5, 9.0)),
 )
+#: While the screens are flat, a translation is no more than a shift of the mirror and of the stop.
+EVERYTHING = (*SHAPES, *_TRANSLATION)
 
 
-def _moved(optics: FittedOptics, number: Number, change: float) -> FittedOptics:
+def _moved(nominal: PropagatedModel, optics: FittedOptics, number: Number, change: float) -> FittedOptics:
+    if number in _TRANSLATION:
+        return optics.translated(nominal, change * np.eye(2)[number.part])
     value = getattr(optics, number.name)
     if number.part is not None:
         value = tuple(float(each + change * (index == number.part)) for index, each in enumerate(value))
@@ -66,8 +72,10 @@ def _moved(optics: FittedOptics, number: Number, change: float) -> FittedOptics:
     return replace(optics, **{number.name: value})
 
 
-def predicted_roots(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> RealArray:
-    return ImageModel(nominal, optics, stack).roots(optics.screens, optics.gains)
+def predicted_roots(
+    nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, sampling: float = EXACT
+) -> RealArray:
+    return ImageModel(nominal, optics, stack, sampling).roots(optics.screens, optics.gains)
 
 
 class LinearGeometry:
@@ -77,13 +85,14 @@ class LinearGeometry:
         self, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, numbers: Sequence[Number]
     ) -> None:
         self._numbers = [each for each in numbers if getattr(optics, each.name) is not None]
-        here = predicted_roots(nominal, optics, stack)
+        self._nominal = nominal
+        here = predicted_roots(nominal, optics, stack, ROUGH)
 
         def slopes(chosen: Sequence[Number]) -> RealArray:
             """Numbers × images × pixels."""
             result = np.zeros((len(chosen), *here.shape), np.float32)
             for slope, number in zip(result, chosen, strict=True):
-                there = predicted_roots(nominal, _moved(optics, number, number.step), stack)
+                there = predicted_roots(nominal, _moved(nominal, optics, number, number.step), stack, ROUGH)
                 slope[:] = (there - here) * stack.weights / number.step
             return result.reshape(len(chosen), len(here), here[0].size)
 
@@ -125,7 +134,9 @@ class LinearGeometry:
         changes = shares * self._limits / np.abs(shares).max(initial=1.0)
         star_move = np.median(star_moves - np.tensordot(changes, self._star_moves, 1), axis=0)
         for number, change in zip(self._numbers, changes, strict=True):
-            optics = _moved(optics, number, change)
+            optics = _moved(self._nominal, optics, number, change)
         for number, change in zip(_STAR, star_move, strict=True):
-            optics = _moved(optics, number, float(np.clip(change, -number.limit, number.limit)))
+            optics = _moved(
+                self._nominal, optics, number, float(np.clip(change, -number.limit, number.limit))
+            )
         return optics

@@ -1,5 +1,6 @@
 """Images of the dominant field for a stack of mirror commands, and their gradients."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,12 +8,15 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.optics.mirror import phasor
 from labctl.optics.models import PropagatedModel
-from labctl.optics.propagation import transform
+from labctl.optics.propagation import Occulter, centred_grid, transform
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics, cosine_basis
 
 #: Samples added at each end of the rows and columns, so that a pixel's blur has no edge inside the image.
 _MARGIN = 3
+#: Samplings of the pupil, in samples for each mode of the screens. A rough model is several times quicker
+#: than the exact one and off by up to 1 %, but the screens' finest modes alias. In a close one they do not.
+ROUGH, CLOSE, EXACT = 1.1, 1.5, 1000.0
 
 
 @dataclass(frozen=True)
@@ -43,19 +47,32 @@ class ImageStack:
 class ImageModel:
     """For one geometry. Single precision resolves fields of 1e-8, far below the noise of any image."""
 
-    def __init__(self, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> None:
+    def __init__(
+        self, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, sampling: float = EXACT
+    ) -> None:
         model = optics.without_screens(nominal)
-        coronagraph = model.coronagraph
+        coronagraph, modes = model.coronagraph, optics.screens.shape[-1]
+        line = coronagraph.coordinates
         self._mirror, self._occulter = model.mirror, coronagraph.occulter
         self._entrance = coronagraph.entrance[0, 0].astype(np.complex64)
         self._exit = coronagraph.exit[0, 0].astype(np.complex64)
+        count = min(line.size, 2 * round(sampling * modes / 2))
+        ratio = line.size / count
+        if ratio > 1:
+            smooth = cosine_basis(count, count) @ cosine_basis(line.size, count).T / math.sqrt(ratio)
+            smooth = smooth.astype(np.complex64)
+            self._entrance = smooth @ self._entrance @ smooth.T
+            self._exit = smooth @ self._exit @ smooth.T * ratio**2
+            line = centred_grid(count, (line[1] - line[0]) * ratio)
+            self._mirror = replace(model.mirror, coordinates=line)
+            self._occulter = Occulter.sample(self._occulter.spot, line)
         self._actuation = model.actuation
         (rows, self._row_blur), (columns, self._column_blur) = (
-            _pixel_blur(line, optics.pixel_area) for line in (stack.rows, stack.columns)
+            _pixel_blur(each, optics.pixel_area) for each in (stack.rows, stack.columns)
         )
-        matrices = model.detector.fourier_matrices(rows, columns, coronagraph.coordinates)
+        matrices = model.detector.fourier_matrices(rows, columns, line)
         self._rows, self._columns = (matrix.astype(np.complex64) for matrix in matrices)
-        self._basis = cosine_basis(coronagraph.coordinates.size, optics.screens.shape[-1]).astype(np.float32)
+        self._basis = (cosine_basis(count, modes) / math.sqrt(ratio)).astype(np.float32)
         self._commands_rad = model.actuation.bent(stack.commands_rad).astype(np.float32)
         self._photons = (stack.doses * optics.peak_counts_per_joule).astype(np.float32)[:, None, None]
         self._pedestal = stack.pedestal.astype(np.float32)

@@ -2,38 +2,54 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.optics.models import PropagatedModel
-from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.fitted_optics import FittedOptics, cosine_basis
 from labctl.sensing.retrieval.geometry_fit import (
     ALIGNMENT,
     EVERYTHING,
     FLUX,
+    SHAPES,
     LinearGeometry,
     Number,
     predicted_roots,
 )
-from labctl.sensing.retrieval.image_model import ImageModel, ImageStack
+from labctl.sensing.retrieval.image_model import CLOSE, EXACT, ROUGH, ImageModel, ImageStack
 
 #: What a bench is expected to have, in rms: pupil phase, pupil amplitude, Lyot-plane phase.
 _EXPECTED_SCREENS = np.array([0.12, 0.05, 0.05])
 _EXPECTED_SPECTRAL_INDEX = 2.5
 _EXPECTED_GAIN_SCATTER = 0.05
 _HELD = 1e-6
-#: The numbers to fit, and the iterations on the maps, in each round.
-_SCHEDULE = (
-    (ALIGNMENT, 0),
-    (ALIGNMENT, 0),
-    (ALIGNMENT, 0),
-    (EVERYTHING, 15),
-    (EVERYTHING, 25),
-    (EVERYTHING, 40),
+#: The share of a Newton step that is tried first.
+_FIRST_STEP = 0.2
+#: The share of the screens' modes, along each axis, that the first rounds fit. Finer ones would mimic a
+#: misplaced edge of the aperture, and the fit would then be slow to move it.
+_SMOOTH_SHARE = 0.6
+
+
+class Round(NamedTuple):
+    #: Solved for at every step, with the star. With None, the geometry is held.
+    numbers: Sequence[Number] | None
+    #: Of L-BFGS, on the screens and the gains.
+    iterations: int = 0
+    sampling: float = CLOSE
+
+
+_FROM_NOTHING = (
+    *(Round(ALIGNMENT, 0, ROUGH),) * 2,
+    Round(SHAPES, 12, ROUGH),
+    Round(EVERYTHING, 15, ROUGH),
+    Round(EVERYTHING, 25),
 )
+_FROM_ALIGNED = (Round(FLUX, 13, ROUGH), Round(ALIGNMENT, 24))
 #: Further rounds follow, up to this many, while each lowers the misfit by this share.
 _MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
+_AT_THE_NOISE = 1.2
 
 
 @dataclass(frozen=True)
@@ -55,13 +71,18 @@ def _screen_widths(nominal: PropagatedModel, optics: FittedOptics) -> RealArray:
     return np.asarray(_EXPECTED_SCREENS[:, None, None] * samples.size * shape / np.linalg.norm(shape))
 
 
-def open_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
-    """For a first fit: any smooth aberration, and gains scattered about their mean."""
+def open_prior(nominal: PropagatedModel, optics: FittedOptics, share: float = 1.0) -> Prior:
+    """For a first fit: any smooth aberration, and gains scattered about their mean.
+
+    The screens' modes beyond a `share` of them along each axis are held.
+    """
+    modes = optics.screens.shape[-1]
+    is_free = np.indices((modes, modes)).max(axis=0) < share * modes
     gains = np.full(optics.gains.size, np.median(optics.gains))
     scatter = max(_EXPECTED_GAIN_SCATTER, 1.5 * float(np.std(optics.gains / gains)))
     return Prior(
-        _packed(0 * optics.screens, gains),
-        _packed(_screen_widths(nominal, optics), np.abs(gains) * scatter),
+        _packed(np.where(is_free, 0, optics.screens), gains),
+        _packed(np.where(is_free, _screen_widths(nominal, optics), _HELD), np.abs(gains) * scatter),
     )
 
 
@@ -84,23 +105,58 @@ def _lyot_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
     return Prior(_packed(optics.screens, optics.gains), _packed(widths, 0 * optics.gains + _HELD))
 
 
-def _step_sizes(model: ImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior) -> RealArray:
-    """Roughly each unknown's error bar, from the gradients that pure noise would give."""
-    from scipy.ndimage import uniform_filter
+class _Whitening:
+    """Changes of the unknowns that are roughly independent, and each as large as its error bar.
 
-    generator = np.random.default_rng(0)
-    model.roots(optics.screens, optics.gains)
-    draws = [
-        model.gradients(stack.weights * generator.standard_normal(stack.weights.shape)) for _ in range(3)
-    ]
-    by_screens, by_gains = (
-        np.mean(np.square(part, dtype=float), axis=0) for part in zip(*draws, strict=True)
+    They come from the gradients that pure noise would give. Images show the sum of a ripple's phases in the
+    pupil and in the Lyot plane far better than their difference, so the screens are taken together.
+    """
+
+    def __init__(self, model: ImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior) -> None:
+        from scipy.ndimage import uniform_filter
+
+        generator = np.random.default_rng(0)
+        model.roots(optics.screens, optics.gains)
+        draws = [
+            model.gradients(stack.weights * generator.standard_normal(stack.weights.shape, np.float32))
+            for _ in range(3)
+        ]
+        by_screens, by_gains = (np.array(part, float) for part in zip(*draws, strict=True))
+        widths, count = prior.width, optics.screens.size
+        by_screens *= widths[:count].reshape(optics.screens.shape)
+        curvature = uniform_filter(np.einsum("kayx,kbyx->yxab", by_screens, by_screens) / 3, (5, 5, 1, 1))
+        factors = np.linalg.inv(np.linalg.cholesky(curvature.reshape(-1, 3, 3) + np.eye(3)))
+        self._screens = factors.transpose(2, 1, 0) * widths[:count].reshape(3, 1, -1)
+        across = round(np.sqrt(optics.gains.size))
+        curvature = uniform_filter(np.mean(by_gains**2, axis=0).reshape(across, across), 5).ravel()
+        self._gains = 1 / np.sqrt(np.maximum(curvature, 0) + widths[count:] ** -2.0)
+
+    def __call__(self, values: RealArray, is_transposed: bool = False) -> RealArray:
+        screens, gains = np.split(values, [values.size - self._gains.size])
+        mixed = np.einsum(
+            "bam,bm->am" if is_transposed else "abm,bm->am", self._screens, screens.reshape(3, -1)
+        )
+        return _packed(mixed, gains * self._gains)
+
+
+def _descend(
+    objective: Callable[[RealArray], tuple[float, RealArray]], size: int, iterations: int
+) -> RealArray:
+    """L-BFGS from zero, on unknowns whose curvature is about 1."""
+    from scipy.optimize import minimize
+
+    at_start = objective(np.zeros(size))
+    # SciPy's first step has length 1, and it would spend five evaluations on finding a better one.
+    scale = _FIRST_STEP * float(np.linalg.norm(at_start[1]))
+
+    def scaled(steps: RealArray) -> tuple[float, RealArray]:
+        value, gradient = objective(scale * steps) if steps.any() else at_start
+        return value, scale * gradient
+
+    options = {"maxiter": iterations, "maxfun": iterations + 15, "ftol": 1e-7, "maxcor": 12}
+    return np.asarray(
+        scale * minimize(scaled, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
     )
-    across = round(np.sqrt(by_gains.size))
-    curvature = _packed(
-        uniform_filter(by_screens, (1, 5, 5)), uniform_filter(by_gains.reshape(across, across), 5).ravel()
-    )
-    return np.asarray(1 / np.sqrt(np.maximum(curvature, 0) + prior.width**-2.0))
 
 
 def fit_round(
@@ -108,15 +164,15 @@ def fit_round(
     optics: FittedOptics,
     stack: ImageStack,
     prior: Prior,
-    iterations: int,
-    numbers: Sequence[Number] | None,
+    plan: Round,
 ) -> FittedOptics:
-    """Improve the screens and gains by L-BFGS. `numbers`, and the star, are solved for at every step."""
-    from scipy.optimize import minimize
-
+    numbers, iterations, sampling = plan
     geometry = None if numbers is None else LinearGeometry(nominal, optics, stack, numbers)
-    model = ImageModel(nominal, optics, stack)
+    model = ImageModel(nominal, optics, stack, sampling)
     weights, measured = stack.weights.astype(np.float32), stack.roots.astype(np.float32)
+    if sampling != EXACT:
+        # What a coarse model misses hardly changes within a round, so it is taken out of the images.
+        measured += model.roots(optics.screens, optics.gains) - predicted_roots(nominal, optics, stack)
 
     def residuals(values: RealArray) -> RealArray:
         return np.asarray((model.roots(*unpacked(values)) - measured) * weights)
@@ -125,19 +181,18 @@ def fit_round(
         return values[: optics.screens.size].reshape(optics.screens.shape), values[optics.screens.size :]
 
     def objective(steps: RealArray) -> tuple[float, RealArray]:
-        values = start + steps * sizes
+        values = start + whitening(steps)
         residual = geometry.unexplained(residuals(values)) if geometry else residuals(values)
         surprise = (values - prior.centre) / prior.width
         gradient = _packed(*model.gradients(residual * weights)) + surprise / prior.width
-        return float(np.sum(residual**2, dtype=float) + surprise @ surprise) / 2, gradient * sizes
+        return float(np.sum(residual**2, dtype=float) + surprise @ surprise) / 2, whitening(
+            gradient, is_transposed=True
+        )
 
     values = start = _packed(optics.screens, optics.gains)
     if iterations:
-        sizes = _step_sizes(model, optics, stack, prior)
-        options = {"maxiter": iterations, "maxfun": iterations + 15, "ftol": 1e-7, "maxcor": 12}
-        values = (
-            start + sizes * minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options).x
-        )
+        whitening = _Whitening(model, optics, stack, prior)
+        values = start + whitening(_descend(objective, start.size, iterations))
     screens, gains = unpacked(values)
     optics = replace(optics, screens=screens, gains=gains)
     return _centred(nominal, geometry.improved(optics, residuals(values))) if geometry else optics
@@ -155,6 +210,22 @@ def _centred(nominal: PropagatedModel, optics: FittedOptics) -> FittedOptics:
     )
 
 
+def _untilted(nominal: PropagatedModel, optics: FittedOptics) -> FittedOptics:
+    """A tilt in the pupil that the Lyot plane undoes is the focal mask's offset. Count it as that."""
+    line, aperture = nominal.coronagraph.coordinates, nominal.coronagraph.aperture
+    planes = np.array([np.ones_like(aperture), *np.meshgrid(line, line, indexing="ij")])
+    weighted = planes * aperture
+    slopes_rad = np.linalg.solve(
+        np.tensordot(weighted, planes, ((1, 2), (1, 2))),
+        np.tensordot(weighted, optics.screen_maps(line.size)[0]),
+    )[1:]
+    basis = cosine_basis(line.size, optics.screens.shape[-1])
+    ramp = basis.T @ np.tensordot(slopes_rad, planes[1:], 1) @ basis
+    y, x = (optics.occulter_offset_lambda_over_d - slopes_rad / (2 * np.pi)).tolist()
+    screens = optics.screens + np.multiply.outer([-1, 0, 1], ramp)
+    return replace(optics, screens=screens, occulter_offset_lambda_over_d=(y, x))
+
+
 def fit_optics(
     nominal: PropagatedModel,
     optics: FittedOptics,
@@ -164,16 +235,18 @@ def fit_optics(
 ) -> FittedOptics:
     """From a rough start, the alignment alone comes first: a wrong one would be taken for aberrations."""
     optics = optics.with_influence_of(nominal)
-    schedule = ((FLUX, 0), (FLUX, 20), (ALIGNMENT, 30), (EVERYTHING, 30)) if is_aligned else _SCHEDULE
-    for done, (numbers, iterations) in enumerate(schedule):
+    schedule = _FROM_ALIGNED if is_aligned else _FROM_NOTHING
+    for done, plan in enumerate(schedule):
         progress(done, len(schedule))
         before = optics
-        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), iterations, numbers)
+        prior = open_prior(nominal, optics, _SMOOTH_SHARE if plan.sampling == ROUGH else 1.0)
+        optics = _untilted(nominal, fit_round(nominal, optics, stack, prior, plan))
+    last = misfit(nominal, before, stack)
     for _ in range(_MORE_ROUNDS):
-        if misfit(nominal, optics, stack) > (1 - _WORTHWHILE_GAIN) * misfit(nominal, before, stack):
+        previous, last = last, misfit(nominal, optics, stack)
+        if last < _AT_THE_NOISE or last > (1 - _WORTHWHILE_GAIN) * previous:
             break
-        before = optics
-        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), 30, EVERYTHING)
+        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), Round(EVERYTHING, 30))
     progress(len(schedule), len(schedule))
     return optics
 
@@ -181,7 +254,7 @@ def fit_optics(
 def fit_star(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:
     """The star and the flux alone, from within a fraction of λ/D."""
     for _ in range(3):
-        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), 0, FLUX)
+        optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), Round(FLUX, 0, EXACT))
     return optics
 
 
@@ -189,7 +262,7 @@ def fit_lyot_plane(nominal: PropagatedModel, optics: FittedOptics, stack: ImageS
     """What an analyzer can change as it turns: the Lyot plane's phase, the star and the flux."""
     prior = _lyot_prior(nominal, optics)
     for iterations in (15, 25):
-        optics = fit_round(nominal, optics, stack, prior, iterations, FLUX)
+        optics = fit_round(nominal, optics, stack, prior, Round(FLUX, iterations))
     return optics
 
 

@@ -8,7 +8,8 @@ from labctl.engine import Lab, step
 from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import propagated_model
 from labctl.sensing.fields import intensity
-from labctl.sensing.retrieval.optics_fit import close_prior, fit_round, misfit
+from labctl.sensing.retrieval.image_model import EXACT
+from labctl.sensing.retrieval.optics_fit import Round, close_prior, fit_round, misfit
 from labctl.steps.calibration.patterns import image_stack
 from labctl.steps.calibration.sequence import keep_calibration
 from labctl.steps.hole.efc_loop import Hole
@@ -56,7 +57,9 @@ def refine_optics(lab: Lab, instrument: Instrument, hole: Hole) -> Response | No
     numbers = np.arange(len(hole.exposures))
     is_held_out = numbers % _HOLD_OUT_EVERY == 2
     fitted, held_out = stack.select(numbers[~is_held_out]), stack.select(numbers[is_held_out])
-    refined = fit_round(nominal, optics, fitted, close_prior(nominal, optics), _ITERATIONS, None)
+    refined = fit_round(
+        nominal, optics, fitted, close_prior(nominal, optics), Round(None, _ITERATIONS, EXACT)
+    )
     before, after = misfit(nominal, optics, held_out), misfit(nominal, refined, held_out)
     lab.summarize(
         refinement={"held_out_misfit_before": before, "held_out_misfit_after": after, "kept": after < before}
