@@ -13,7 +13,7 @@ from labctl.bench.loading import load_bench
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import propagated_model
 from labctl.instrument.photometry import CameraCalibration
-from labctl.optics.propagation import OCCULTER_SAMPLES_PER_LAMBDA_OVER_D
+from labctl.optics.masks.spot import SAMPLES_PER_LAMBDA_OVER_D
 from labctl.steps.hole.efc_loop import correction
 
 CIRCULAR = {f"optics.{name}.shape": "circle" for name in ("aperture", "occulter", "lyot_stop")}
@@ -24,7 +24,7 @@ ACTUATORS = 33 * 33
 def _build_row() -> Row:
     settings = load_bench("paper", CIRCULAR)
     ours_s, model = timed(lambda: propagated_model(settings).matrices())
-    bench = HcipyBench(hcipy, settings, HOLE, OCCULTER_SAMPLES_PER_LAMBDA_OVER_D)
+    bench = HcipyBench(hcipy, settings, HOLE, SAMPLES_PER_LAMBDA_OVER_D)
     theirs_s, columns = timed(
         lambda: np.array([bench.fields(bench.influence(each)) for each in range(ACTUATORS)]), 1
     )
@@ -58,7 +58,7 @@ def _iteration_row() -> Row:
         lambda: correction(instrument, instrument.controller(surface_m), surface_m, field, -4.0), 5
     )
 
-    bench = HcipyBench(hcipy, settings, HOLE, OCCULTER_SAMPLES_PER_LAMBDA_OVER_D)
+    bench = HcipyBench(hcipy, settings, HOLE, SAMPLES_PER_LAMBDA_OVER_D)
 
     def iterate() -> object:
         sheet = 1j * bench.mirror_field(instrument.radians(surface_m))

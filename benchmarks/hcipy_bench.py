@@ -1,39 +1,49 @@
 """The bench again, in HCIPy: a witness for the tests, and a baseline. Only the Jones pupils are labctl's."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from labctl.arrays import ComplexArray, RealArray
+from labctl.bench.design import design_of, train_of
 from labctl.bench.devices import Region
-from labctl.bench.file.optics_sections import OpeningSettings
+from labctl.bench.file.optics_sections import OpeningSettings, PupilSettings
 from labctl.bench.geometry import pupil_coordinates
 from labctl.bench.settings import BenchSettings
 from labctl.instrument.nominal import jones_pupils
 
 
 class HcipyBench:
-    """Images cover `region`, by default the whole detector."""
+    """Images cover `region`, by default the whole detector.
+
+    Unless the mask is an occulter or a vortex, `mask` must make its element from the pupil's grid.
+    """
 
     def __init__(
-        self, hcipy: Any, settings: BenchSettings, region: Region | None = None, occulter_sampling: int = 8
+        self,
+        hcipy: Any,
+        settings: BenchSettings,
+        region: Region | None = None,
+        occulter_sampling: int = 8,
+        mask: Callable[[Any], Any] | None = None,
     ) -> None:
         self.hcipy, self.settings = hcipy, settings
         self.region = region or Region(0, 0, *settings.camera.shape)
         optics, line = settings.optics, pupil_coordinates(settings)
         self.grid = hcipy.make_pupil_grid(line.size, line.size * (line[1] - line[0]))
-        beam_m, first_m = optics.aperture.width_m, optics.parabolas[0].focal_length_m
-        lyot_beam_m = beam_m * optics.parabolas[1].focal_length_m / first_m
-        resolution_m = first_m * optics.wavelength_m / beam_m
-        width = 2 * int(np.ceil((optics.occulter.width_m / 2 + optics.occulter.edge_m) / resolution_m))
-        focal = hcipy.make_uniform_grid([width * occulter_sampling] * 2, [width] * 2)
-
-        self.aperture = hcipy.Apodizer(self._opening(optics.aperture, beam_m, self.grid))
-        self.occulter = hcipy.LyotCoronagraph(
-            self.grid, 1 - self._opening(optics.occulter, resolution_m, focal)
+        beam_m = optics.aperture.width_m
+        # Benches here have one optic that focuses before the mask, and one that collimates after it.
+        first_m, second_m = (
+            next(each.focal_length_m for each in part if each.focal_length_m) for part in train_of(optics)[:2]
         )
-        self.stop = hcipy.Apodizer(self._opening(optics.lyot_stop, lyot_beam_m, self.grid))
+        self.aperture = hcipy.Apodizer(self._opening(optics.aperture, beam_m, self.grid))
+        if design_of(optics).needs_smooth_aperture:
+            self.aperture = hcipy.Apodizer(self._smooth_disc())
+        resolution_m = first_m * optics.wavelength_m / beam_m
+        self.occulter = mask(self.grid) if mask else self._mask(resolution_m, occulter_sampling)
+        self.stop = hcipy.Apodizer(self._opening(optics.lyot_stop, beam_m * second_m / first_m, self.grid))
         self.before, self.after = (
             hcipy.JonesMatrixOpticalElement(hcipy.Field(jones.reshape(2, 2, -1), self.grid))
             for jones in jones_pupils(optics, line)
@@ -51,7 +61,21 @@ class HcipyBench:
         to_axis = hcipy.FraunhoferPropagator(self.grid, hcipy.make_uniform_grid([3, 3], [1, 1]))
         self.peak = complex(to_axis(star).electric_field[0, 4])
 
-    def _opening(self, opening: OpeningSettings, unit_m: float, grid: Any) -> Any:
+    def _mask(self, resolution_m: float, sampling: int) -> Any:
+        hcipy, spot, mask = self.hcipy, self.settings.optics.occulter, self.settings.optics.focal_mask
+        if mask is not None:
+            return hcipy.VortexCoronagraph(self.grid, mask.charge)
+        assert spot
+        width = 2 * int(np.ceil((spot.width_m / 2 + spot.edge_m) / resolution_m))
+        focal = hcipy.make_uniform_grid([width * sampling] * 2, [width] * 2)
+        return hcipy.LyotCoronagraph(self.grid, 1 - self._opening(spot, resolution_m, focal))
+
+    def _smooth_disc(self) -> Any:
+        depth = (0.5 - np.hypot(self.grid.x, self.grid.y)) / self.grid.delta[0]
+        edge = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5]).antiderivative()
+        return self.hcipy.Field(edge(np.clip(depth, -1.5, 1.5)), self.grid)
+
+    def _opening(self, opening: OpeningSettings | PupilSettings, unit_m: float, grid: Any) -> Any:
         half, edge, step = opening.width_m / unit_m / 2, opening.edge_m / unit_m, grid.delta[0]
 
         def profile(distance: RealArray) -> RealArray:

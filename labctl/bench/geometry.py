@@ -1,18 +1,26 @@
-"""Where things are on a bench: the hole's pixels, the live actuators, and the optics in the model's units."""
+"""Where things are on a bench: the hole's pixels, the live actuators and the pupil's samples."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.bench.backend import mirror_drive
+from labctl.bench.design import design_of
 from labctl.bench.file.device_sections import MirrorSettings
-from labctl.bench.file.optics_sections import OpeningSettings, OpticsSettings
+from labctl.bench.file.optics_sections import OpticsSettings
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.optics.detector import DetectorGeometry, in_annulus, in_half_plane, in_rectangle
-from labctl.optics.openings import Opening
+from labctl.optics.masks.image import ImageMask
+from labctl.optics.openings import Opening, PupilMask
 from labctl.optics.propagation import centred_grid
 
 MAX_PUPIL_SAMPLES = 1024
+#: In square beam widths.
+_LEAST_AREA = 0.005
 
 
 def detector_geometry(settings: BenchSettings) -> DetectorGeometry:
@@ -31,12 +39,12 @@ def live_actuators(mirror: MirrorSettings) -> BooleanArray:
 
 
 def lit_actuators(settings: BenchSettings) -> BooleanArray:
-    """y × x: true for actuators whose centres are inside the aperture."""
+    """y × x: true for actuators whose centres are inside the aperture. An image counts as a circle."""
     mirror, aperture = settings.mirror, settings.optics.aperture
     y_m, x_m = (
         np.indices((mirror.actuators_across,) * 2) - (mirror.actuators_across - 1) / 2.0
     ) * mirror.pitch_m
-    distance_m = np.hypot(x_m, y_m) if aperture.shape == "circle" else np.maximum(abs(x_m), abs(y_m))
+    distance_m = np.maximum(abs(x_m), abs(y_m)) if aperture.shape == "square" else np.hypot(x_m, y_m)
     return np.asarray(distance_m < aperture.width_m / 2.0)
 
 
@@ -75,55 +83,97 @@ def check_hole(settings: BenchSettings) -> None:
             f"hole: it {'touches the edge of' if len(pixels) else 'holds no pixel of'} the detector. Check "
             "it against camera.shape, camera.star_pixel and camera.pixels_per_lambda_over_d."
         )
-    spot = openings(settings.optics)[1]
-    nearest = np.linalg.norm(frequencies, ord=np.inf if spot.shape == "square" else 2, axis=1).min()
-    if settings.model is None and nearest < spot.width / 2:
+    if settings.model is None:
+        _check_hole_is_lit(settings, frequencies)
+
+
+def _check_hole_is_lit(settings: BenchSettings, frequencies: RealArray) -> None:
+    plane = design_of(settings.optics).focal_plane
+
+    def distances(opening: Opening) -> RealArray:
+        return np.asarray(np.linalg.norm(frequencies, ord=np.inf if opening.shape == "square" else 2, axis=1))
+
+    spot, stop = plane.mask.opaque, plane.field_stop
+    if (nearest := distances(spot).min()) < spot.width / 2:
         in_both = " in both x and y" if spot.shape == "square" else ""
+        mask = settings.optics.focal_mask
+        key = f"the scale of {mask.path}, optics.focal_mask.sample_m" if mask else "optics.occulter.width_m"
         raise InputError(
             f"hole: it comes within {nearest:.1f} λ/D of the star{in_both}, behind the occulter, which is "
-            f"opaque out to {spot.width / 2:.1f} λ/D. Move the hole outwards, or check "
-            "optics.occulter.width_m."
+            f"opaque out to {spot.width / 2:.1f} λ/D. Move the hole outwards, or check {key}."
         )
+    if stop and (farthest := distances(stop).max()) > stop.width / 2:
+        raise InputError(
+            f"hole: it extends to {farthest:.1f} λ/D, but the field stop is clear only out to "
+            f"{stop.width / 2:.1f} λ/D. Move the hole inwards, or check optics.field_stop.width_m."
+        )
+
+
+class _Size(NamedTuple):
+    key: str
+    value: float
+    unit: str
+    low: float
+    high: float
+    path: Path | None = None
+
+
+def _sizes(settings: BenchSettings) -> Iterator[_Size]:
+    optics, mirror, design = settings.optics, settings.mirror, design_of(settings.optics)
+    span = mirror.actuators_across * mirror.pitch_m / optics.aperture.width_m
+    yield _Size("mirror.pitch_m", span, "beam widths across all actuators", 0.5, 4.0)
+    if optics.aperture.path:
+        width = design.aperture.outer_width
+        yield _Size("optics.aperture", width, "times its width_m across", 0.9, 1.1, optics.aperture.path)
+    if optics.apodizer and design.apodizer:
+        width = design.apodizer.outer_width
+        yield _Size("optics.apodizer", width, "beam widths across", 0.5, 4.0, optics.apodizer.path)
+    width = design.lyot_stop.outer_width
+    yield _Size("optics.lyot_stop", width, "beam widths across", 0.1, 2.0, optics.lyot_stop.path)
+    mask, stop = design.focal_plane.mask, design.focal_plane.field_stop
+    if optics.focal_mask is None:
+        yield _Size("optics.occulter", mask.opaque.outer_width, "λ/D across", 0.5, 40.0)
+    elif isinstance(mask, ImageMask):
+        # Coarser samples would wrap light round the pupil.
+        step, path = mask.sample_lambda_over_d, optics.focal_mask.path
+        yield _Size("optics.focal_mask", step, "λ/D a sample", 0.002, 0.5, path)
+        yield _Size("optics.focal_mask", step * min(mask.picture.values.shape), "λ/D across", 2, 2000, path)
+    if stop:
+        yield _Size("optics.field_stop", stop.outer_width, "λ/D across", 4.0, 2000.0)
 
 
 def _check_proportions(settings: BenchSettings) -> None:
     """Lengths that are each in range can still be in the wrong unit for one another."""
-    _, spot, lyot_stop = openings(settings.optics)
-    mirror = settings.mirror
-    span = mirror.actuators_across * mirror.pitch_m / settings.optics.aperture.width_m
-    for key, size, unit, low, high in (
-        ("mirror.pitch_m", span, "beam widths across all actuators", 0.5, 4.0),
-        ("optics.lyot_stop", lyot_stop.outer_width, "beam widths across", 0.1, 2.0),
-        ("optics.occulter", spot.outer_width, "λ/D across", 0.5, 40.0),
-    ):
-        if not low <= size <= high:
+    for key, value, unit, low, high, path in _sizes(settings):
+        if not low <= value <= high:
             raise InputError(
-                f"{key}: it comes to {size:.3g} {unit}, outside {low:g} to {high:g}. Check that it, "
-                "optics.aperture and optics.wavelength_m are all in metres."
+                f"{key}: {path or 'it'} comes to {value:.3g} {unit}, outside {low:g} to {high:g}. Check that "
+                f"{'its scale' if path else 'it'}, optics.aperture and optics.wavelength_m are all in metres."
             )
-    if pupil_coordinates(settings).size > MAX_PUPIL_SAMPLES:
+    line, design = pupil_coordinates(settings), design_of(settings.optics)
+    if line.size > MAX_PUPIL_SAMPLES:
         raise InputError(
             f"optics.samples_per_actuator: the pupil would need more than {MAX_PUPIL_SAMPLES} samples "
             "across. Lower it."
         )
+    masks = [each.sample(line) for each in (design.aperture, design.apodizer, design.lyot_stop) if each]
+    if not np.prod(masks, axis=0).sum() * (line[1] - line[0]) ** 2 > _LEAST_AREA:
+        raise InputError(
+            "optics: almost no light passes the aperture, the apodizer and the Lyot stop together. Check "
+            "their sizes and obscurations, and that each image is 1 where it is clear."
+        )
 
 
-def openings(optics: OpticsSettings) -> tuple[Opening, Opening, Opening]:
-    """The aperture and the Lyot stop in beam widths, and between them the occulter in λ/D."""
-
-    def scaled(opening: OpeningSettings, unit_m: float) -> Opening:
-        return Opening(opening.shape, opening.width_m / unit_m, opening.edge_m / unit_m)
-
-    beam_m = optics.aperture.width_m
-    first_m, second_m = (parabola.focal_length_m for parabola in optics.parabolas[:2])
-    return (
-        scaled(optics.aperture, beam_m),
-        scaled(optics.occulter, first_m * optics.wavelength_m / beam_m),
-        scaled(optics.lyot_stop, beam_m * second_m / first_m),
-    )
+def openings(optics: OpticsSettings) -> tuple[PupilMask, Opening, PupilMask]:
+    """The aperture and the Lyot stop in beam widths, and between them the mask's opaque part in λ/D."""
+    design = design_of(optics)
+    return design.aperture, design.focal_plane.mask.opaque, design.lyot_stop
 
 
 def pupil_coordinates(settings: BenchSettings) -> RealArray:
-    aperture, _, lyot_stop = openings(settings.optics)
+    design = design_of(settings.optics)
     step = settings.mirror.pitch_m / settings.optics.aperture.width_m / settings.optics.samples_per_actuator
-    return centred_grid(2 * int(np.ceil(max(aperture.outer_width, lyot_stop.outer_width) / 2 / step)), step)
+    width = max(
+        design.aperture.outer_width + 2 * step * design.needs_smooth_aperture, design.lyot_stop.outer_width
+    )
+    return centred_grid(2 * int(np.ceil(width / 2 / step)), step)

@@ -105,11 +105,16 @@ def _read_with_parents(chain: list[Path], origins: Origins) -> dict[str, Any]:
     return _merge(inherited, own)
 
 
-_CHOSEN_BY = {"device": "backend", "rotator": "model", "inserter": "model"}
+_CHOSEN_BY = {"device": "backend", "rotator": "model", "inserter": "model", "focal_mask": "kind"}
+#: The second key holds where both are given, so writing the first must undo an inherited second.
+_IN_PLACE_OF = {"occulter": "focal_mask", "parabolas": "train"}
 
 
 def _merge(base: dict[str, Any], change: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
+    for simple, general in _IN_PLACE_OF.items():
+        if change.get(simple) is not None and general not in change:
+            merged.pop(general, None)
     for key, value in change.items():
         old = base.get(key)
         if isinstance(value, Mapping) and isinstance(old, dict):

@@ -11,19 +11,20 @@ import numpy as np
 
 from labctl import system
 from labctl.arrays import ComplexArray, RealArray
+from labctl.bench.design import design_of, train_of
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.optics_sections import OpticsSettings
-from labctl.bench.geometry import detector_geometry, hole_pixels, openings, pupil_coordinates
+from labctl.bench.geometry import detector_geometry, hole_pixels, pupil_coordinates
 from labctl.bench.identity import lasting_dump, named_files
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.locations import cache_folder
-from labctl.optics import jones
 from labctl.optics.coatings import Coating
+from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.mirror import Actuation, MirrorGeometry, radians_per_metre
 from labctl.optics.models import MatrixModel, Model, PropagatedModel
-from labctl.optics.propagation import Coronagraph, centred_grid
-from labctl.optics.ray_tracing import parabola_jones_pupil
+from labctl.optics.propagation import centred_grid
+from labctl.optics.train import Beam, jones_pupil
 
 #: Raise it when the same settings come to give other matrices, so that caches are rebuilt.
 MODEL_REVISION = 2
@@ -49,7 +50,7 @@ def command_rad_per_m(settings: BenchSettings) -> float:
 
 
 def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
-    """Before and after the occulter."""
+    """Before and after the focal mask."""
     if optics.jones_pupil is not None:
         from labctl.instrument.outside_model import load_jones_pupil
 
@@ -63,18 +64,12 @@ def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[Comple
         complex(optics.coating.metal_index, optics.coating.metal_extinction),
         [(layer.index, layer.thickness_m / optics.wavelength_m) for layer in optics.coating.layers],
     )
-    magnification = optics.parabolas[1].focal_length_m / optics.parabolas[0].focal_length_m
-    pupils = []
-    # The signs are those of the folds for which the three cross terms add.
-    for parabola, scale in zip(optics.parabolas, (1.0, -magnification, magnification), strict=True):
-        line_m = coordinates * optics.aperture.width_m * scale
-        pupils.append(
-            parabola_jones_pupil(
-                line_m, line_m[:, None], parabola.focal_length_m, parabola.off_axis_angle_deg, coating
-            )
-        )
-    # The second parabola collimates: by reciprocity, the transpose of one that focuses.
-    return pupils[0], jones.multiply(pupils[2], pupils[1].swapaxes(0, 1))
+    to_mask, to_stop, to_camera = train_of(optics)
+    line_m = coordinates * optics.aperture.width_m
+    return (
+        jones_pupil(to_mask, Beam(), line_m, coating),
+        jones_pupil([*to_stop, *to_camera], Beam().through(to_mask), line_m, coating),
+    )
 
 
 def propagated_model(settings: BenchSettings) -> PropagatedModel:
@@ -91,7 +86,7 @@ def propagated_model(settings: BenchSettings) -> PropagatedModel:
     gains = np.ones(mirror.actuators_across**2)
     coronagraph = Coronagraph.assemble(
         coordinates,
-        *openings(settings.optics),
+        design_of(settings.optics),
         *jones_pupils(settings.optics, coordinates),
         geometry.field(0 * gains),
     )

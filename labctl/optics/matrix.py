@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.optics.detector import PixelTransform
-from labctl.optics.propagation import Occulter
+from labctl.optics.focal_plane import Occulter
 
 
 def overlaps(
@@ -51,10 +51,10 @@ def hole_matrices(
         return matrix if projection is None else projection.astype(matrix.dtype) @ matrix
 
     stopping = occulter.opacity.ravel() != 0
-    opacity = occulter.opacity.ravel()[stopping, None].astype(entrances[0].real.dtype)
-    back = occulter.to_focus.conj().T
+    opacity = occulter.opacity.ravel()[stopping, None].astype(entrances[0].dtype)
+    back = occulter.rows.conj().T, occulter.columns.conj().T
     at_focus = [
-        overlaps(occulter.to_focus, occulter.to_focus, entrance, bases).reshape(stopping.size, -1)[stopping]
+        overlaps(occulter.rows, occulter.columns, entrance, bases).reshape(stopping.size, -1)[stopping]
         * opacity
         for entrance in entrances
     ]
@@ -63,6 +63,6 @@ def hole_matrices(
         direct = np.sum([after * before for after, before in zip(weights, entrances, strict=True)], axis=0)
         matrix = project(_pixel_overlaps(pixels, direct, bases))
         for after, stopped in zip(weights, at_focus, strict=True):
-            matrix -= project(_pixel_overlaps(pixels, after, (back, back))[:, stopping]) @ stopped
+            matrix -= project(_pixel_overlaps(pixels, after, back)[:, stopping]) @ stopped
         matrices.append(matrix)
     return matrices

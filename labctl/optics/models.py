@@ -1,5 +1,6 @@
 """Models of the fields in a hole. Commands are in radians, [..., N]; fields in √contrast, [..., M]."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -7,11 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.detector import DetectorGeometry, PixelTransform
+from labctl.optics.focal_plane import Occulter
 from labctl.optics.low_rank import column_basis
 from labctl.optics.matrix import hole_matrices
 from labctl.optics.mirror import Actuation, MirrorGeometry, phasor
-from labctl.optics.propagation import Coronagraph
+from labctl.optics.propagation import transform
+
+_MODES_AT_ONCE = 16
 
 
 class Model(Protocol):
@@ -88,7 +93,7 @@ class PropagatedModel:
         return column_basis([(modes[0][:, :, None] * modes[1][:, None, :]).reshape(len(self.pixels), -1)])
 
     def with_screens(self, pupil: ComplexArray, lyot: ComplexArray) -> "PropagatedModel":
-        """This model with factors that multiply the beam before and after the occulter."""
+        """This model with factors that multiply the beam before and after the focal mask."""
         optics = self.coronagraph
         return replace(
             self, coronagraph=replace(optics, entrance=optics.entrance * pupil, exit=optics.exit * lyot)
@@ -103,19 +108,27 @@ class PropagatedModel:
     def matrices(self) -> MatrixModel:
         """Dx and Dy of the mirror's unturned, unit-gain influence functions.
 
-        They are built in single precision, which gives each field to about a part in a million. The
-        measurement needs its probe fields to a part in ten thousand.
+        They are built in single precision, which gives each field to about a part in a million; behind a
+        phase mask, to the tolerance of `basis`. The measurement needs its probe fields to a part in 10,000.
         """
         optics = self.coronagraph
-        matrices = hole_matrices(
-            list(optics.entrance[:, 0].astype(np.complex64)),
-            optics.occulter,
-            [list(row) for row in optics.exit.astype(np.complex64)],
-            self._to_pixels,
-            self.mirror.bases,
-        )
-        if self.mirror.orientation != "identity":
-            matrices = [matrix[:, np.argsort(self.mirror.device_index)] for matrix in matrices]
+        if isinstance(optics.mask, Occulter):
+            matrices = hole_matrices(
+                list(optics.entrance[:, 0].astype(np.complex64)),
+                optics.mask,
+                [list(row) for row in optics.exit.astype(np.complex64)],
+                self._to_pixels,
+                self.mirror.bases,
+            )
+            if self.mirror.orientation != "identity":
+                matrices = [matrix[:, np.argsort(self.mirror.device_index)] for matrix in matrices]
+        else:
+            mirror = replace(self.mirror, rotation_rad=0.0)
+            matrices = [
+                self.basis
+                @ np.vstack([mirror.interpolate_adjoint(each) for each in self._responses(axis, (0, 1))])
+                for axis in range(2)
+            ]
         dominant, cross = (self.actuation.spread(matrix.astype(complex)) for matrix in matrices)
         return MatrixModel(dominant, cross, self.pixels)
 
@@ -126,6 +139,31 @@ class PropagatedModel:
     def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
         return self._differentiate(command_rad, output_axis=1, inner_axes=(0, 1))
 
+    @cached_property
+    def _dominant_responses(self) -> list[ComplexArray]:
+        """Kept, because they do not depend on the command."""
+        return list(self._responses(0, (0,)))
+
+    def _responses(self, output_axis: int, inner_axes: tuple[int, ...]) -> Iterator[ComplexArray]:
+        """[mode, y, x], a few at a time: what each sample of the mirror's field adds to each of `basis`.
+
+        The modes are propagated backwards, since there are far fewer of them than actuators.
+        """
+        optics, pixels = self.coronagraph, self._to_pixels
+        rows, columns = (each.T.astype(np.complex64) for each in (pixels.rows, pixels.columns))
+        exits, entrances = (
+            each.astype(np.complex64) for each in (optics.exit[output_axis], optics.entrance[:, 0])
+        )
+        for start in range(0, self.basis.shape[1], _MODES_AT_ONCE):
+            modes = self.basis.T[start : start + _MODES_AT_ONCE]
+            images = np.zeros((len(modes), rows.shape[1], columns.shape[1]), np.complex64)
+            images[:, pixels.row_index, pixels.column_index] = modes.conj()
+            lyot = transform(rows, images, columns)
+            yield np.sum(
+                [optics.mask.transposed.apply(lyot * exits[axis]) * entrances[axis] for axis in inner_axes],
+                axis=0,
+            )
+
     def _differentiate(
         self, command_rad: RealArray, output_axis: int, inner_axes: tuple[int, ...]
     ) -> ComplexArray:
@@ -134,12 +172,17 @@ class PropagatedModel:
         sheet, factors = (
             (1.0, phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
         )
+        if not isinstance(optics.mask, Occulter):
+            responses = self._responses(output_axis, inner_axes) if output_axis else self._dominant_responses
+            sheet = np.asarray(sheet, np.complex64)
+            matrix = np.vstack([mirror.interpolate_adjoint(each * sheet) for each in responses])
+            return self.actuation.chain(matrix * (1j * factors), command_rad)
         # A turned mirror is not separable. Each actuator is only displaced, though, which tilts its field.
         displacement = mirror.positions - mirror.separable_positions
         projection = self.basis.conj().T.astype(np.complex64)
         (matrix,) = hole_matrices(
             [(optics.entrance[axis, 0] * sheet).astype(np.complex64) for axis in inner_axes],
-            optics.occulter,
+            optics.mask,
             [[optics.exit[output_axis, axis].astype(np.complex64) for axis in inner_axes]],
             self._to_pixels,
             mirror.bases,

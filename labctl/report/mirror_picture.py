@@ -66,7 +66,7 @@ def _outline_beam(axes: Axes, settings: BenchSettings, label: str | None) -> Non
     corner = (centre - width / 2.0,) * 2
     outline = (
         Circle((centre, centre), width / 2.0)
-        if aperture.shape == "circle"
+        if aperture.shape != "square"
         else Rectangle(corner, width, width)
     )
     outline.set(fill=False, edgecolor="#ff7f0e", linewidth=1.2, label=label)

@@ -8,7 +8,8 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
-from labctl.optics.propagation import Coronagraph, centred_grid
+from labctl.optics.coronagraph import Coronagraph
+from labctl.optics.propagation import centred_grid
 from labctl_simulators.randomness import random_screen, stream
 from labctl_simulators.settings import AberrationSettings
 

@@ -13,9 +13,10 @@ from labctl.bench.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
 from labctl.instrument.nominal import jones_pupils, propagated_model
 from labctl.optics import jones
+from labctl.optics.coronagraph import MaskErrors
 from labctl.optics.detector import DetectorGeometry, PixelTransform
 from labctl.optics.mirror import phasor
-from labctl.optics.propagation import MaskErrors, tilt, transform
+from labctl.optics.propagation import tilt, transform
 from labctl_simulators.aberrations import Aberrations
 from labctl_simulators.face_sheet import true_mirror_field
 from labctl_simulators.motion import AnalyzerPlate, Pointing, WanderingWavefront
@@ -216,7 +217,7 @@ class PropagatedOptics:
         exit_ = self._optics.exit
         if scene.analyzer_axis_deg is not None:
             exit_ = exit_ * self._analyzer.factor(scene.analyzer_axis_deg)
-        lyot = jones.multiply(exit_[:, :, None].astype(precision), self._optics.occulter.apply(pupil))
+        lyot = jones.multiply(exit_[:, :, None].astype(precision), self._optics.mask.apply(pupil))
         rows, columns = (
             np.add.outer(np.arange(part.start, part.stop), points).ravel() for part in region.slices
         )

@@ -9,7 +9,9 @@ from labctl.cli.commands.model import export
 from labctl.errors import InputError
 from labctl.instrument.nominal import matrix_model, model_hash, propagated_model
 from labctl.locations import cache_folder
+from labctl.optics.focal_plane import FocalPlane
 from labctl.optics.low_rank import column_basis
+from labctl.optics.masks import FocalMask
 from labctl.optics.mirror import ORIENTATIONS, Actuation
 
 COMMAND_RAD, CHANGE_RAD = 0.2 * np.random.default_rng(1).standard_normal((2, 256))
@@ -133,9 +135,9 @@ def test_export_writes_the_exchange_file_and_never_overwrites(small_bench, tmp_p
 @pytest.mark.parametrize("surface", ["phasor", "face-sheet"])
 def test_an_unocculted_peak_is_one(small_bench, surface):
     model = propagated_model(load_bench(small_bench, {"mirror.surface": surface}))
-    no_spot = replace(model.coronagraph.occulter, opacity=0 * model.coronagraph.occulter.opacity)
+    no_spot = FocalPlane(FocalMask())
     model = replace(
-        model, coronagraph=replace(model.coronagraph, occulter=no_spot), pixels=np.array([[24, 28]])
+        model, coronagraph=replace(model.coronagraph, focal_plane=no_spot), pixels=np.array([[24, 28]])
     )
     assert model.fields(np.zeros(256))[0] == pytest.approx([1])
 

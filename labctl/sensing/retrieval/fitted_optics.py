@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.optics.coronagraph import MaskErrors
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.mirror import COUPLED_RINGS, Actuation
 from labctl.optics.models import PropagatedModel
-from labctl.optics.propagation import MaskErrors
 
 #: The screens hold frequencies up to this many times the mirror's highest.
 _SCREEN_BANDWIDTH = 2.2

@@ -8,7 +8,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.optics.mirror import phasor
 from labctl.optics.models import PropagatedModel
-from labctl.optics.propagation import Occulter, centred_grid, transform
+from labctl.optics.propagation import centred_grid, transform
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics, cosine_basis
 
@@ -53,7 +53,7 @@ class ImageModel:
         model = optics.without_screens(nominal)
         coronagraph, modes = model.coronagraph, optics.screens.shape[-1]
         line = coronagraph.coordinates
-        self._mirror, self._occulter = model.mirror, coronagraph.occulter
+        self._mirror = model.mirror
         self._entrance = coronagraph.entrance[0, 0].astype(np.complex64)
         self._exit = coronagraph.exit[0, 0].astype(np.complex64)
         count = min(line.size, 2 * round(sampling * modes / 2))
@@ -65,7 +65,7 @@ class ImageModel:
             self._exit = smooth @ self._exit @ smooth.T * ratio**2
             line = centred_grid(count, (line[1] - line[0]) * ratio)
             self._mirror = replace(model.mirror, coordinates=line)
-            self._occulter = Occulter.sample(self._occulter.spot, line)
+        self._mask = coronagraph.focal_plane.on(line)
         self._actuation = model.actuation
         (rows, self._row_blur), (columns, self._column_blur) = (
             _pixel_blur(each, optics.pixel_area) for each in (stack.rows, stack.columns)
@@ -84,7 +84,7 @@ class ImageModel:
         self._after = self._exit * phasor(lyot_phase)
         self._phases_rad = self._actuation.spread(self._commands_rad * gains.astype(np.float32))
         self._pupil = self._mirror.field(self._phases_rad) * self._before
-        self._lyot = self._occulter.apply(self._pupil) * self._after
+        self._lyot = self._mask.apply(self._pupil) * self._after
         self._field = transform(self._rows, self._lyot, self._columns)
         image = transform(self._row_blur, intensity(self._field), self._column_blur)
         self._roots = np.sqrt(self._photons * np.maximum(image, 0) + self._pedestal)
@@ -97,7 +97,7 @@ class ImageModel:
         pull: ComplexArray = self._field.conj() * transform(self._row_blur.T, by_image, self._column_blur.T)
         pull = transform(self._rows.T, pull, self._columns.T)
         by_lyot_phase = -(pull * self._lyot).sum(axis=0).imag
-        pull = self._occulter.apply(pull * self._after)
+        pull = self._mask.transposed.apply(pull * self._after)
         product = pull * self._pupil
         total = product.sum(axis=0)
         if self._mirror.surface == "phasor":

@@ -1,0 +1,105 @@
+"""A coronagraph: its masks and Jones pupils, on the pupil's grid."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.optics.focal_plane import Convolution, FocalPlane, Occulter
+from labctl.optics.openings import PupilMask
+from labctl.optics.propagation import tilt
+
+
+@dataclass(frozen=True)
+class Design:
+    """The masks: in beam widths in the pupils, and in λ/D in the focal plane."""
+
+    aperture: PupilMask
+    focal_plane: FocalPlane
+    lyot_stop: PupilMask
+    apodizer: PupilMask | None = None
+
+    @property
+    def needs_smooth_aperture(self) -> bool:
+        """A phase mask throws whatever the aperture's edge aliases into the hole, at a contrast of 1e-9."""
+        return self.focal_plane.mask.pattern is not None
+
+
+@dataclass(frozen=True)
+class MaskErrors:
+    """How the masks differ from their design. Offsets are (y, x), and scales are factors on a width."""
+
+    occulter_offset_lambda_over_d: tuple[float, float] = (0.0, 0.0)
+    occulter_scale: float = 1.0
+    lyot_offset_widths: tuple[float, float] = (0.0, 0.0)
+    lyot_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class Coronagraph:
+    """Everything between the deformable mirror and the detector, scaled to an unocculted peak of 1."""
+
+    coordinates: RealArray
+    #: Jones matrices [out, in, y, x] before the focal mask, the aperture included.
+    entrance: ComplexArray
+    focal_plane: FocalPlane
+    #: Jones matrices after it, the Lyot stop included.
+    exit: ComplexArray
+    #: The transmission of the aperture and the apodizer.
+    aperture: RealArray
+    lyot_stop: PupilMask
+    #: `exit` without the Lyot stop.
+    exit_jones: ComplexArray
+
+    @classmethod
+    def assemble(
+        cls,
+        coordinates: RealArray,
+        design: Design,
+        jones_before: ComplexArray,
+        jones_after: ComplexArray,
+        flat_mirror: ComplexArray,
+    ) -> "Coronagraph":
+        """`flat_mirror` is the field that the mirror gives for no command."""
+        transmission = design.aperture.sample(coordinates, is_smooth=design.needs_smooth_aperture)
+        stop = design.lyot_stop.sample(coordinates)
+        if design.apodizer:
+            transmission = transmission * design.apodizer.sample(coordinates)
+        entrance = jones_before * transmission
+        exit_jones = jones_after / np.sum(jones_after[0] * stop * entrance[:, 0] * flat_mirror)
+        return cls(
+            coordinates=coordinates,
+            entrance=entrance,
+            focal_plane=design.focal_plane,
+            exit=exit_jones * stop,
+            aperture=transmission,
+            lyot_stop=design.lyot_stop,
+            exit_jones=exit_jones,
+        )
+
+    @cached_property
+    def mask(self) -> Occulter | Convolution:
+        """From the pupil to the Lyot plane."""
+        return self.focal_plane.on(self.coordinates)
+
+    def with_masks(self, errors: MaskErrors) -> "Coronagraph":
+        """From a coronagraph as assembled. Its unocculted peak stays 1."""
+        if errors == MaskErrors():
+            return self
+        designed = self.lyot_stop.sample(self.coordinates)
+        stop = self.lyot_stop.scaled(errors.lyot_scale).sample(self.coordinates, errors.lyot_offset_widths)
+        stop *= np.sum(designed * self.aperture) / np.sum(stop * self.aperture)
+        # Moving the focal mask is moving the star the other way, and the image back.
+        moved = tilt(errors.occulter_offset_lambda_over_d, self.coordinates)
+        return replace(
+            self,
+            entrance=self.entrance * moved.conj(),
+            focal_plane=replace(self.focal_plane, mask=self.focal_plane.mask.scaled(errors.occulter_scale)),
+            exit=self.exit_jones * (stop * moved),
+        )
+
+    def lyot_fields(self, pupil: ComplexArray) -> ComplexArray:
+        """The x and y fields [2, ..., y, x] behind the Lyot stop, for x-polarized pupil fields."""
+        inner = [self.mask.apply(self.entrance[axis, 0] * pupil) for axis in range(2)]
+        return np.array([self.exit[axis, 0] * inner[0] + self.exit[axis, 1] * inner[1] for axis in range(2)])
