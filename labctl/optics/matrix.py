@@ -39,17 +39,12 @@ def hole_matrices(
     exits: Sequence[Sequence[ComplexArray]],
     pixels: PixelTransform,
     bases: tuple[RealArray, RealArray],
-    projection: ComplexArray | None = None,
 ) -> list[ComplexArray]:
     """One pixels × actuators matrix for each of `exits`, in the precision of the weights.
 
     Light takes one path for each of `entrances`: that weight, the occulter, then the matching weight of the
-    exit. `projection` (r × pixels) is applied to the rows, before the costly product.
+    exit.
     """
-
-    def project(matrix: ComplexArray) -> ComplexArray:
-        return matrix if projection is None else projection.astype(matrix.dtype) @ matrix
-
     stopping = occulter.opacity.ravel() != 0
     opacity = occulter.opacity.ravel()[stopping, None].astype(entrances[0].dtype)
     back = occulter.rows.conj().T, occulter.columns.conj().T
@@ -61,8 +56,8 @@ def hole_matrices(
     matrices = []
     for weights in exits:
         direct = np.sum([after * before for after, before in zip(weights, entrances, strict=True)], axis=0)
-        matrix = project(_pixel_overlaps(pixels, direct, bases))
+        matrix = _pixel_overlaps(pixels, direct, bases)
         for after, stopped in zip(weights, at_focus, strict=True):
-            matrix -= project(_pixel_overlaps(pixels, after, back)[:, stopping]) @ stopped
+            matrix -= _pixel_overlaps(pixels, after, back)[:, stopping] @ stopped
         matrices.append(matrix)
     return matrices

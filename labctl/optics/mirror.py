@@ -113,18 +113,13 @@ class MirrorGeometry:
         return ORIENTATIONS[self.orientation](np.arange(across**2).reshape(across, across)).ravel()
 
     @cached_property
-    def separable_positions(self) -> RealArray:
-        """(y, x) of each element of a command, in beam widths, were the mirror not turned."""
-        line = centred_grid(self.actuators_across, 1.0)
-        in_beam_order = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
-        return np.asarray((in_beam_order[np.argsort(self.device_index)] + self.shift_pitches) * self.pitch)
-
-    @cached_property
     def positions(self) -> RealArray:
         """(y, x) of each element of a command, in beam widths."""
-        centre = np.array(self.shift_pitches) * self.pitch
+        line = centred_grid(self.actuators_across, 1.0)
+        in_beam_order = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
         cos, sin = np.cos(self.rotation_rad), np.sin(self.rotation_rad)
-        return np.asarray((self.separable_positions - centre) @ np.array([[cos, -sin], [sin, cos]]) + centre)
+        turned = in_beam_order[np.argsort(self.device_index)] @ np.array([[cos, -sin], [sin, cos]])
+        return np.asarray((turned + self.shift_pitches) * self.pitch)
 
     @cached_property
     def bases(self) -> tuple[RealArray, RealArray]:
@@ -164,7 +159,9 @@ class MirrorGeometry:
             along_y, along_x = (basis.T.astype(maps.dtype) for basis in self.bases)
             ordered = transform(along_y, maps, along_x).reshape(len(maps), -1)
         else:
-            ordered = (self._turned_influence.T @ maps.reshape(len(maps), -1).T).T
+            # As real and imaginary parts side by side, or SciPy would make a complex copy of the matrix.
+            parts = np.ascontiguousarray(maps.reshape(len(maps), -1).T).view(maps.real.dtype)
+            ordered = (self._turned_influence.T @ parts).view(maps.dtype).T
         return np.asarray(ordered[:, np.argsort(self.device_index)])
 
     def field(self, commands_rad: RealArray) -> ComplexArray:

@@ -1,6 +1,6 @@
 """Models of the fields in a hole. Commands are in radians, [..., N]; fields in √contrast, [..., M]."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -133,15 +133,14 @@ class PropagatedModel:
         return MatrixModel(dominant, cross, self.pixels)
 
     def jacobian(self, command_rad: RealArray) -> ComplexArray:
-        # The path through y and back to x is 1e-5 of the direct one.
-        return self._differentiate(command_rad, output_axis=0, inner_axes=(0,))
+        return self._differentiate(command_rad, self._dominant_responses)
 
     def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
-        return self._differentiate(command_rad, output_axis=1, inner_axes=(0, 1))
+        return self._differentiate(command_rad, self._responses(1, (0, 1)))
 
     @cached_property
     def _dominant_responses(self) -> list[ComplexArray]:
-        """Kept, because they do not depend on the command."""
+        """Kept, since no command changes them. The path through y and back to x is 1e-5 of the direct one."""
         return list(self._responses(0, (0,)))
 
     def _responses(self, output_axis: int, inner_axes: tuple[int, ...]) -> Iterator[ComplexArray]:
@@ -164,32 +163,11 @@ class PropagatedModel:
                 axis=0,
             )
 
-    def _differentiate(
-        self, command_rad: RealArray, output_axis: int, inner_axes: tuple[int, ...]
-    ) -> ComplexArray:
-        optics, mirror = self.coronagraph, self.mirror
-        phases = self.actuation.heights_rad(command_rad)
+    def _differentiate(self, command_rad: RealArray, responses: Iterable[ComplexArray]) -> ComplexArray:
+        mirror, phases = self.mirror, self.actuation.heights_rad(command_rad)
         sheet, factors = (
-            (1.0, phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
+            (np.ones(1), phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
         )
-        if not isinstance(optics.mask, Occulter):
-            responses = self._responses(output_axis, inner_axes) if output_axis else self._dominant_responses
-            sheet = np.asarray(sheet, np.complex64)
-            matrix = np.vstack([mirror.interpolate_adjoint(each * sheet) for each in responses])
-            return self.actuation.chain(matrix * (1j * factors), command_rad)
-        # A turned mirror is not separable. Each actuator is only displaced, though, which tilts its field.
-        displacement = mirror.positions - mirror.separable_positions
-        projection = self.basis.conj().T.astype(np.complex64)
-        (matrix,) = hole_matrices(
-            [(optics.entrance[axis, 0] * sheet).astype(np.complex64) for axis in inner_axes],
-            optics.mask,
-            [[optics.exit[output_axis, axis].astype(np.complex64) for axis in inner_axes]],
-            self._to_pixels,
-            mirror.bases,
-            None if mirror.rotation_rad else projection,
-        )
-        matrix = matrix[:, np.argsort(mirror.device_index)]
-        if mirror.rotation_rad:
-            tilt_rad = -2 * np.pi * self.detector.frequencies(self.pixels) @ displacement.T
-            matrix = projection @ (matrix * phasor(tilt_rad.astype(np.float32)))
+        sheet = sheet.astype(np.complex64)
+        matrix = np.vstack([mirror.interpolate_adjoint(each * sheet) for each in responses])
         return self.actuation.chain(matrix * (1j * factors), command_rad)

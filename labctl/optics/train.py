@@ -9,11 +9,14 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.optics import jones
 from labctl.optics.coatings import Coating
 from labctl.optics.ray_tracing import flat_jones_pupil, parabola_jones_pupil
+
+_RAYS_ACROSS = 16
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,18 @@ class Beam(NamedTuple):
 
 def jones_pupil(elements: Sequence[Element], beam: Beam, line_m: RealArray, coating: Coating) -> ComplexArray:
     """[out, in, y, x] for the rays at `line_m` in the entrance pupil. `beam` meets the first element."""
-    total = np.eye(2, dtype=complex)[:, :, None, None] * np.ones((line_m.size,) * 2)
+    # Jones matrices vary smoothly, so a few rays at Chebyshev's points give the rest to rounding.
+    points, reach_m = chebyshev.chebpts1(_RAYS_ACROSS), np.abs(line_m).max()
+    total = np.eye(2, dtype=complex)[:, :, None, None] * np.ones((_RAYS_ACROSS,) * 2)
     for element in elements:
         if element.kind != "lens":
-            own = _folded_in_x(element, beam, line_m, coating)
+            own = _folded_in_x(element, beam, points * reach_m, coating)
             total = jones.multiply(own if element.fold == "x" else own[::-1, ::-1].swapaxes(2, 3), total)
         beam = beam.through([element])
-    return total
+    between = chebyshev.chebval(
+        line_m / reach_m, chebyshev.chebfit(points, np.eye(points.size), points.size - 1)
+    )
+    return np.asarray(between.T @ total @ between)
 
 
 def _folded_in_x(element: Element, beam: Beam, line_m: RealArray, coating: Coating) -> ComplexArray:

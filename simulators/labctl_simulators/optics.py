@@ -178,7 +178,9 @@ class PropagatedOptics:
         count = self.points_per_pixel
         points = self._points[:count]
         # A moving bench is propagated for every frame. Single precision is then far below its own changes.
-        precision = np.complex64 if self._moves else np.complex128
+        # It is also below the noise of a frame of the whole detector, which must hold the brightest speckles.
+        is_whole = (region.rows, region.columns) == self._file_speckles.shape[2:]
+        precision = np.complex64 if self._moves or is_whole else np.complex128
         images = self._images(scene, places, region, points, precision)
         if self._truth.speckles.dominant or self._truth.speckles.cross:
             images += self._file_speckles[:, :, *region.slices].repeat(count, axis=2).repeat(count, axis=3)
