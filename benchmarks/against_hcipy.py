@@ -1,4 +1,4 @@
-"""Building the matrix model, and one EFC iteration, against HCIPy one actuator at a time."""
+"""Matrices, Jacobians and one EFC iteration, against HCIPy one actuator at a time."""
 
 from dataclasses import replace
 
@@ -8,7 +8,9 @@ import numpy as np
 from benchmarks.hcipy_bench import HcipyBench
 from benchmarks.table import Row
 from benchmarks.timing import timed
+from labctl.arrays import ComplexArray
 from labctl.bench.devices import Region
+from labctl.bench.geometry import hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import propagated_model
@@ -17,6 +19,8 @@ from labctl.optics.masks.spot import SAMPLES_PER_LAMBDA_OVER_D
 from labctl.steps.hole.efc_loop import correction
 
 CIRCULAR = {f"optics.{name}.shape": "circle" for name in ("aperture", "occulter", "lyot_stop")}
+LENS = [{"kind": "lens", "focal_length_m": 0.45}]
+LENSES = {"to_mask": LENS, "to_stop": LENS, "to_camera": []}
 HOLE = Region(150, 150, 21, 21)
 ACTUATORS = 33 * 33
 
@@ -72,5 +76,31 @@ def _iteration_row() -> Row:
     return Row("One relinearised EFC iteration", f"{ratio:.0f} × HCIPy (scalar)", "≥ 10 ×", ratio >= 10)
 
 
+def _vortex_row() -> Row:
+    """From nothing: the mask's kernel, the hole's modes and their responses are all built."""
+    settings = load_bench("vortex", {"optics.train": LENSES})
+    command_rad = 0.1 * np.random.default_rng(0).standard_normal(34 * 34)
+
+    def differentiate() -> ComplexArray:
+        model = propagated_model(settings)
+        return np.asarray(model.basis @ model.jacobian(command_rad))
+
+    ours_s, ours = timed(differentiate, 1)
+    pixels = hole_pixels(settings)
+    corner, size = pixels.min(axis=0), np.ptp(pixels, axis=0) + 1
+    bench = HcipyBench(hcipy, settings, Region(*corner.tolist(), *size.tolist()))
+    sheet, sample = 1j * bench.mirror_field(command_rad), np.arange(0, command_rad.size, 11)
+    theirs_s, columns = timed(
+        lambda: np.array([bench.scalar_field(sheet * bench.influence(each)) for each in sample.tolist()]), 1
+    )
+    theirs = columns.reshape(-1, *size)[:, *(pixels - corner).T].T / bench.peak
+    error = np.linalg.norm(ours[:, sample] - theirs) / np.linalg.norm(theirs)
+    ratio = theirs_s * command_rad.size / sample.size / ours_s
+    measured = f"{ratio:.0f} × HCIPy (scaled); they agree to {error:.0e}"
+    return Row(
+        "A vortex coronagraph's Jacobian", measured, "≥ 10 ×, to 1e-3", bool(ratio >= 10 and error < 1e-3)
+    )
+
+
 def rows() -> list[Row]:
-    return [_build_row(), _iteration_row()]
+    return [_build_row(), _iteration_row(), _vortex_row()]

@@ -1,4 +1,4 @@
-"""Whole processes: the paper's run, and what the quick commands import."""
+"""Whole processes: the main procedure on each bench, and what the quick commands import."""
 
 import os
 import subprocess
@@ -13,6 +13,7 @@ from benchmarks.table import Row
 from benchmarks.timing import timed
 
 HEAVY = {"scipy", "astropy", "matplotlib"}
+_MOST_PRODUCTS = {"paper": 60, "realistic": 200, "laboratory": None, "vortex": None}
 #: Run between us and the command: a child's peak memory starts from its parent's, and this parent is small.
 _MEASURE = (
     "import resource, subprocess, sys;"
@@ -29,24 +30,24 @@ def run_labctl(*arguments: str | Path, home: Path) -> tuple[float, float]:
     return time.perf_counter() - start_s, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def _paper_row() -> Row:
+def _run_row(bench: str, most_products: int | None) -> Row:
+    """Each seed is another bench, so every run takes all of its calibrations."""
     matrix = np.random.default_rng(0).standard_normal((1089, 2 * 1089)).view(complex)
     products_s, runs = [], []
     with tempfile.TemporaryDirectory() as scratch:
         home = Path(scratch)
-        for seed in range(4):
+        # The first run on `paper` fills the cache, and is not counted.
+        for seed in range(4 if bench == "paper" else 3 if most_products else 1):
             products_s.append(timed(lambda: matrix @ matrix, 5)[0])
-            arguments = ("run", "cross-polarization", "--bench", "paper", "--seed", str(seed))
+            arguments = ("run", "cross-polarization", "--bench", bench, "--seed", str(seed))
             runs.append(run_labctl(*arguments, "--out", home / str(seed), home=home))
-    # The first run fills the cache.
-    run_s, peak_gb = float(np.median([each[0] for each in runs[1:]])), max(each[1] for each in runs[1:])
+    run_s, peak_gb = float(np.median([each[0] for each in runs[-3:]])), max(each[1] for each in runs[-3:])
     ratio = run_s / float(np.median(products_s))
-    measured = f"{ratio:.0f} products ({run_s:.1f} s); {peak_gb:.2f} GB"
     return Row(
-        "`labctl run cross-polarization --bench paper`",
-        measured,
-        "≤ 60 products, ≤ 1 GB",
-        ratio <= 60 and peak_gb <= 1,
+        f"`labctl run cross-polarization --bench {bench}`",
+        f"{ratio:.0f} products ({run_s:.1f} s); {peak_gb:.2f} GB",
+        f"≤ {most_products} products, ≤ 1 GB" if most_products else "≤ 1 GB",
+        ratio <= (most_products or np.inf) and peak_gb <= 1,
     )
 
 
@@ -81,4 +82,4 @@ def _imports_row() -> Row:
 
 
 def rows() -> list[Row]:
-    return [_paper_row(), _imports_row()]
+    return [*(_run_row(*each) for each in _MOST_PRODUCTS.items()), _imports_row()]

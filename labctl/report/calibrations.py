@@ -10,6 +10,7 @@ from labctl.report import markup
 from labctl.report.contents import Contents
 from labctl.report.images import draw_detector_map
 from labctl.report.maps import ACTUATORS, Grid, Map, MapSheet, Scale
+from labctl.report.masks import masks_figure
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 
 _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
@@ -24,8 +25,11 @@ _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
         or "as the bench file says"
     ),
     "Quadratic response (per radian)": lambda fit: markup.number(fit.curvature_per_rad),
-    "Occulter offset, y and x (λ/D)": lambda fit: "{:.3f}, {:.3f}".format(*fit.occulter_offset_lambda_over_d),
+    "Focal mask offset, y and x (λ/D)": lambda fit: "{:.3f}, {:.3f}".format(
+        *fit.occulter_offset_lambda_over_d
+    ),
     "Lyot stop offset, y and x (beam widths)": lambda fit: "{:.4f}, {:.4f}".format(*fit.lyot_offset_widths),
+    "Focal mask's and Lyot stop's scale": lambda fit: f"{fit.occulter_scale:.3f}, {fit.lyot_scale:.3f}",
     "Pixel area (1 is the whole pixel)": lambda fit: f"{fit.pixel_area:.2f}",
     "Unocculted peak (counts per joule)": lambda fit: markup.number(fit.peak_counts_per_joule, 4),
     "Field error on frames kept out of the fit": lambda fit: markup.percent(fit.field_error),
@@ -46,6 +50,7 @@ def calibrations_section(run: Contents) -> str:
     if fits:
         figures = [(label, *map(written, fits.values())) for label, written in _OPTICS_ROWS.items()]
         parts += [markup.table(figures, ("Fitted optics", *fits), "numbers"), _optics_figure(run, fits)]
+        parts.append(masks_figure(run.settings) if run.settings else "")
     if camera:
         parts.append(_camera_figure(camera))
     return "".join(parts)
@@ -98,7 +103,7 @@ def _optics_figure(run: Contents, fits: dict[str, FittedOptics]) -> str:
     places = coronagraph.coordinates
     grid = Grid((places[0], places[0]), places[1] - places[0], ("x (beam widths)", "y (beam widths)"))
     pupil, stop = (np.abs(plane[0, 0]) for plane in (coronagraph.entrance, coronagraph.exit))
-    lit = np.array([plane > plane.max() / 2 for plane in (pupil, pupil, stop)])
+    lit = np.array([plane > plane.max() / 6 for plane in (pupil, pupil, stop)])
     screens = np.array([np.where(lit, fit.screen_maps(places.size), np.nan) for fit in fits.values()])
     screens = (screens - np.nanmean(screens, axis=(2, 3), keepdims=True)) * np.reshape([1, 100, 1], (3, 1, 1))
     gains = 100 * (np.array([fit.gains for fit in fits.values()]).reshape(-1, across, across) - 1)

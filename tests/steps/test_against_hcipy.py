@@ -9,6 +9,8 @@ from labctl.bench.backend import Backend
 from tests.steps.hcipy_devices import Bench
 from tests.steps.running import run
 
+FLAT_FOLDS = {"optics.parabolas": [{"focal_length_m": 0.4, "off_axis_angle_deg": 0}] * 3}
+
 
 def error_against(estimate, truth, pixels):
     """With the common phase and its slope removed."""
@@ -25,7 +27,7 @@ def error_against(estimate, truth, pixels):
     return relative(best), np.sqrt(np.mean(pulls**2))
 
 
-def measure(hcipy, monkeypatch, folder, seed):
+def measure(hcipy, monkeypatch, folder, seed, bench="small-laboratory", changes=FLAT_FOLDS, photons=2e14):
     benches = []
 
     def connect(options, context):
@@ -37,8 +39,7 @@ def measure(hcipy, monkeypatch, folder, seed):
         pass
 
     monkeypatch.setattr(backend, "find_backend", lambda *_: Backend(NoOptions, connect))
-    flat_folds = {"optics.parabolas": [{"focal_length_m": 0.4, "off_axis_angle_deg": 0}] * 3}
-    stored, summary = run(folder, "small-laboratory", seed=seed, changes=flat_folds, photons=2e14)
+    stored, summary = run(folder, bench, seed=seed, changes=changes, photons=photons)
     assert summary["status"] == "completed", summary["error"]
     estimate, pixels, _ = stored.result()
     truth = benches[0].cross_field(stored.load("result")["surface_m"], pixels)

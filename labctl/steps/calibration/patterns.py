@@ -90,8 +90,12 @@ def sampled_lines(
 def from_satellites(lab: Lab, instrument: Instrument, nominal: PropagatedModel) -> FittedOptics:
     """Two ripples on the mirror throw four spots, on the diagonals about the star."""
     scale, pitch = nominal.detector.pixels_per_lambda_over_d, nominal.mirror.pitch
+    stop = nominal.coronagraph.focal_plane.field_stop
+    reach = min(
+        0.25 / pitch, 0.35 * min(lab.settings.camera.shape) / scale, 0.25 * stop.width if stop else np.inf
+    )
     for height_rad, share in _RIPPLES:
-        cycles_per_actuator = share * min(0.25, 0.35 * min(lab.settings.camera.shape) / scale * pitch)
+        cycles_per_actuator = share * reach * pitch
         centres, peaks = find_spots(_spots_image(lab, instrument, height_rad, cycles_per_actuator), 4, scale)
         star, distance, turn_rad, distortion = square_of_spots(centres)
         # A spot is found to a fraction of λ/D, however far out it lies.
