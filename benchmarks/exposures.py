@@ -31,7 +31,7 @@ def procedure(lab: Lab) -> None:
     for name, (kalman, is_fitted) in WAYS.items():
         digging = steps.Digging(max_iterations=100, kalman=kalman)
         instrument = fitted if is_fitted else nominal
-        hole = dig_here(lab, instrument, fitted.flat_m, digging, calibration.crossed_deg, (False, False))
+        hole = dig_here(lab, [instrument], fitted.flat_m, digging, calibration.crossed_deg, (False, False))
         lab.summarize(
             **{name: next((each.exposures for each in hole.history if each.contrast <= 1e-10), None)}
         )

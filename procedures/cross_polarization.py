@@ -17,8 +17,9 @@ def procedure(
     start_from: given.StartFrom = None,
     restore: given.RestoreChoice = "parallel",
     split: given.Split = False,
+    wavelengths_m: given.Wavelengths = None,
 ) -> None:
-    calibration = steps.calibrate(lab)
+    calibration = steps.calibrate_bands(lab, wavelengths_m)
     hole = steps.dig_dark_hole(lab, calibration, digging, start_from)
     polarized_hole = steps.insert_polarizers(lab, calibration, hole, restore)
     calibration = steps.refine_model(lab, calibration, polarized_hole)

@@ -9,6 +9,11 @@ from labctl.steps import parameters as given
 check = given.check_parameters
 
 
-def procedure(lab: Lab, digging: Annotated[steps.Digging, Flat], start_from: given.StartFrom = None) -> None:
-    calibration = steps.calibrate(lab, up_to="optics")
+def procedure(
+    lab: Lab,
+    digging: Annotated[steps.Digging, Flat],
+    start_from: given.StartFrom = None,
+    wavelengths_m: given.Wavelengths = None,
+) -> None:
+    calibration = steps.calibrate_bands(lab, wavelengths_m, up_to="optics")
     steps.dig_dark_hole(lab, calibration, digging, start_from)

@@ -9,7 +9,7 @@ import numpy as np
 
 from labctl.analysis import stored_fields
 from labctl.analysis.comparison import Comparison, compare
-from labctl.analysis.models import chosen_model, require_same_hardware
+from labctl.analysis.models import chosen_model, matching_bench
 from labctl.analysis.stored_fields import Measured
 from labctl.arrays import ComplexArray
 from labctl.bench.loading import load_bench
@@ -86,9 +86,9 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
             f"{measured.path} does not record the mirror's command, so a model cannot predict its field. "
             "Compare it with a file that holds the predicted field."
         )
-    settings = load_bench(bench) if bench else measured.bench
-    if settings and measured.bench:
-        require_same_hardware(settings, measured.bench, str(bench))
+    settings = measured.bench
+    if bench:
+        settings = matching_bench(bench, measured.bench) if measured.bench else load_bench(bench)
     model, actuator_count = chosen_model(model_file, settings, measured.pixels)
     if actuator_count != measured.command_rad.size:
         raise InputError(

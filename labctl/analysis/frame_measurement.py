@@ -17,6 +17,7 @@ from labctl.errors import InputError
 from labctl.files.images import list_images
 from labctl.files.stored_array import MAX_ARRAY_VALUES, shape_text
 from labctl.instrument.outside_model import load_speckles
+from labctl.sensing.regression.estimate import DOUBT
 from labctl.sensing.regression.measurement import Measurement
 
 #: The regression takes the light to enter along x; a turned polarizer would change the unknown itself.
@@ -81,6 +82,11 @@ def measure_listed_frames(listed: FrameList) -> Source:
     warnings = list({kind: text for each in exposures[::-1] for kind, text in each.doubts.items()}.values())
     if listed.ignored_columns:
         warnings.append(f"These columns of the list were not used: {', '.join(listed.ignored_columns)}.")
+    if listed.bench and listed.bench.optics.bandwidth:
+        warnings.append(
+            f"{DOUBT}: listed frames are fitted at one wavelength, and optics.bandwidth is not allowed for. "
+            "Ten λ/D from the star, a band of 3 % gives an error of about 1 %, which grows as its square."
+        )
     return Source(
         kind="frames",
         path=listed.path,

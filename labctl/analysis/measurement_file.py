@@ -166,6 +166,9 @@ def _checked(values: Mapping[str, Any], source: str) -> Measurement:
         "and leave the background in the counts.",
     )
 
+    cross_variance = fields.shaped("cross_variance", (pixel_count,), "pixels", spreads=True)
+    fields.require("cross_variance", cross_variance >= 0, cross_variance, "It cannot be negative.")
+
     def field(name: str, shape: tuple[int, ...], axes: str) -> RealArray:
         array = fields.shaped(name, shape, axes, complex)
         fields.require(
@@ -201,4 +204,5 @@ def _checked(values: Mapping[str, Any], source: str) -> Measurement:
         shared_error=float(relative_error("shared_error", ())),
         scale_error=float(fields.shaped("scale_error", (), "for all exposures")),
         turning_per_deg=float(relative_error("turning_per_deg", ())),
+        cross_variance=cross_variance,
     )

@@ -8,6 +8,7 @@ import numpy as np
 from labctl.arrays import IntegerArray
 from labctl.bench.file.optics_sections import ModelFilesSettings
 from labctl.bench.geometry import check_hole, hole_pixels
+from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.instrument.nominal import nominal_model, propagated_model
@@ -35,8 +36,14 @@ def chosen_model(
     return replace(propagated_model(bench), pixels=pixels), count
 
 
-def require_same_hardware(other: BenchSettings, own: BenchSettings, name: str) -> None:
-    """Another bench's model must take the same commands and light the same detector."""
+def matching_bench(name: str, own: BenchSettings) -> BenchSettings:
+    """Another bench, whose model must take the same commands and light the same detector.
+
+    If the data came through a filter, it is taken at their wavelength.
+    """
+    other = load_bench(name)
+    if own.filter and other.model is None and other.optics.wavelength_m != own.optics.wavelength_m:
+        other = other.in_band(own.band)
     for key, theirs, ours in (
         ("mirror.actuators_across", other.mirror.actuators_across, own.mirror.actuators_across),
         ("camera.shape", other.camera.shape, own.camera.shape),
@@ -46,3 +53,4 @@ def require_same_hardware(other: BenchSettings, own: BenchSettings, name: str) -
             raise InputError(
                 f"{name}: {key}: {theirs}, where the data have {ours}. Give a bench that matches them."
             )
+    return other

@@ -8,10 +8,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from labctl.analysis.models import chosen_model, require_same_hardware
+from labctl.analysis.models import chosen_model, matching_bench
 from labctl.analysis.source import Source
+from labctl.analysis.stored_fields import bench_in_band
+from labctl.bench.band import band_label
 from labctl.bench.file.section import Section
-from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.checked import Origin, Origins, validate
@@ -28,37 +29,54 @@ class RunSettings(Section):
     leakage: float | None = Field(default=None, ge=0.0, le=0.02)
     saturation_counts: float | None = Field(default=None, gt=0.0)
     analyzer_sense: Literal["y-to-x", "x-to-y"] | None = None
+    wavelength_m: float | None = Field(default=None, ge=1e-7, le=2e-5)
+
+
+def _chosen_band(run: RunFolder, bench: BenchSettings, wavelength_m: float | None) -> str | None:
+    """None for the run's main band."""
+    labels = run.band_labels()
+    if wavelength_m is None or (not labels and band_label(wavelength_m) == band_label(bench.band.centre_m)):
+        return None
+    if band_label(wavelength_m) not in labels:
+        raise InputError(
+            f"--set wavelength_m: {run.path} has no band at {band_label(wavelength_m)}. It has: "
+            f"{', '.join(labels) or band_label(bench.band.centre_m)}."
+        )
+    return band_label(wavelength_m)
 
 
 def measure_run(path: Path, bench: str | None, model_file: Path | None, given: Mapping[str, Any]) -> Source:
     settings, _ = validate(RunSettings, dict(given), Origins(Origin("--set", Path())))
-    folder = RunFolder(path)
-    description = folder.description()
+    description = RunFolder(path).description()
+    own = BenchSettings.model_validate(description["bench"])
+    label = _chosen_band(RunFolder(path), own, settings.wavelength_m)
+    folder = RunFolder(path).in_band(label)
     taken = [name for name in ("offset", "crossed") if folder.has(f"probing_{name}")]
     if not taken:
         raise InputError(
             f"{path} holds no finished probing of the cross field. Give a run of cross-polarization."
         )
-    own = BenchSettings.model_validate(description["bench"])
     camera = own.camera.model_copy(
         update={"saturation_counts": settings.saturation_counts or own.camera.saturation_counts}
     )
     analyzer = own.analyzer.model_copy(update={"sense": settings.analyzer_sense or own.analyzer.sense})
     own = own.model_copy(update={"camera": camera, "analyzer": analyzer})
 
+    is_changed = model_hash(own) != description["model_hash"]
+    own = bench_in_band(folder, own)
+
     model, warnings = None, []
     if bench or model_file:
         stored = folder.load(f"probing_{taken[0]}", Probing)
-        other = load_bench(bench) if bench else own
-        require_same_hardware(other, own, str(bench))
+        other = matching_bench(bench, own) if bench else own
         model, _ = chosen_model(model_file, other, stored.pixels)
         if stored.response.optics is not None:
             warnings.append("The other model is used as it is, without the run's calibration of the optics.")
-    elif model_hash(own) != description["model_hash"]:
+    elif is_changed:
         warnings.append(
             "The optical model is no longer the one that the run used: its files, or labctl, changed."
         )
-    probing, measurement = rebuild(path, own, settings.method, model)
+    probing, measurement = rebuild(path, own, settings.method, model, label)
     if settings.leakage is not None:
         measurement = replace(measurement, leakage=settings.leakage)
     return Source(

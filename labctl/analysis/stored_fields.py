@@ -1,11 +1,13 @@
 """Cross fields from files, measured or predicted, lined up pixel by pixel."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.bench.band import band_label
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, require_complex
@@ -49,12 +51,19 @@ def read_measured(path: Path) -> Measured:
     if not is_result(path):
         raise InputError(f"{path} is not a result. Give a run folder, or a result.fits from labctl regress.")
     result_path = folder.result_path if path.is_dir() else path
+    folder = folder.in_band(folder.band_of(result_path))
     measured = Measured(path, *read_result(result_path))
     if result_path != folder.result_path or not folder.description_path.is_file():
         return measured
     written = folder.description().get("bench")
-    bench = BenchSettings.model_validate(written) if written else None
+    bench = bench_in_band(folder, BenchSettings.model_validate(written)) if written else None
     return replace(measured, bench=bench, command_rad=hole_command_rad(folder, bench))
+
+
+def bench_in_band(folder: RunFolder, bench: BenchSettings) -> BenchSettings:
+    """The bench in the band of the folder's result."""
+    centre_m = folder.load("result").get("wavelength_m") if folder.has("result") else None
+    return bench.in_band(bench.band._replace(centre_m=centre_m)) if centre_m else bench
 
 
 def hole_command_rad(folder: RunFolder, bench: BenchSettings | None) -> RealArray | None:
@@ -114,6 +123,14 @@ def at_pixels(values: RealArray, pixels: IntegerArray | None, measured: Measured
 
 
 def estimate_at_pixels(other: Measured, measured: Measured) -> Estimate:
+    if other.bench and measured.bench:
+        centres_m = other.bench.band.centre_m, measured.bench.band.centre_m
+        if not math.isclose(*centres_m):
+            raise InputError(
+                f"{other.path} is at {band_label(centres_m[0])} and {measured.path} at "
+                f"{band_label(centres_m[1])}, so their speckles lie in different pixels. Give one band of "
+                "each, as in RUN/result-980nm.fits."
+            )
     if (
         other.bench
         and measured.bench

@@ -19,6 +19,7 @@ from labctl.engine.control import ABORTED_STATUS, Control
 from labctl.engine.outcome import RunOutcome, is_fault
 from labctl.errors import Aborted, InputError
 
+_BAND_FIGURES = ("contrast", "cross_contrast", "relative_sigma", "relative_error")
 _NOT_LISTED = ("format_version", "status", "error", "procedure", "bench", "seed")
 _STATE_TEXTS = {
     "pause": "Pausing after this step ({who}).",
@@ -196,6 +197,14 @@ def _print_summary(outcome: RunOutcome) -> None:
     for key, value in scalars.items():
         text = ("yes" if value else "no") if isinstance(value, bool) else value
         print(f"  {key:<{max(map(len, scalars))}}  {f'{text:.3g}' if isinstance(text, float) else text}")
+    bands = summary.get("bands")
+    for label, band in (
+        sorted(bands.items(), key=lambda item: item[0].zfill(9)) if isinstance(bands, dict) else ()
+    ):
+        figures = [
+            f"{key.replace('_', ' ')} {band[key]:.3g}" for key in _BAND_FIGURES if band.get(key) is not None
+        ]
+        print(f"  {label}: {', '.join(figures)}")
     for warning in summary.get("warnings", ()):
         print(f"warning: {warning}")
     report = outcome.folder / "report.html"

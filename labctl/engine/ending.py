@@ -3,11 +3,14 @@
 from typing import Any
 
 from labctl.bench.assembly import is_simulated
+from labctl.bench.settings import BenchSettings
 from labctl.bench.truth import Truth
 from labctl.engine.history import step_times
 from labctl.engine.lab import KeptResult
 from labctl.engine.recorder import Recorder
-from labctl.records.frames import axis_cards
+from labctl.records.fits import Cards
+from labctl.records.folder import RunFolder
+from labctl.records.frames import axis_cards, band_cards
 from labctl.records.journal import Entry
 from labctl.records.result import StoredTruth, write_truth
 
@@ -21,22 +24,45 @@ def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, A
         return {}
     if not any(entry["kind"] == "result" for entry in entries):
         return {}
+    return score_results(recorder.folder, simulation, settings, recorder.cards)
+
+
+def score_results(run: RunFolder, truth: Truth, settings: BenchSettings, cards: Cards) -> dict[str, Any]:
+    """Write the truth beside each result. The scores are laid out as in the summary."""
     from labctl.sensing.regression.scoring import score
 
-    kept = recorder.folder.load("result", KeptResult)
-    dominant, cross = simulation.true_fields(kept.surface_m, True, kept.pixels, kept.at_s)
-    truth = StoredTruth(dominant, cross, kept.pixels)
-    write_truth(
-        recorder.folder.truth_path, truth, settings.camera.shape, recorder.cards, axis_cards(settings)
-    )
-    return dict(score(kept.estimate, cross, kept.pixels))
+    def scored(folder: RunFolder) -> dict[str, Any]:
+        kept = folder.load("result", KeptResult)
+        band = settings.band._replace(centre_m=kept.wavelength_m or settings.optics.wavelength_m)
+        dominant, cross = truth.true_fields(kept.surface_m, True, kept.pixels, kept.at_s, band.centre_m)
+        write_truth(
+            folder.truth_path,
+            StoredTruth(dominant, cross, kept.pixels),
+            settings.camera.shape,
+            {**cards, **band_cards(band)},
+            axis_cards(settings.in_band(band)),
+        )
+        return dict(score(kept.estimate, cross, kept.pixels))
+
+    bands = {label: scored(run.in_band(label)) for label in run.band_labels()}
+    return scored(run) | ({"bands": bands} if bands else {})
+
+
+def merged(summary: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+    """Each band's figures are added to those that it has."""
+    before, added = summary.get("bands"), more.get("bands")
+    if not (isinstance(before, dict) and isinstance(added, dict)):
+        return summary | more
+    return summary | more | {"bands": before | {key: before.get(key, {}) | added[key] for key in added}}
 
 
 def gather_summary(entries: list[Entry], score: dict[str, Any]) -> dict[str, Any]:
     contrasts = [entry["contrast"] for entry in entries if entry["kind"] == "contrast"]
     values: dict[str, Any] = {"contrast": contrasts[-1] if contrasts else None}
     for entry in entries:
-        if entry["kind"] == "summary":
+        if entry["kind"] == "summary" and "band" in entry:
+            values = merged(values, {"bands": {entry["band"]: entry["values"]}})
+        elif entry["kind"] == "summary":
             values |= entry["values"]
     warnings = dict.fromkeys(entry["text"] for entry in entries if entry["kind"] == "warning")
-    return {**values, **score, "warnings": list(warnings), "steps": step_times(entries)}
+    return {**merged(values, score), "warnings": list(warnings), "steps": step_times(entries)}

@@ -24,6 +24,7 @@ from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.records.atomic import plain
 from labctl.records.codec import refuse_unit
+from labctl.records.folder import RunFolder
 from labctl.records.frames import StoredFrame, axis_cards
 from labctl.records.result import write_result
 from labctl.sensing.regression.estimate import Estimate
@@ -111,6 +112,8 @@ class KeptResult:
     pixels: IntegerArray
     surface_m: RealArray
     at_s: float | None = None
+    #: The band's centre. None in older runs, for the bench file's.
+    wavelength_m: float | None = None
 
 
 class Lab:
@@ -121,6 +124,7 @@ class Lab:
         self._recorder = sequencer.recorder
         bench = self._recorder.bench
         self.settings: BenchSettings = bench.settings.model_copy(update={"simulation": {}})
+        self._cards = self._recorder.cards
         self.seed = seed
         self.attempt = attempt
         self.bench_fingerprint = bench_fingerprint
@@ -223,7 +227,8 @@ class Lab:
     def keep(self, name: str, value: Any) -> None:
         """Store a named product, for `RunFolder.load`."""
         if not self._sequencer.is_replaying:
-            self._recorder.folder.keep(name, value)
+            for folder in self._shelves():
+                folder.keep(name, value)
             self._sequencer.note("product", name=name)
 
     def keep_result(
@@ -236,11 +241,16 @@ class Lab:
         if self._sequencer.is_replaying:
             return
         pixels = np.asarray(pixels)
-        folder = self._recorder.folder
+        kept = KeptResult(estimate, pixels, np.asarray(surface_m), at_s, self.settings.optics.wavelength_m)
         shape, axes = self.settings.camera.shape, axis_cards(self.settings)
-        write_result(folder.result_path, estimate, pixels, shape, self._recorder.cards, axes)
-        folder.keep("result", KeptResult(estimate, pixels, np.asarray(surface_m), at_s))
+        for folder in self._shelves():
+            write_result(folder.result_path, estimate, pixels, shape, self._cards, axes)
+            folder.keep("result", kept)
         self._sequencer.note("result")
+
+    def _shelves(self) -> list[RunFolder]:
+        """Where results and products go."""
+        return [self._recorder.folder]
 
     def check_on_resume(self, check: Callable[[], None] | None) -> None:
         """Name the test that a resume must pass before it trusts the stored state.

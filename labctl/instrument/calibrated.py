@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.bench.band import Band
 from labctl.bench.devices import Region
 from labctl.bench.geometry import detector_geometry, live_actuators
 from labctl.bench.limits import project_onto_limits
@@ -16,7 +17,9 @@ from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import Model
 from labctl.sensing.control.efc import Controller
+from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.sidebands import at_wavelength
 
 #: From crossed. Every later angle is lower, so the analyzer arrives from one side and backlash repeats.
 PARALLEL_DEG = 90.0
@@ -109,6 +112,45 @@ class Instrument:
             )
         return replace(self, pixels=pixels)
 
+    def in_band(self, band: Band) -> "Instrument":
+        """As it should be in other light, with the same pixels. The flux scale is only a guess."""
+        if band == self.settings.band:
+            return self
+        settings, ratio = self.settings.in_band(band), band.centre_m / self.settings.optics.wavelength_m
+        optics = self.response.optics and at_wavelength(self.response.optics, ratio)
+        # The peak spreads over more pixels as the wavelength grows.
+        peak = self.response.peak_counts_per_joule / ratio**2
+        return replace(
+            self,
+            settings=settings,
+            nominal=replace(propagated_model(settings), pixels=self.pixels),
+            response=Response(peak, optics and replace(optics, peak_counts_per_joule=peak)),
+        )
+
+    @cached_property
+    def sidebands(self) -> list[tuple[float, float, "Instrument"]]:
+        """The wavelengths that sample the band, but for its centre: each one's ratio to that, and weight."""
+        optics = self.settings.optics
+        if not optics.bandwidth:
+            return []
+        # More of Gauss's nodes as the band smears the farthest speckles over more λ/D.
+        pairs = 1 + int(optics.bandwidth * optics.aperture.width_m / self.settings.mirror.pitch_m / 2 + 0.4)
+        nodes, weights = np.polynomial.legendre.leggauss(2 * pairs + 1)
+        ratios = 1 + nodes * optics.bandwidth / 2
+        weights = weights / ratios**2 / np.sum(weights / ratios**2)
+        return [
+            (ratio, weight, self.in_band(Band(ratio * optics.wavelength_m, 0.0)))
+            for ratio, weight in np.delete(np.c_[ratios, weights], pairs, axis=0).tolist()
+        ]
+
+    def band_excess(self, surface_m: RealArray) -> RealArray:
+        """The dominant intensity in the whole band, less that at its centre, by the model."""
+        excess = np.zeros((*surface_m.shape[:-2], len(self.pixels)))
+        centre = intensity(self.dominant_field(surface_m)) if self.sidebands else excess
+        for _, weight, other in self.sidebands:
+            excess += weight * (intensity(other.dominant_field(surface_m)) - centre)
+        return excess
+
     @property
     def whole_detector(self) -> Region:
         return Region(0, 0, *self.settings.camera.shape)
@@ -169,6 +211,34 @@ class Calibration:
     analyzer: AnalyzerEffect | None = None
     #: The stage angle from there at which the light last showed the pair to be crossed.
     zero_deg: float = 0.0
+    #: With `wavelengths_m`: each band's own. The first is the main one, which this one also describes.
+    bands: tuple["Calibration", ...] = ()
+
+    @property
+    def each_band(self) -> tuple["Calibration", ...]:
+        return self.bands or (self,)
+
+    def in_band(self, band: Band) -> "Calibration":
+        """As it should be in other light."""
+        analyzer = self.analyzer
+        if analyzer and analyzer.lyot_change is not None:
+            ratio = band.centre_m / self.with_polarizers.settings.optics.wavelength_m
+            analyzer = replace(
+                analyzer,
+                lyot_change=analyzer.lyot_change / ratio,
+                change_rms_rad=analyzer.change_rms_rad / ratio,
+            )
+        return replace(
+            self,
+            without_polarizers=self.without_polarizers.in_band(band),
+            with_polarizers=self.with_polarizers.in_band(band),
+            analyzer=analyzer,
+        )
+
+    def using(self, instrument: Instrument, polarizers_in: bool) -> "Calibration":
+        if polarizers_in:
+            return replace(self, with_polarizers=instrument)
+        return replace(self, without_polarizers=instrument)
 
     @cached_property
     def near_crossed(self) -> Instrument:

@@ -1,6 +1,7 @@
 """From probed exposures to what the regression takes, during a run or afterwards from its raw frames."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -15,6 +16,7 @@ from labctl.instrument.photometry import CameraCalibration, Exposure
 from labctl.instrument.registered_light import RegisteredLight
 from labctl.optics.models import Model
 from labctl.records.folder import RunFolder
+from labctl.sensing.regression.band import Colour, Solution, at_band_centre
 from labctl.sensing.regression.cross_field import regress
 from labctl.sensing.regression.estimate import CONJUGATE, Estimate, Flag
 from labctl.sensing.regression.folding import solve_linear, true_angles_rad
@@ -89,13 +91,71 @@ def caveats(settings: BenchSettings) -> tuple[str, ...]:
 
 
 def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
-    shots, exposures = probing.shots, [shot.exposure for shot in probing.shots]
-    surfaces_m = np.array([[shot.exposure.surface_m, probing.unprobed_m(shot)] for shot in shots])
+    """In a band, the counts are those that its centre alone would have given."""
+    measurement = measurement_as_taken(probing, instrument)
+    if not instrument.settings.optics.bandwidth:
+        return measurement
+    # Without fitted optics the model may be another than the bench file's, which gives the other wavelengths.
+    band = instrument.settings.band
+    like = instrument if instrument.response.optics else instrument.in_band(band._replace(width_m=0.0))
+    return at_band_centre(
+        measurement,
+        _colour(probing, 1.0, 0.0, like),
+        [_colour(probing, *each) for each in instrument.sidebands],
+        partial(_solution, probing),
+        pitch=instrument.settings.mirror.pitch_m / instrument.settings.optics.aperture.width_m,
+    )
+
+
+def _colour(probing: Probing, ratio: float, weight: float, instrument: Instrument) -> Colour:
+    probed, unprobed = _modelled_fields(probing, instrument)
+    # Only fitted optics know the aberrations that the mirror cancels, and so the hole's own dominant field.
+    unknown = 0.0 if instrument.response.optics else unprobed[0]
+    return Colour(
+        ratio=ratio,
+        weight=weight,
+        dominant=probed[0] - unknown,
+        probe_cross=probed[1] - unprobed[1],
+        hole_cross=unprobed[1].mean(axis=0),
+        response=instrument.model.jacobian(instrument.radians(probing.surface_m)),
+        basis=instrument.model.basis,
+    )
+
+
+def _solution(probing: Probing, measurement: Measurement) -> Solution:
+    pairs = Pairs(measurement)
+    if probing.method == "offset":
+        linear = solve_linear(pairs)
+        cycles = linear.cycles
+        return Solution(
+            cross=np.where(cycles.known, cycles.cross, np.nan),
+            dominant=cycles.shares @ cycles.dominant,
+            noise_variance=cycles.noise_variance,
+            angle_rad=true_angles_rad(pairs, linear.stops),
+        )
+    estimate = estimate_of(probing, measurement, starts=8)
+    return Solution(
+        cross=np.where(estimate.flags & (Flag.AMBIGUOUS | Flag.ILL_CONDITIONED), np.nan, estimate.cross),
+        dominant=estimate.dominant,
+        noise_variance=float(np.nanmedian(estimate.sigma_re**2 + estimate.sigma_im**2)),
+        angle_rad=pairs.angle_rad,
+    )
+
+
+def _modelled_fields(probing: Probing, instrument: Instrument) -> ComplexArray:
+    """[probed or not, dominant or cross, P, M]."""
+    surfaces_m = np.array([[shot.exposure.surface_m, probing.unprobed_m(shot)] for shot in probing.shots])
     distinct: dict[bytes, RealArray] = {each.tobytes(): each for pair in surfaces_m for each in pair}
     fields = np.array(instrument.model.fields(instrument.radians(np.array(list(distinct.values())))))
     place = {key: index for index, key in enumerate(distinct)}
     probed, unprobed = np.array([[place[each.tobytes()] for each in pair] for pair in surfaces_m]).T
-    dominant, cross = fields[:, probed] - fields[:, unprobed]
+    return np.array([fields[:, probed], fields[:, unprobed]])
+
+
+def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measurement:
+    """As if there were one wavelength, which is near enough to steer by."""
+    shots, exposures = probing.shots, [shot.exposure for shot in probing.shots]
+    dominant, cross = np.subtract(*_modelled_fields(probing, instrument))
     # A frame's energy is the mean of two readings, so its error is half their difference.
     frame_error = np.sqrt(np.mean([exposure.monitor_scatter**2 for exposure in exposures])) / 2
     # With no monitor, the wander is too slow to average over frames, and is in the flux calibration too.
@@ -147,10 +207,17 @@ def estimate_of(probing: Probing, measurement: Measurement, starts: int = 24) ->
 
 
 def rebuild(
-    run: Path, settings: BenchSettings, method: SingleMethod | None = None, model: Model | None = None
+    run: Path,
+    settings: BenchSettings,
+    method: SingleMethod | None = None,
+    model: Model | None = None,
+    band: str | None = None,
 ) -> tuple[Probing, Measurement]:
-    """Reduce a run's raw frames again. `model` replaces the bench's model and its fitted optics."""
-    folder = RunFolder(run)
+    """Reduce a run's raw frames again. `model` replaces the bench's model and its fitted optics.
+
+    `band` is the label of one of several, and `settings` are then that band's.
+    """
+    folder = RunFolder(run).in_band(band)
     taken = [name for name in ("offset", "crossed") if folder.has(f"probing_{name}")]
     if not taken or (method and method not in taken):
         raise InputError(

@@ -49,7 +49,11 @@ class RegisteredLight:
             if margin_pixels(instrument, displacement):
                 by_region.setdefault(exposure.region, []).append(index)
         stop = openings(instrument.settings.optics)[2]
-        band = 1.05 * stop.outer_width / instrument.detector.pixels_per_lambda_over_d
+        band = (
+            (1.05 + instrument.settings.optics.bandwidth / 2)
+            * stop.outer_width
+            / instrument.detector.pixels_per_lambda_over_d
+        )
         for members in by_region.values():
             lights = [self._lights[index] for index in members]
             usable = ~np.any([light.unusable for light in lights], axis=0)

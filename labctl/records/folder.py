@@ -27,6 +27,26 @@ class RunFolder:
         self.truth_path = self.path / "truth.fits"
         self.report_path = self.path / "report.html"
         self.frames_path = self.path / "frames"
+        self._suffix = ""
+
+    def in_band(self, label: str | None) -> "RunFolder":
+        """The same folder, with the result, truth and products of one of its bands, such as "980nm"."""
+        view = RunFolder(self.path)
+        if label:
+            view._suffix = f"-{label}"
+            view.result_path = self.path / f"result-{label}.fits"
+            view.truth_path = self.path / f"truth-{label}.fits"
+        return view
+
+    def band_labels(self) -> list[str]:
+        """Of the bands that have a result, from the shortest wavelength. A run in one band has none."""
+        labels = filter(None, map(self.band_of, self.path.glob("result-*.fits")))
+        return sorted(labels, key=lambda label: int(label.removesuffix("nm")))
+
+    @staticmethod
+    def band_of(result_path: Path) -> str | None:
+        found = re.fullmatch(r"result-(\d+nm)\.fits", result_path.name)
+        return found[1] if found else None
 
     def description(self) -> dict[str, Any]:
         """run.json."""
@@ -73,7 +93,7 @@ class RunFolder:
     def product_path(self, name: str) -> Path:
         if not re.fullmatch(r"\w[\w.-]{0,99}", name):
             raise InputError(f"{name!r} cannot name a product. Use letters, digits, _, - and dots.")
-        return self.path / "products" / f"{name}.npz"
+        return self.path / "products" / f"{name}{self._suffix}.npz"
 
     def has(self, name: str) -> bool:
         return self.product_path(name).is_file()

@@ -68,6 +68,10 @@ class Contents:
         """From result.fits, so that the page shows the very numbers that are handed on."""
         return self._read(self.folder.result) if self.folder.result_path.is_file() else None
 
+    def band_result(self, label: str) -> StoredResult | None:
+        folder = self.folder.in_band(label)
+        return self._read(folder.result) if folder.result_path.is_file() else None
+
     @cached_property
     def true_cross(self) -> ComplexArray | None:
         truth = self._read(self.folder.truth)

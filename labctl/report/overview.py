@@ -44,6 +44,7 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
 #: Keys that the page shows in a place of their own.
 _SHOWN_ELSEWHERE = {
     *("format_version", "status", "error", "procedure", "bench", "seed", "warnings", "steps", "run"),
+    "bands",
 }
 #: Keys of the built-in procedures that are folded away. Any other is a script's own, and is shown openly.
 _ROUTINE = {

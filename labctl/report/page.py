@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib import resources
 
 from labctl.report import markup
+from labctl.report.bands import bands_section
 from labctl.report.calibrations import calibrations_section
 from labctl.report.contents import Contents
 from labctl.report.cycles import cycles_section
@@ -18,6 +19,7 @@ from labctl.report.sheet import house_style
 
 _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Summary": summary_section,
+    "Bands": bands_section,
     "Images": images_section,
     "Digging": digging_section,
     "Probing": cycles_section,

@@ -1,6 +1,7 @@
 """The verbs of a procedure. The names listed here are the public ones."""
 
 from labctl.instrument.calibrated import Calibration
+from labctl.steps.calibration.bands import calibrate_bands
 from labctl.steps.calibration.mirror_sign import find_mirror_sign
 from labctl.steps.calibration.refinement import refine_model
 from labctl.steps.calibration.sequence import calibrate
@@ -20,6 +21,7 @@ __all__ = [
     "Probes",
     "Restoration",
     "calibrate",
+    "calibrate_bands",
     "dig_dark_hole",
     "find_mirror_sign",
     "insert_polarizers",

@@ -61,6 +61,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     wanted_j = request.photons / instrument.photons_per_joule
     counts_per_joule = request.brightest * instrument.response.peak_counts_per_joule
 
+    tune(lab, instrument)
     lab.mirror.apply(surface_m)
     frames: list[StoredFrame] = []
     for _ in range(MAX_FRAMES + 4 * MAX_RETAKES):
@@ -103,6 +104,12 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         "calibration.enabled and run darks, which measures them. Otherwise look for light lost after the "
         "monitor."
     )
+
+
+def tune(lab: Lab, instrument: Instrument) -> None:
+    """Put the filter, if there is one, in the band that the instrument describes."""
+    if lab.settings.filter:
+        lab.filter.return_to(instrument.settings.band)
 
 
 def measure_contrast(

@@ -1,5 +1,6 @@
 """The parameters of the built-in procedures, with their ranges, defaults and meanings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -7,6 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from labctl.arrays import RealArray
+from labctl.bench.backend import require_tunable
+from labctl.bench.band import band_label
+from labctl.bench.geometry import check_hole
 from labctl.bench.limits import check_limits
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError, LimitError
@@ -22,6 +26,12 @@ Regularisation = Annotated[
     Field(
         min_length=1, description="log10 at each iteration, relative to the strongest mode; the last repeats."
     ),
+]
+Wavelengths = Annotated[
+    Annotated[tuple[Annotated[float, Field(ge=1e-7, le=2e-5)], ...], Field(min_length=1, max_length=12)]
+    | None,
+    BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value),
+    Field(description="Centres of bands that share one hole, each as wide as the bench's own band."),
 ]
 StartFrom = Annotated[Path | None, Field(description="An earlier run whose hole to start from.")]
 MethodChoice = Annotated[
@@ -111,10 +121,47 @@ def stored_hole_surface(settings: BenchSettings, run: Path) -> RealArray:
     return surface_m
 
 
+def check_wavelengths(settings: BenchSettings, wavelengths_m: Sequence[float]) -> None:
+    labels = [band_label(centre_m) for centre_m in wavelengths_m]
+    if len(set(labels)) < len(labels):
+        raise InputError(
+            "wavelengths_m: bands are named by whole nanometres, and two share a name. Remove one."
+        )
+    if list(wavelengths_m) == [settings.optics.wavelength_m]:
+        return
+    if settings.filter is None:
+        raise InputError(
+            "wavelengths_m: the bench has no filter, so its only band is at optics.wavelength_m. Add a "
+            "`filter` section to the bench file, or leave wavelengths_m out."
+        )
+    if settings.model is not None:
+        raise InputError(
+            "wavelengths_m: the matrices of `model` hold one wavelength. Make one run for each band, with "
+            "that band's matrices."
+        )
+    try:
+        require_tunable(settings, wavelengths_m)
+    except InputError as error:
+        raise InputError(f"wavelengths_m: {error}") from None
+    for label, centre_m in zip(labels, wavelengths_m, strict=True):
+        try:
+            check_hole(settings.in_band(settings.band._replace(centre_m=centre_m)))
+        except InputError as error:
+            raise InputError(f"wavelengths_m: the hole keeps its pixels, and at {label}: {error}") from None
+
+
 def check_parameters(settings: BenchSettings, parameters: dict[str, Any]) -> None:
     """What no single parameter's range can say."""
     if parameters.get("start_from") is not None:
         stored_hole_surface(settings, parameters["start_from"])
+    if parameters.get("wavelengths_m"):
+        check_wavelengths(settings, parameters["wavelengths_m"])
+        if parameters.get("split"):
+            raise InputError("split works in one band. Leave out split or wavelengths_m.")
+    if parameters.get("split") and settings.optics.bandwidth and not settings.calibration.enabled:
+        raise InputError(
+            "split needs fitted optics to tell a band's own light from a companion. Set calibration.enabled."
+        )
     if parameters.get("probes", 0) > parameters.get("candidates", 0):
         raise InputError("probes must not exceed candidates, from which they are chosen. Raise candidates.")
     for name in ("precision", "max_minutes"):

@@ -40,7 +40,7 @@ class Spectrum:
         """Gauss's nodes. There are more as the band smears the farthest speckles over more λ/D."""
         own, optics = self._settings.band, self._settings.optics
         reach = optics.aperture.width_m / self._settings.mirror.pitch_m / 2
-        count = 4 + int(2 * reach * band.width_m / band.centre_m) if band.width_m else 1
+        count = 4 + 2 * round(reach * band.width_m / band.centre_m) if band.width_m else 1
         nodes, weights = _gauss(count)
         ratios = (band.centre_m + nodes * band.width_m / 2) / own.centre_m
         powers = weights / 2 * ratios**self._truth.spectrum.source_index

@@ -77,30 +77,25 @@ def emulate(
 
 def _score(path: Path) -> None:
     """Adds what a simulated run gets at its end: truth.fits, the scores, and the report that shows them."""
-    from labctl.engine.lab import KeptResult
+    from labctl.bench.settings import BenchSettings
+    from labctl.engine.ending import merged, score_results
     from labctl.engine.ownership import own_folder
     from labctl.records.folder import RunFolder
-    from labctl.records.result import StoredTruth, write_truth
     from labctl.report.writing import try_report
-    from labctl.sensing.regression.scoring import score
 
     folder = RunFolder(path)
-    bench = folder.description()["bench"]
+    bench = BenchSettings.model_validate(folder.description()["bench"])
     with own_folder(path, "labctl emulate --score"):
-        kept, summary = folder.load("result", KeptResult), folder.summary()
-        if summary.get("status") != "completed":
+        if (summary := folder.summary()).get("status") != "completed":
             raise InputError(f"the run {path} has not completed; finish it with `labctl resume`.")
-        truth = _simulation("emulated-truth")(bench["name"], folder.journal_path.stat().st_mtime)
-        dominant, cross = truth.true_fields(kept.surface_m, True, kept.pixels)
-        write_truth(
-            folder.truth_path, StoredTruth(dominant, cross, kept.pixels), tuple(bench["camera"]["shape"])
-        )
-        scores = score(kept.estimate, cross, kept.pixels)
-        folder.write_summary(summary := summary | scores)
+        truth = _simulation("emulated-truth")(bench.name, folder.journal_path.stat().st_mtime)
+        scores = score_results(folder, truth, bench, {})
+        folder.write_summary(summary := merged(summary, scores))
         if folder.report_path.exists():
             try_report(folder, summary)
-    for name, value in scores.items():
-        print(f"{name}: {value:.4g}")
+    for label, figures in {"": scores, **scores.pop("bands", {})}.items():
+        for name, value in figures.items():
+            print(f"{label} {name}: {value:.4g}".lstrip())
 
 
 def _simulation(name: str) -> Any:

@@ -174,7 +174,7 @@ def _estimate(
         if cycles
         else (np.degrees(measurement.turning_per_deg) * near_tangents.max() ** 2) ** 2
     )
-    variance = variance + (drift_variance + unseen_variance) / 2
+    variance = variance + (drift_variance + unseen_variance + measurement.cross_variance) / 2
 
     minor, major = np.linalg.eigvalsh(fit.noise_covariance).T
     informative = (exposures.usable & (np.abs(np.cos(exposures.angle_rad)) > 0.1)).sum(axis=1)

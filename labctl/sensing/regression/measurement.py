@@ -50,3 +50,5 @@ class Measurement:
     #: The rms change of fx for each degree of θ, if known apart from these exposures.
     #: Exposures at only two angles cannot show it.
     turning_per_deg: float = 0.0
+    #: M, or one for all: a mean square error of α that these counts cannot show, such as a band's.
+    cross_variance: RealArray | float = 0.0

@@ -11,7 +11,8 @@ from labctl.optics.influence import SIGMA_RANGE_PITCHES
 from labctl.optics.mirror import COUPLED_RINGS
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
-from labctl.sensing.retrieval.image_model import EXACT, ROUGH, ImageModel, ImageStack
+from labctl.sensing.retrieval.image_model import EXACT, ROUGH, ImageStack
+from labctl.sensing.retrieval.sidebands import image_model
 
 
 class Number(NamedTuple):
@@ -75,7 +76,7 @@ def _moved(nominal: PropagatedModel, optics: FittedOptics, number: Number, chang
 def predicted_roots(
     nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, sampling: float = EXACT
 ) -> RealArray:
-    return ImageModel(nominal, optics, stack, sampling).roots(optics.screens, optics.gains)
+    return image_model(nominal, optics, stack, sampling).roots(optics.screens, optics.gains)
 
 
 class LinearGeometry:

@@ -38,6 +38,8 @@ class ImageStack:
     weights: RealArray
     #: K: joules at the monitor, times electrons for each count.
     doses: RealArray
+    #: In a band: the ratio, the weight and the nominal model of each wavelength but the central one.
+    sidebands: tuple[tuple[float, float, PropagatedModel], ...] = ()
 
     def select(self, chosen: IntegerArray) -> "ImageStack":
         names = ("commands_rad", "roots", "pedestal", "weights", "doses")

@@ -19,6 +19,7 @@ from labctl.sensing.retrieval.geometry_fit import (
     predicted_roots,
 )
 from labctl.sensing.retrieval.image_model import CLOSE, EXACT, ROUGH, ImageModel, ImageStack
+from labctl.sensing.retrieval.sidebands import BandImageModel, image_model, without_narrow_band
 
 #: What a bench is expected to have, in rms: pupil phase, pupil amplitude, Lyot-plane phase.
 _EXPECTED_SCREENS = np.array([0.12, 0.05, 0.05])
@@ -112,7 +113,9 @@ class _Whitening:
     pupil and in the Lyot plane far better than their difference, so the screens are taken together.
     """
 
-    def __init__(self, model: ImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior) -> None:
+    def __init__(
+        self, model: ImageModel | BandImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior
+    ) -> None:
         from scipy.ndimage import uniform_filter
 
         generator = np.random.default_rng(0)
@@ -167,8 +170,9 @@ def fit_round(
     plan: Round,
 ) -> FittedOptics:
     numbers, iterations, sampling = plan
+    stack = without_narrow_band(nominal, optics, stack)
     geometry = None if numbers is None else LinearGeometry(nominal, optics, stack, numbers)
-    model = ImageModel(nominal, optics, stack, sampling)
+    model = image_model(nominal, optics, stack, sampling)
     weights, measured = stack.weights.astype(np.float32), stack.roots.astype(np.float32)
     if sampling != EXACT:
         # What a coarse model misses hardly changes within a round, so it is taken out of the images.

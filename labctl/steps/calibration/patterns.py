@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -65,6 +66,10 @@ def image_stack(
         pedestal=np.maximum(background + variance + photons * other_contrast, 0) + 1e-3,
         weights=~unusable / np.sqrt(spread),
         doses=doses,
+        sidebands=tuple(
+            (ratio, weight, cast(PropagatedModel, other.nominal))
+            for ratio, weight, other in instrument.sidebands
+        ),
     )
 
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.engine import Lab, step
+from labctl.engine.band_lab import BandLab
 from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import propagated_model
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.image_model import EXACT
 from labctl.sensing.retrieval.optics_fit import Round, close_prior, fit_round, misfit
 from labctl.steps.calibration.patterns import image_stack
-from labctl.steps.calibration.sequence import keep_calibration
+from labctl.steps.calibration.sequence import Kind, keep_calibration
 from labctl.steps.hole.efc_loop import Hole
 
 #: Every this many exposures, one is kept out of the fit to judge it.
@@ -21,6 +22,12 @@ _ITERATIONS = 40
 
 def refine_model(lab: Lab, calibration: Calibration, hole: Hole, again: bool = False) -> Calibration:
     """The calibration with better optics, if they predict held-out frames better. Otherwise, as it was."""
+    if calibration.bands:
+        bands = tuple(
+            refine_model(BandLab(lab, band.with_polarizers.settings.band), band, its_hole, again)
+            for band, its_hole in zip(calibration.bands, hole.bands, strict=True)
+        )
+        return replace(bands[0], bands=bands)
     instrument = calibration.instrument(hole.polarizers_in)
     optics = instrument.response.optics
     if optics is None or (optics.is_refined and not again) or len(hole.exposures) < _HOLD_OUT_EVERY:
@@ -28,13 +35,11 @@ def refine_model(lab: Lab, calibration: Calibration, hole: Hole, again: bool = F
     response = refine_optics(lab, instrument, hole)
     if response is None:
         return calibration
-    keep_calibration(
-        lab, "polarized-optics" if hole.polarizers_in else "optics", response, is_refinement=True
-    )
-    refined = replace(instrument, response=response)
-    if hole.polarizers_in:
-        return replace(calibration, with_polarizers=refined)
-    return replace(calibration, without_polarizers=refined)
+    # What is stored is for the bench's own band.
+    if not isinstance(lab, BandLab):
+        kind: Kind = "polarized-optics" if hole.polarizers_in else "optics"
+        keep_calibration(lab, kind, response, is_refinement=True)
+    return calibration.using(replace(instrument, response=response), hole.polarizers_in)
 
 
 @step
@@ -46,6 +51,7 @@ def refine_optics(lab: Lab, instrument: Instrument, hole: Hole) -> Response | No
     # What the probes did not stir is light that the model does not have.
     last = next(each for each in reversed(hole.exposures) if np.array_equal(each.surface_m, hole.surface_m))
     other = float(np.mean(instrument.contrast(last)[0] - intensity(hole.field)))
+    other -= float(instrument.band_excess(hole.surface_m).mean())
     rows, columns = (np.arange(part.start, part.stop) for part in region.slices)
     stack = image_stack(
         instrument, hole.exposures, rows, columns, max(other, 0.0), floor_contrast=hole.contrast / 10

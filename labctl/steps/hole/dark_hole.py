@@ -1,14 +1,19 @@
 """The dark hole as a step of a procedure: where digging starts, what is kept, and what a resume checks."""
 
+from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.engine import Lab, step
+from labctl.engine.band_lab import BandLab
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.sensing.fields import intensity
 from labctl.steps.exposing import expose
-from labctl.steps.hole.efc_loop import Hole, dig, unprobed_request
+from labctl.steps.hole.efc_loop import Hole, dig
+from labctl.steps.hole.watch import unprobed_request
 from labctl.steps.parameters import Digging, stored_hole_surface
 from labctl.steps.survey import keep_image
 from labctl.steps.turning import arrange_polarizers
@@ -25,25 +30,41 @@ def dig_dark_hole(
     start_m = instrument.flat_m if start_from is None else _earlier_surface(lab, start_from)
     arrange_polarizers(lab, calibration.crossed_deg, False, False)
     keep_image(lab, instrument, "dominant_before", start_m)
-    hole = dig_here(lab, instrument, start_m, digging or Digging(), calibration.crossed_deg, (False, False))
+    instruments = [band.without_polarizers for band in calibration.each_band]
+    hole = dig_here(lab, instruments, start_m, digging or Digging(), calibration.crossed_deg, (False, False))
     keep_image(lab, instrument, "dominant_after", hole.surface_m)
-    conclude(lab, "hole", hole)
+    conclude(lab, "hole", calibration, hole)
     return hole
 
 
-def conclude(lab: Lab, name: str, hole: Hole) -> None:
+def conclude(lab: Lab, name: str, calibration: Calibration, hole: Hole) -> None:
     lab.keep(name, hole)
     lab.summarize(contrast=hole.contrast, target_reached=hole.is_dark)
+    for band, its_hole in zip(calibration.bands, hole.each_band, strict=False):
+        first = {} if hole.polarizers_in else {"contrast_without_polarizers": its_hole.contrast}
+        BandLab(lab, band.with_polarizers.settings.band).summarize(contrast=its_hole.contrast, **first)
     if not hole.is_dark:
-        coherent = float(intensity(hole.field).mean())
+        coherent = float(np.mean([intensity(each.field) for each in hole.each_band]))
+        instrument = calibration.instrument(hole.polarizers_in)
+        # Only fitted optics know the aberrations that the mirror cancels.
+        chromatic = (
+            float(instrument.band_excess(hole.surface_m).mean()) if instrument.response.optics else 0.0
+        )
+        in_band = (
+            " One mirror cannot null several bands at once."
+            if hole.bands
+            else f" By the model, the width of the band leaves {chromatic:.1e}." * (chromatic > 0)
+        )
         unstirred = (
             f" Only {coherent:.1e} of it answers to the probes. The rest is jitter, stray light, a "
-            "companion or cross-polarized light, which no mirror can dig."
+            f"companion{', the width of the band' * bool(lab.settings.optics.bandwidth)} or cross-polarized "
+            "light, which no mirror can dig."
         )
         lab.warn(
             f"The hole{' with the polarizers in' * hole.polarizers_in} missed its target: "
             f"{hole.contrast:.2e} after {len(hole.history) - 1} iterations, "
-            f"against {hole.digging.target_contrast:.2e}.{unstirred * (coherent < hole.contrast / 2)}"
+            f"against {hole.digging.target_contrast:.2e}.{in_band}"
+            f"{unstirred * (coherent + chromatic < hole.contrast / 2)}"
         )
 
 
@@ -54,7 +75,7 @@ def _earlier_surface(lab: Lab, run: Path) -> RealArray:
 
 def dig_here(
     lab: Lab,
-    instrument: Instrument,
+    instruments: Sequence[Instrument],
     start_m: RealArray,
     digging: Digging,
     crossed_deg: float,
@@ -66,13 +87,13 @@ def dig_here(
     def guard(surface_m: RealArray, contrast: float) -> None:
         def check() -> None:
             arrange_polarizers(lab, crossed_deg, *inserted)
-            _require_still_dark(lab, instrument, surface_m, max(contrast, digging.target_contrast))
+            _require_still_dark(lab, instruments[0], surface_m, max(contrast, digging.target_contrast))
 
         lab.check_on_resume(check)
 
     arrange_polarizers(lab, crossed_deg, *inserted)
-    hole = dig(lab, instrument, start_m, digging, all(inserted), first_iteration, guard)
-    guard(hole.surface_m, hole.contrast)
+    hole = dig(lab, instruments, start_m, digging, all(inserted), first_iteration, guard)
+    guard(hole.surface_m, hole.each_band[0].contrast)
     return hole
 
 

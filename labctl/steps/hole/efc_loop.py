@@ -1,6 +1,6 @@
 """The loop that digs a hole: pairwise probing and electric field conjugation, from camera frames alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,21 +9,19 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.engine import Lab, step
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import Exposure
+from labctl.instrument.several_bands import SeveralBands
 from labctl.sensing.control.efc import Controller
-from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
-from labctl.steps.exposing import Request, expose
-from labctl.steps.hole.pairwise_probing import sense_field
+from labctl.steps.hole.watch import View, Watch
 from labctl.steps.parameters import Digging
 
-#: Mean photoelectrons in a speckle of the unprobed hole, one λ/D square; and the least in a pixel.
-_ELECTRONS_PER_SPECKLE, _ELECTRONS_PER_PIXEL = 1e4, 300.0
 #: Digging goes this far below the target, so that noise and the flux scale cannot hide a miss.
 _MARGIN = 0.95
-#: No probes are needed while the predicted field explains all but this share of the light.
-_EXPLAINED = 0.1
-#: Digging ends after this many iterations in a row without a gain of 2 %.
-_PATIENCE = 6
+#: Digging ends after this many iterations in a row that leave more than this share of the light.
+_PATIENCE, _STALLED = 6, 0.98
+#: One mirror cannot null several bands. Past a point, it only buys small gains with large strokes, which
+#: spoil the probes' model. So that digging ends sooner, and adds this to the regularisation.
+_SHARED_PATIENCE, _SHARED_STALLED, _SHARED_CAUTION = 2, 0.9, 1.0
 #: Or when the probes stir less than this share of the light, and the rest alone misses the target.
 _LEAST_COHERENT = 0.1
 #: A bold step digs the weak modes, and the model's errors spill light into the strong ones, where a gentle
@@ -56,6 +54,14 @@ class Hole:
     digging: Digging
     history: tuple[Iteration, ...]
     exposures: tuple[Exposure, ...]
+    #: Each band's own, if several share it. `contrast` is then their mean, and the rest is the first's.
+    bands: tuple["Hole", ...] = ()
+    #: The mirror must keep this surface, and so the hole is not mended.
+    is_held: bool = False
+
+    @property
+    def each_band(self) -> tuple["Hole", ...]:
+        return self.bands or (self,)
 
     @property
     def is_dark(self) -> bool:
@@ -64,35 +70,29 @@ class Hole:
 
 @dataclass(frozen=True)
 class _Position:
-    """One shape of the mirror, and what is known of the hole there."""
+    """One shape of the mirror, and what is known of the hole there in each band."""
 
-    unprobed: Exposure
-    contrast: float
-    belief: FieldBelief
-    is_probed: bool = False
+    views: tuple[View, ...]
 
+    @property
+    def surface_m(self) -> RealArray:
+        return self.views[0].unprobed.surface_m
 
-def unprobed_request(instrument: Instrument, contrast: float) -> Request:
-    electrons = max(
-        _ELECTRONS_PER_SPECKLE / instrument.detector.pixels_per_lambda_over_d**2, _ELECTRONS_PER_PIXEL
-    )
-    return Request(electrons / contrast, 10 * contrast, "hole", is_steady=False)
+    @property
+    def contrast(self) -> float:
+        return float(np.mean([view.contrast for view in self.views]))
 
+    @property
+    def field(self) -> ComplexArray:
+        return np.concatenate([view.belief.field for view in self.views])
 
-def _measure(
-    lab: Lab, instrument: Instrument, surface_m: RealArray, expected: float, floor: float
-) -> Exposure:
-    """An unprobed exposure, taken again if the hole is too dark for it."""
-    while True:
-        exposure = expose(lab, instrument, surface_m, unprobed_request(instrument, expected))
-        contrast = max(float(instrument.contrast(exposure)[0].mean()), floor)
-        if contrast > expected / 300:
-            return exposure
-        expected = max(contrast, expected / 1e3)
+    @property
+    def is_probed(self) -> bool:
+        return all(view.is_probed for view in self.views)
 
 
 def correction(
-    instrument: Instrument,
+    instrument: Instrument | SeveralBands,
     controller: Controller,
     surface_m: RealArray,
     field: ComplexArray,
@@ -118,105 +118,74 @@ def correction(
 
 
 class _Digger:
-    def __init__(self, lab: Lab, instrument: Instrument, digging: Digging) -> None:
-        self._lab, self._instrument, self._digging = lab, instrument, digging
-        self._floor = digging.target_contrast / 2
-        self._linearised: tuple[Exposure, Controller] | None = None
-        self.exposures: list[Exposure] = []
-
-    def _controller(self, position: _Position) -> Controller:
-        if self._linearised is None or self._linearised[0] is not position.unprobed:
-            self._linearised = position.unprobed, self._instrument.controller(position.unprobed.surface_m)
-        return self._linearised[1]
-
-    def _visit(self, surface_m: RealArray, belief: FieldBelief, expected: float) -> _Position:
-        unprobed = _measure(self._lab, self._instrument, surface_m, max(expected, self._floor), self._floor)
-        self.exposures.append(unprobed)
-        return _Position(unprobed, float(self._instrument.contrast(unprobed)[0].mean()), belief)
+    def __init__(self, lab: Lab, instruments: Sequence[Instrument], digging: Digging) -> None:
+        self._together = SeveralBands(instruments)
+        self.watches = [Watch(lab, each, digging) for each in instruments]
 
     def start(self, surface_m: RealArray) -> _Position:
-        """Only a fitted model knows the aberrations, and so the field."""
-        predicted = self._instrument.dominant_field(surface_m)
-        is_fitted = self._instrument.response.optics is not None
-        expected = max(float(intensity(predicted).mean()), 0.0 if is_fitted else 1e-7)
-        return self._visit(surface_m, FieldBelief.around(predicted * is_fitted, 0.0), expected)
+        return _Position(tuple(watch.start(surface_m) for watch in self.watches))
 
     def sensed(self, position: _Position, always: bool) -> _Position:
-        """Probe, unless the predicted field explains the image."""
-        image = np.maximum(self._instrument.contrast(position.unprobed)[0], 0)
-        belief, contrast = position.belief, max(position.contrast, self._floor)
-        # An image shows about half of the estimate's error: the part along the field.
-        unexplained = 2 * float(np.mean((np.sqrt(image) - np.abs(belief.field)) ** 2))
-        is_explained = self._digging.kalman and unexplained < _EXPLAINED * contrast
-        if position.is_probed or (is_explained and not always):
-            return position
-        if self._digging.kalman:
-            belief = belief.widened(2 * unexplained + self._floor)
-        else:
-            belief = FieldBelief.around(0 * belief.field, 1e3 * contrast)
-        belief, probed = sense_field(
-            self._lab,
-            self._instrument,
-            self._controller(position),
-            position.unprobed,
-            belief,
-            unprobed_request(self._instrument, contrast).photons,
-        )
-        self.exposures += probed
-        return replace(position, belief=belief, is_probed=True)
+        pairs = zip(self.watches, position.views, strict=True)
+        return _Position(tuple(watch.sensed(view, always) for watch, view in pairs))
 
     def revisited(self, position: _Position) -> _Position:
         """The same shape as it is now, if the bench has drifted since."""
-        now = self._visit(position.unprobed.surface_m, position.belief, position.contrast)
+        pairs = zip(self.watches, position.views, strict=True)
+        now = _Position(
+            tuple(watch.visit(position.surface_m, view.belief, view.contrast) for watch, view in pairs)
+        )
         return now if now.contrast > _DRIFTED_FACTOR * position.contrast else position
 
     def corrected(self, position: _Position, regularisation: float) -> _Position:
+        pairs = list(zip(self.watches, position.views, strict=True))
+        controller = self._together.joined([watch.controller(view) for watch, view in pairs])
         surface_m, change = correction(
-            self._instrument,
-            self._controller(position),
-            position.unprobed.surface_m,
-            position.belief.field,
-            regularisation,
+            self._together, controller, position.surface_m, position.field, regularisation
         )
-        belief = position.belief.moved(change)
-        return self._visit(
-            surface_m, belief, max(float(intensity(belief.field).mean()), position.contrast / 100)
-        )
+        views = []
+        for (watch, view), its_change in zip(pairs, np.split(change, len(pairs)), strict=True):
+            belief = view.belief.moved(its_change)
+            expected = max(float(intensity(belief.field).mean()), view.contrast / 100)
+            views.append(watch.visit(surface_m, belief, expected))
+        return _Position(tuple(views))
 
 
 @step
 def dig(
     lab: Lab,
-    instrument: Instrument,
+    instruments: Sequence[Instrument],
     surface_m: RealArray,
     digging: Digging,
     polarizers_in: bool,
     first_iteration: int,
     guard: Callable[[RealArray, float], None],
 ) -> Hole:
-    """`guard` is told of each best surface so far, and its contrast."""
-    digger = _Digger(lab, instrument, digging)
+    """With one instrument for each band. `guard` is told each best surface, and the first band's contrast."""
+    digger, is_shared = _Digger(lab, instruments, digging), len(instruments) > 1
+    patience, stalled_share = (_SHARED_PATIENCE, _SHARED_STALLED) if is_shared else (_PATIENCE, _STALLED)
     history: list[Iteration] = []
 
     def recorded(position: _Position) -> _Position:
         lab.report_contrast(first_iteration + len(history), position.contrast)
         lab.progress("Digging the hole", len(history), digging.max_iterations)
-        history.append(Iteration(position.contrast, len(digger.exposures), is_kept=True))
+        exposures = sum(len(watch.exposures) for watch in digger.watches)
+        history.append(Iteration(position.contrast, exposures, is_kept=True))
         return position
 
     best = recorded(digger.start(surface_m))
     caution, stalled = 0.0, 0
     while True:
-        guard(best.unprobed.surface_m, best.contrast)
+        guard(best.surface_m, best.views[0].contrast)
         done = len(history)
         if (
             best.contrast <= _MARGIN * digging.target_contrast
-            or stalled >= _PATIENCE
+            or stalled >= patience
             or done > digging.max_iterations
         ):
             break
         best = digger.sensed(best, always=stalled > 0)
-        coherent = float(intensity(best.belief.field).mean())
+        coherent = float(intensity(best.field).mean())
         if (
             best.is_probed
             and coherent < _LEAST_COHERENT * best.contrast
@@ -224,13 +193,14 @@ def dig(
         ):
             break
         regularisation = digging.regularisation[min(done, len(digging.regularisation)) - 1] + caution
+        regularisation += _SHARED_CAUTION * is_shared
         trial = recorded(digger.corrected(best, regularisation))
         is_mendable = (
             regularisation < _GENTLE_REGULARISATION and trial.contrast < _MENDABLE_FACTOR * best.contrast
         )
         if trial.contrast >= best.contrast and is_mendable and len(history) <= digging.max_iterations:
             trial = recorded(digger.corrected(digger.sensed(trial, always=True), _GENTLE_REGULARISATION))
-        stalled = stalled + len(history) - done if trial.contrast > 0.98 * best.contrast else 0
+        stalled = stalled + len(history) - done if trial.contrast > stalled_share * best.contrast else 0
         if trial.contrast < best.contrast:
             best, caution = trial, max(caution - 0.5, 0.0)
         else:
@@ -240,15 +210,19 @@ def dig(
             caution += 1.0
             best = digger.revisited(best)
     best = digger.sensed(best, always=True)
-    lab.mirror.apply(best.unprobed.surface_m)
+    lab.mirror.apply(best.surface_m)
     lab.progress("Digging the hole", digging.max_iterations, digging.max_iterations)
-    return Hole(
-        surface_m=best.unprobed.surface_m,
-        pixels=instrument.pixels,
-        contrast=best.contrast,
-        field=best.belief.field,
-        polarizers_in=polarizers_in,
-        digging=digging,
-        history=tuple(history),
-        exposures=tuple(digger.exposures),
+    holes = tuple(
+        Hole(
+            surface_m=best.surface_m,
+            pixels=instrument.pixels,
+            contrast=view.contrast,
+            field=view.belief.field,
+            polarizers_in=polarizers_in,
+            digging=digging,
+            history=tuple(history),
+            exposures=tuple(watch.exposures),
+        )
+        for instrument, watch, view in zip(instruments, digger.watches, best.views, strict=True)
     )
+    return replace(holes[0], contrast=best.contrast, bands=holes if is_shared else ())

@@ -25,16 +25,16 @@ def insert_polarizers(
     if restore == "sum":
         change_rad = np.zeros(start_m.size)
         for inserted in ((True, False), (False, True)):
-            instrument = _with_one(calibration, is_analyzer=inserted[1])
+            instruments = [_with_one(band, is_analyzer=inserted[1]) for band in calibration.each_band]
             alone = dig_here(
-                lab, instrument, start_m, hole.digging, calibration.crossed_deg, inserted, iteration
+                lab, instruments, start_m, hole.digging, calibration.crossed_deg, inserted, iteration
             )
-            change_rad += instrument.radians(alone.surface_m - start_m)
+            change_rad += instruments[0].radians(alone.surface_m - start_m)
             iteration += len(alone.history)
         start_m = calibration.with_polarizers.moved(start_m, change_rad)
     restored = dig_here(
         lab,
-        calibration.with_polarizers,
+        [band.with_polarizers for band in calibration.each_band],
         start_m,
         hole.digging,
         calibration.crossed_deg,
@@ -49,7 +49,7 @@ def insert_polarizers(
             ].contrast
         },
     )
-    conclude(lab, "polarized_hole", restored)
+    conclude(lab, "polarized_hole", calibration, restored)
     return restored
 
 

@@ -94,7 +94,7 @@ def take_cycle(
     strayed = cycles.dominant[-1] - cycles.shares @ cycles.dominant
     contrast, floor = station.coherent(strayed, cycles.dominant_noise[-1])
     mended_m, mending = surface_m, 0 * strayed
-    if contrast > max(floor, _WORTH_MENDING):
+    if contrast > max(floor, _WORTH_MENDING) and not station.hole.is_held:
         mended_m, mending = station.mended(surface_m, strayed, _MENDING_REGULARISATION)
     return Cycle(
         shots=tuple(shots),

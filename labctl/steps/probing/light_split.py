@@ -29,6 +29,8 @@ _DITHER = 2.0**-14
 _PHOTOMETRIC_ERROR = 0.01
 #: The relative error of the model's light from pointing jitter, speckle by speckle.
 _JITTER_ERROR = 0.15
+#: The same for the light that the width of the band leaves.
+_BAND_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -79,12 +81,15 @@ def split_light(
     variance = variance + 2 * np.nan_to_num(cross) * _cross_field_error(
         calibration, hole, polarized_hole, estimate
     )
-    incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross, np.nan)
+    # In a band, the probes stir only the mean field. What the other wavelengths add is starlight too.
+    chromatic = instrument.band_excess(hole.surface_m)
+    variance = variance + _BAND_ERROR**2 * np.abs(chromatic) * np.abs(chromatic).mean()
+    incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross - chromatic, np.nan)
     companion = _find_companion(instrument, hole, incoherent, variance, noise)
     split = LightSplit(
         hole.pixels,
         images.mean(axis=0),
-        intensity(field),
+        intensity(field) + chromatic,
         cross,
         incoherent,
         np.sqrt(variance + noise),

@@ -7,6 +7,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
+from labctl.engine.band_lab import BandLab
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.reduction import Probing, Shot, caveats, estimate_of, measurement_of
@@ -17,6 +18,7 @@ from labctl.sensing.regression.scoring import agreement
 from labctl.steps.exposing import highest_power_w
 from labctl.steps.hole.efc_loop import Hole
 from labctl.steps.parameters import Probes
+from labctl.steps.probing.common_hole import held_holes
 from labctl.steps.probing.crossed import probe_crossed
 from labctl.steps.probing.near_crossed import settle, station_for
 from labctl.steps.probing.offset import probe_offset
@@ -48,10 +50,39 @@ class ProbePortraits:
 def probe(
     lab: Lab, calibration: Calibration, hole: Hole, method: Method = "offset", probes: Probes | None = None
 ) -> list[Probing]:
-    """Take the exposures of one method or of both, `offset` first."""
+    """Take the exposures of one method or of both, `offset` first. Several bands take turns."""
     if not hole.polarizers_in:
         raise InputError("probe needs the hole that insert_polarizers returns.")
     probes, probings = probes or Probes(), []
+    holes = held_holes(lab, calibration, hole) if hole.bands else [hole]
+    for done, (band, its_hole) in enumerate(zip(calibration.each_band, holes, strict=True)):
+        share = _share_of(lab, probes, method, len(holes), done)
+        probings += _probe_band(_lab_for(lab, calibration, done), band, its_hole, method, share)
+    _survey(lab, calibration, probings[0].surface_m)
+    return probings
+
+
+def _lab_for(lab: Lab, calibration: Calibration, index: int) -> Lab:
+    if not calibration.bands:
+        return lab
+    return BandLab(lab, calibration.bands[index].with_polarizers.settings.band, is_main=index == 0)
+
+
+def _share_of(lab: Lab, probes: Probes, method: Method, bands: int, done: int) -> Probes:
+    """Bands share the light and the time that the whole run is given."""
+    if bands == 1 or method == "crossed":
+        return probes
+    minutes = probes.max_minutes
+    if minutes is not None:
+        spent = lab.bench_time_s() / 60
+        minutes = min(minutes, spent + (minutes - spent) / (bands - done))
+    return replace(probes, photons=probes.photons / bands, max_minutes=minutes)
+
+
+def _probe_band(
+    lab: Lab, calibration: Calibration, hole: Hole, method: Method, probes: Probes
+) -> list[Probing]:
+    probings = []
     if method != "crossed":
         # Offset probing mends the hole after a resume, however it has drifted.
         lab.check_on_resume(None)
@@ -65,14 +96,17 @@ def probe(
             hole = replace(hole, surface_m=settled.surface_m, field=settled.field)
         probings.append(_probe_crossed(lab, calibration, hole, probes))
         lab.keep("probing_crossed", probings[-1])
+    return probings
+
+
+def _survey(lab: Lab, calibration: Calibration, surface_m: RealArray) -> None:
     # The frames are all in, so a hole that drifts from here on spoils nothing.
     lab.check_on_resume(None)
     instrument = calibration.near_crossed
     turn_from_crossed(lab, calibration.crossed_deg, 0.0)
     photons = min(_SURVEY_PHOTONS, _SURVEY_S * highest_power_w(lab) * instrument.photons_per_joule)
     keep_image(lab, instrument, "cross_before", instrument.flat_m, photons)
-    keep_image(lab, instrument, "cross_after", probings[0].surface_m, photons)
-    return probings
+    keep_image(lab, instrument, "cross_after", surface_m, photons)
 
 
 def _probe_crossed(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes) -> Probing:
@@ -100,7 +134,19 @@ def _probe_crossed(lab: Lab, calibration: Calibration, hole: Hole, probes: Probe
 
 
 def regress(lab: Lab, calibration: Calibration, exposures: list[Probing]) -> Estimate:
-    """Fit each method's exposures. The first one's estimate is the run's result."""
+    """Fit each method's exposures. The first one's estimate is the run's result.
+
+    With several bands, each gives a result of its own, and the main band's is returned.
+    """
+    count = len(exposures) // len(calibration.each_band)
+    estimates = [
+        _regress_band(_lab_for(lab, calibration, index), band, exposures[index * count : (index + 1) * count])
+        for index, band in enumerate(calibration.each_band)
+    ]
+    return estimates[0]
+
+
+def _regress_band(lab: Lab, calibration: Calibration, exposures: list[Probing]) -> Estimate:
     estimates = [
         fit_cross_field(lab, calibration.near_crossed, each, each is exposures[0]) for each in exposures
     ]

@@ -8,12 +8,12 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
 from labctl.instrument.calibrated import Calibration, Instrument
-from labctl.instrument.reduction import Probing, Shot, measurement_of, stage_sense
+from labctl.instrument.reduction import Probing, Shot, measurement_as_taken, stage_sense
 from labctl.sensing.control.efc import Controller
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.folding import Linear, solve_linear
 from labctl.sensing.regression.stops import Extinction, Pairs
-from labctl.steps.exposing import highest_power_w
+from labctl.steps.exposing import highest_power_w, tune
 from labctl.steps.hole.efc_loop import Hole, correction
 from labctl.steps.hole.pairwise_probing import pair_of_surfaces, pairs_needed
 from labctl.steps.probing.analyzer_stop import Probe, as_probes, require_turning, take_shots
@@ -78,7 +78,7 @@ class Station:
         self, surface_m: RealArray, shots: Sequence[Shot], extinction: Extinction | None = None
     ) -> Linear:
         return solve_linear(
-            Pairs(measurement_of(self.probing(surface_m, shots), self.instrument)), extinction
+            Pairs(measurement_as_taken(self.probing(surface_m, shots), self.instrument)), extinction
         )
 
     def coherent(self, field: ComplexArray, noise: float) -> tuple[float, float]:
@@ -99,6 +99,7 @@ class Station:
 
 def station_for(lab: Lab, calibration: Calibration, hole: Hole) -> Station:
     instrument = calibration.near_crossed
+    tune(lab, instrument)
     photons_per_s = _crossed_power_w(lab, calibration.crossed_deg) * instrument.photons_per_joule
     return Station(calibration, hole, instrument.controller(hole.surface_m), photons_per_s)
 
@@ -157,9 +158,13 @@ class Settled:
 
 @step
 def settle(lab: Lab, station: Station, surface_m: RealArray) -> Settled:
-    """Dig the dominant field at crossed. The difference between ±θ shows it, free of the cross field."""
+    """Dig the dominant field at crossed. The difference between ±θ shows it, free of the cross field.
+
+    A hole that is held is only looked at.
+    """
     angle_deg, goal = station.scout_deg, max(station.hole.digging.target_contrast, _DARK_ENOUGH)
     rounds = min(len(_SETTLING_REGULARISATION), station.hole.digging.max_iterations)
+    rounds *= not station.hole.is_held
     basis = station.instrument.model.basis
     # Enough light for the noise in the hole's modes to be a quarter of the goal.
     photons = 4 * basis.shape[1] / len(basis) / (goal * np.radians(angle_deg) ** 2)

@@ -129,6 +129,8 @@ def probe_strength_error(lab: Lab, calibration: Calibration, hole: Hole) -> floa
     )
     fields = instrument.dominant_field(surfaces_m)
     modelled = float(intensity(fields[1:] - fields[0] + hole.field).mean() - intensity(hole.field).mean())
+    excess = instrument.band_excess(surfaces_m).mean(axis=1)
+    modelled += float(excess[1:].mean() - excess[0])
     measured = float(np.mean(probed) - unprobed)
     require_probe_light(measured, modelled)
     return float(np.sqrt(measured / modelled) - 1)
