@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.backend import Backend, BackendContext, tuning_range
 from labctl.bench.band import Band, TuningRange
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
@@ -110,24 +110,25 @@ class Varia(_Accessory):
     def __init__(self, options: VariaOptions, context: BackendContext) -> None:
         super().__init__(options, context, "VARIA", 0x68)
         self._options = options
+        self._widest_m = tuning_range(context.settings).max_width_m
 
     def set_band(self, centre_m: float, width_m: float) -> None:
         band = Band(centre_m, width_m)
         _VARIA_RANGE.require(band)
-        lower, upper = (round(edge_m / _EDGE_STEP_M) for edge_m in band.edges_m)
+        wanted_lower, wanted_upper = (round(edge_m / _EDGE_STEP_M) for edge_m in band.edges_m)
+        narrowest = min(round(_VARIA_RANGE.min_width_m / _EDGE_STEP_M), wanted_upper - wanted_lower)
+        widest = max(round(self._widest_m / _EDGE_STEP_M), wanted_upper - wanted_lower, 2 * narrowest)
         # Only setpoints can be read, and they say where the edges are once nothing moves.
         self._await_rest()
-        moves = [(_LOWER_EDGE, lower), (_UPPER_EDGE, upper)]
-        if upper > self._module.read_number(_UPPER_EDGE, (2,)):
-            moves.reverse()
+        lower, upper = (self._module.read_number(edge, (2,)) for edge in (_LOWER_EDGE, _UPPER_EDGE))
+        # The edges take turns, so that they neither meet nor part far enough to pass too much light.
+        while (lower, upper) != (wanted_lower, wanted_upper):
+            upper = min(max(wanted_upper, lower + narrowest), max(lower + widest, upper))
+            self._move(_UPPER_EDGE, upper)
+            lower = max(min(wanted_lower, upper - narrowest), min(upper - widest, lower))
+            self._move(_LOWER_EDGE, lower)
         if self._options.density_setting is not None:
-            moves.append((_DENSITY, round(1000 * self._options.density_setting)))
-        # The leading edge arrives before the other starts, so they stay apart whatever their speeds.
-        for register, value in moves:
-            if self._module.read_number(register, (2,)) != value:
-                self._write(register, value, 2)
-                self._clock.sleep(_START_S)
-                self._await_rest()
+            self._move(_DENSITY, round(1000 * self._options.density_setting))
 
     def band(self) -> Band | None:
         self._await_rest()
@@ -135,6 +136,12 @@ class Varia(_Accessory):
             self._module.read_number(edge, (2,)) * _EDGE_STEP_M for edge in (_LOWER_EDGE, _UPPER_EDGE)
         )
         return Band((lower_m + upper_m) / 2, upper_m - lower_m) if lower_m < upper_m else None
+
+    def _move(self, register: int, value: int) -> None:
+        if self._module.read_number(register, (2,)) != value:
+            self._write(register, value, 2)
+            self._clock.sleep(_START_S)
+            self._await_rest()
 
     def _await_rest(self) -> None:
         deadline_s = time.monotonic() + self._options.move_timeout_s

@@ -11,7 +11,7 @@ from labctl.records.folder import RunFolder
 from tests.drivers.rigs import FILTERED, SMALL, with_device
 
 
-def test_a_varias_edges_go_to_their_own_registers_and_never_meet(rig, stack):
+def test_a_varias_edges_go_to_their_own_registers_and_neither_meet_nor_part(rig, stack):
     rack, settings = rig(overrides=FILTERED)
     bench = stack.enter_context(open_bench(settings))
     for centre_nm, width_nm in ((800, 10), (410, 20), (600, 100), (600, 10), (845, 10)):
@@ -21,7 +21,7 @@ def test_a_varias_edges_go_to_their_own_registers_and_never_meet(rig, stack):
         # The light itself, which lags behind the setpoints.
         assert np.multiply(rack.path.bench.filter.band(), 1e9) == pytest.approx((centre_nm, width_nm))
         assert rack.monitor.wavelength_nm == centre_nm
-    assert not rack.filter.has_crossed
+    assert not rack.filter.has_crossed and rack.filter.widest_steps == 1000
 
 
 def test_a_select_makes_its_band_of_lines_and_silences_the_rest(rig, stack):

@@ -66,8 +66,8 @@ class Varia(Accessory):
         self.steps_per_s = {
             edge: speed / max(path.real_time_factor, 0.005) for edge, speed in ((_UPPER, 700), (_LOWER, 800))
         }
-        #: Whether the two edges have ever met.
-        self.has_crossed = False
+        #: Whether the two edges have ever met, and the farthest apart that they were sent.
+        self.has_crossed, self.widest_steps = False, 0
         self._moves = {edge: (float(self.registers[edge]), 0.0) for edge in _MOVING_BITS}
         self._status()
 
@@ -96,6 +96,7 @@ class Varia(Accessory):
             self._moves[register] = self._place(register, now_s), now_s + self.delay_s
         self.registers[register] = value
         self.has_crossed |= self.registers[_LOWER] >= self.registers[_UPPER]
+        self.widest_steps = max(self.widest_steps, self.registers[_UPPER] - self.registers[_LOWER])
 
 
 class Select(Accessory):
