@@ -1,6 +1,7 @@
 """What `labctl compare` does: finds the two fields, compares them, and writes the outcome."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from labctl.sensing.regression.estimate import Estimate
 from labctl.version import __version__
 
 FORMAT_VERSION = 1
+#: A speckle field that is moved by this much changes by about 1 %.
+_SAME_STAR_LAMBDA_OVER_D = 0.007
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
     settings = measured.bench
     if bench:
         settings = matching_bench(bench, measured.bench) if measured.bench else load_bench(bench)
-    model, actuator_count = chosen_model(model_file, settings, measured.pixels)
+    model, actuator_count = chosen_model(model_file, settings, measured.pixels, measured.axes)
     if actuator_count != measured.command_rad.size:
         raise InputError(
             f"{model_file or bench} has {actuator_count} actuators, "
@@ -100,6 +103,15 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
 
 def _differences(measured: Measured, other: Measured, reference: Estimate) -> list[str]:
     notes = []
+    if measured.axes and other.axes:
+        apart = (
+            math.dist(measured.axes.star_pixel, other.axes.star_pixel)
+            / measured.axes.pixels_per_lambda_over_d
+        )
+        if apart > _SAME_STAR_LAMBDA_OVER_D:
+            notes.append(
+                f"The star is {apart:.2g} λ/D apart in the two results, which are compared pixel by pixel."
+            )
     if np.array_equal(measured.estimate.cross, reference.cross, equal_nan=True):
         notes.append("Both sides hold the same numbers, so their agreement tests nothing.")
     first, second = measured.command_rad, other.command_rad

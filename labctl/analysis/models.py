@@ -13,13 +13,20 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.instrument.nominal import nominal_model, propagated_model
 from labctl.instrument.outside_model import load_matrices, model_file_layout
+from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import MatrixModel, Model
 
 
 def chosen_model(
-    file: Path | None, bench: BenchSettings | None, pixels: IntegerArray | None = None
+    file: Path | None,
+    bench: BenchSettings | None,
+    pixels: IntegerArray | None = None,
+    axes: DetectorGeometry | None = None,
 ) -> tuple[Model, int]:
-    """The model and its number of actuators, at `pixels`, or else the bench's hole, or else the file's."""
+    """The model and its number of actuators, at `pixels`, or else the bench's hole, or else the file's.
+
+    `axes` put a computed model's star where the data have theirs, which an analyzer's wedge may have moved.
+    """
     files = None if file is None else ModelFilesSettings(dominant=file, cross=file)
     if bench is None:
         assert files is not None
@@ -31,6 +38,8 @@ def chosen_model(
     if files := files or bench.model:
         return MatrixModel(*load_matrices(files, pixels, bench.camera.shape, count), pixels), count
     check_hole(bench)
+    if axes is not None:
+        return replace(propagated_model(bench), pixels=pixels, detector=axes), count
     if np.array_equal(pixels, hole):
         return nominal_model(bench), count
     return replace(propagated_model(bench), pixels=pixels), count

@@ -13,7 +13,7 @@ from labctl.analysis.source import Source
 from labctl.errors import RecordError
 from labctl.records.atomic import plain, write_json
 from labctl.records.folder import FORMAT_VERSION, RunFolder
-from labctl.records.frames import band_cards
+from labctl.records.frames import axis_cards, band_cards
 from labctl.records.result import write_result, write_truth
 from labctl.report.writing import try_report
 from labctl.sensing.regression.estimate import Estimate
@@ -47,7 +47,8 @@ def write_regression(
         "SIMULATE": (source.is_simulated, "from a simulated bench"),
         **band_cards(source.bench.band if source.bench else None),
     }
-    write_result(folder.result_path, estimate, pixels, source.detector_shape, cards)
+    axes = axis_cards(source.bench, calibrated=source.axes) if source.bench and source.axes else None
+    write_result(folder.result_path, estimate, pixels, source.detector_shape, cards, axes)
     folder.keep("measurement", source.measurement)
     folder.keep("estimate", estimate)
     if source.command_rad is not None:

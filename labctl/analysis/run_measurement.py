@@ -69,9 +69,12 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
     if bench or model_file:
         stored = folder.load(f"probing_{taken[0]}", Probing)
         other = matching_bench(bench, own) if bench else own
-        model, _ = chosen_model(model_file, other, stored.pixels)
+        model, _ = chosen_model(model_file, other, stored.pixels, stored.calibrated_axes)
         if stored.response.optics is not None:
-            warnings.append("The other model is used as it is, without the run's calibration of the optics.")
+            warnings.append(
+                "The other model is used as it is, with nothing of the run's calibration but the star and "
+                "the plate scale."
+            )
     elif is_changed:
         warnings.append(
             "The optical model is no longer the one that the run used: its files, or labctl, changed."
@@ -85,6 +88,7 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
         measurement=measurement,
         detector_shape=own.camera.shape,
         bench=own,
+        axes=probing.calibrated_axes,
         command_rad=np.ravel(probing.surface_m) * command_rad_per_m(own),
         settings={
             **settings.model_dump(),

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.settings import BenchSettings
+from labctl.optics.detector import DetectorGeometry
 from labctl.records.result import StoredTruth
 from labctl.sensing.regression.measurement import Measurement
 
@@ -17,6 +18,8 @@ class Source:
     measurement: Measurement
     detector_shape: tuple[int, int] | None = None
     bench: BenchSettings | None = None
+    #: The star and the plate scale, if they were measured.
+    axes: DetectorGeometry | None = None
     #: N: the mirror's command in the hole, without a probe.
     command_rad: RealArray | None = None
     #: False where `measurement.dominant` is only a placeholder of zeros.

@@ -15,8 +15,9 @@ from labctl.files.pixel_rows import checked_pixels
 from labctl.files.stored_array import shape_text
 from labctl.instrument.nominal import command_rad_per_m
 from labctl.instrument.outside_model import NAMES
+from labctl.optics.detector import DetectorGeometry
 from labctl.records.folder import RunFolder
-from labctl.records.result import read_result
+from labctl.records.result import read_calibrated_axes, read_result
 from labctl.sensing.regression.estimate import Estimate
 
 
@@ -31,6 +32,8 @@ class Measured:
     bench: BenchSettings | None = None
     #: N: the mirror's command in the hole.
     command_rad: RealArray | None = None
+    #: The star and the plate scale, if they were measured.
+    axes: DetectorGeometry | None = None
 
 
 def read_estimate(path: str | Path) -> tuple[Estimate, IntegerArray | None]:
@@ -52,7 +55,7 @@ def read_measured(path: Path) -> Measured:
         raise InputError(f"{path} is not a result. Give a run folder, or a result.fits from labctl regress.")
     result_path = folder.result_path if path.is_dir() else path
     folder = folder.in_band(folder.band_of(result_path))
-    measured = Measured(path, *read_result(result_path))
+    measured = Measured(path, *read_result(result_path), axes=read_calibrated_axes(result_path))
     if result_path != folder.result_path or not folder.description_path.is_file():
         return measured
     written = folder.description().get("bench")

@@ -22,6 +22,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.engine.sequencer import Sequencer
 from labctl.errors import InputError
 from labctl.files.access import suggestion
+from labctl.optics.detector import DetectorGeometry
 from labctl.records.atomic import plain
 from labctl.records.codec import refuse_unit
 from labctl.records.folder import RunFolder
@@ -232,19 +233,26 @@ class Lab:
             self._sequencer.note("product", name=name)
 
     def keep_result(
-        self, estimate: Estimate, pixels: IntegerArray, surface_m: RealArray, at_s: float | None = None
+        self,
+        estimate: Estimate,
+        pixels: IntegerArray,
+        surface_m: RealArray,
+        at_s: float | None = None,
+        *,
+        axes: DetectorGeometry | None = None,
     ) -> None:
         """Write result.fits. `surface_m` is the mirror's shape, without probes, during the measurement.
 
         On a bench that drifts, `at_s` is the time for which the result holds. By default, the end.
+        `axes` are the star and the plate scale, if they were measured.
         """
         if self._sequencer.is_replaying:
             return
         pixels = np.asarray(pixels)
         kept = KeptResult(estimate, pixels, np.asarray(surface_m), at_s, self.settings.optics.wavelength_m)
-        shape, axes = self.settings.camera.shape, axis_cards(self.settings)
+        shape, cards = self.settings.camera.shape, axis_cards(self.settings, calibrated=axes)
         for folder in self._shelves():
-            write_result(folder.result_path, estimate, pixels, shape, self._cards, axes)
+            write_result(folder.result_path, estimate, pixels, shape, self._cards, cards)
             folder.keep("result", kept)
         self._sequencer.note("result")
 

@@ -14,6 +14,7 @@ from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import nominal_model
 from labctl.instrument.photometry import CameraCalibration, Exposure
 from labctl.instrument.registered_light import RegisteredLight
+from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import Model
 from labctl.records.folder import RunFolder
 from labctl.sensing.regression.band import Colour, Solution, at_band_centre
@@ -68,6 +69,11 @@ class Probing:
     turning_per_deg: float = 0.0
     #: The moment on the bench's clock for which the result holds.
     ended_s: float | None = None
+
+    @property
+    def calibrated_axes(self) -> DetectorGeometry | None:
+        optics = self.response.optics
+        return DetectorGeometry(optics.star_pixel, optics.pixels_per_lambda_over_d) if optics else None
 
     def unprobed_m(self, shot: Shot) -> RealArray:
         return self.holes_m[shot.hole] if self.holes_m else self.surface_m

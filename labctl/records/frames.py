@@ -12,6 +12,7 @@ from labctl.bench.devices import Region
 from labctl.bench.guard.light import StageState
 from labctl.bench.settings import BenchSettings
 from labctl.errors import RecordError
+from labctl.optics.detector import DetectorGeometry
 from labctl.records.atomic import check_version
 from labctl.records.fits import Cards, Image, read_images, utc_text, write_images
 from labctl.version import __version__
@@ -51,15 +52,23 @@ def band_cards(band: Band | None) -> Cards:
     return {"WAVELEN": (centre_m, "[m] centre of the band"), "BANDWID": (width_m, "[m] its full width")}
 
 
-def axis_cards(settings: BenchSettings, row: int = 0, column: int = 0) -> Cards:
-    """Linear coordinates in λ/D from the bench file's star, for an image that starts at (row, column)."""
-    camera = settings.camera
+def axis_cards(
+    settings: BenchSettings, row: int = 0, column: int = 0, calibrated: DetectorGeometry | None = None
+) -> Cards:
+    """Linear coordinates in λ/D from the star, for an image that starts at (row, column)."""
+    detector = calibrated or DetectorGeometry(settings.camera.star, settings.camera.pixels_per_lambda_over_d)
+    place = detector.star_pixel
     cards: dict[str, tuple[object, str]] = {}
-    for axis, name, star in ((1, "X", camera.star[1] - column), (2, "Y", camera.star[0] - row)):
-        cards[f"CTYPE{axis}"] = (name, "in lambda/D, as the bench file has it")
+    for axis, name, star in ((1, "X", place[1] - column), (2, "Y", place[0] - row)):
+        cards[f"CTYPE{axis}"] = (
+            name,
+            f"in lambda/D, as {'calibrated' if calibrated else 'the bench file has it'}",
+        )
         cards[f"CRPIX{axis}"] = (star + 1.0, "the optical axis, counted from 1")
         cards[f"CRVAL{axis}"] = (0.0, "")
-        cards[f"CDELT{axis}"] = (1.0 / camera.pixels_per_lambda_over_d, "[lambda/D] for each pixel")
+        cards[f"CDELT{axis}"] = (1.0 / detector.pixels_per_lambda_over_d, "[lambda/D] for each pixel")
+    if calibrated:
+        cards["AXESFIT"] = (True, "the star and the plate scale were measured")
     return cards
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.errors import RecordError
+from labctl.optics.detector import DetectorGeometry
 from labctl.records.atomic import check_version
 from labctl.records.fits import Cards, Image, read_images, write_images
 from labctl.sensing.regression.estimate import Estimate, Flag
@@ -164,3 +165,11 @@ def read_truth(path: str | Path) -> StoredTruth:
     return StoredTruth(
         planes.field("DOMINANT"), planes.field("CROSS"), planes.data("PIXELS").astype(np.int64)
     )
+
+
+def read_calibrated_axes(path: Path) -> DetectorGeometry | None:
+    """The star and the plate scale of a result, if they were measured."""
+    header = read_images(path)["CROSS_RE"][1]
+    if not header.get("AXESFIT"):
+        return None
+    return DetectorGeometry((header["CRPIX2"] - 1, header["CRPIX1"] - 1), 1 / header["CDELT1"])

@@ -12,7 +12,7 @@ from labctl.errors import RecordError
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Entry
-from labctl.records.result import StoredResult
+from labctl.records.result import StoredResult, read_calibrated_axes
 
 SURVEYS = ("dominant_before", "dominant_after", "cross_before", "cross_after")
 
@@ -88,6 +88,8 @@ class Contents:
     @cached_property
     def geometry(self) -> DetectorGeometry | None:
         """As calibrated where the run knows that, and otherwise as the bench file says."""
+        if self.result and (axes := read_calibrated_axes(self.folder.result_path)):
+            return axes
         for name in reversed(SURVEYS):
             if survey := self.survey(name):
                 return geometry_of(survey)

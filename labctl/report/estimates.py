@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from labctl.records.result import read_calibrated_axes
 from labctl.report import markup
 from labctl.report.comparison import (
     FIELD,
@@ -78,7 +79,11 @@ def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> s
     caption = (
         "σ is the total of photon noise and model error. Grey pixels have no answer, or lie outside the hole."
     )
-    if run.geometry and run.description.get("procedure") == "regress":
+    if (
+        run.geometry
+        and run.description.get("procedure") == "regress"
+        and not read_calibrated_axes(run.folder.result_path)
+    ):
         caption += " The axes follow the bench file's star and plate scale, not a calibration's."
     if estimate.flags.any():
         caption += " Crosses mark flagged pixels."

@@ -10,6 +10,7 @@ from labctl.instrument.calibrated import AnalyzerEffect, Response
 from labctl.instrument.photometry import CameraCalibration
 from labctl.instrument.reduction import Probing
 from labctl.records.folder import RunFolder
+from labctl.records.result import read_calibrated_axes
 from labctl.report import write_report
 from tests.steps.running import logged, run
 
@@ -168,3 +169,10 @@ def test_jitter_is_not_taken_for_a_companion_or_for_the_cameras_noise(measured):
     assert folder.load("calibration_camera", CameraCalibration).electrons_per_count == pytest.approx(
         1.2, rel=0.2
     )
+
+
+def test_the_results_axes_follow_the_star_that_the_wedge_moved(measured):
+    folder = measured[0]
+    axes, (_, pixels, _) = read_calibrated_axes(folder.result_path), folder.result()
+    assert np.hypot(*np.subtract(axes.star_pixel, (32.4, 34.3))) == pytest.approx(3, abs=0.3)
+    assert axes.frequencies(pixels).mean(axis=0) == pytest.approx([4, 4], abs=0.5)

@@ -175,7 +175,9 @@ def fit_cross_field(lab: Lab, instrument: Instrument, probing: Probing, is_resul
     lab.keep(f"estimate{suffix}", estimate)
     lab.keep(f"probes{suffix}", _portraits(instrument, probing, measurement))
     if is_result:
-        lab.keep_result(estimate, probing.pixels, probing.surface_m, at_s=probing.ended_s)
+        lab.keep_result(
+            estimate, probing.pixels, probing.surface_m, probing.ended_s, axes=probing.calibrated_axes
+        )
         lab.summarize(method=probing.method, **estimate.summary())
     lab.progress(f"Regressing {probing.method}", 1, 1)
     return estimate
