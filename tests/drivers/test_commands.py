@@ -57,8 +57,9 @@ def test_the_main_procedure_is_as_accurate_over_the_emulators(tmp_path):
     simulated, emulated = (json.loads((folder / "summary.json").read_text()) for folder in runs.values())
     # Digging ends at the first step under the target, so noise decides how far under.
     assert emulated["target_reached"] and simulated["target_reached"]
-    assert emulated["relative_error"] < 1.5 * simulated["relative_error"]
-    assert 0.7 < emulated["error_over_sigma"] < 1.3
+    # Error bars hardly scatter, as errors do. Error / σ over 49 pixels scatters by 0.07.
+    assert emulated["relative_sigma"] < 1.5 * simulated["relative_sigma"]
+    assert 0.6 < emulated["error_over_sigma"] < 1.4
     if sys.platform != "win32":
         assert process.returncode == 0
         assert not bench.exists()

@@ -36,7 +36,7 @@ def test_a_seed_gives_one_bench_and_a_resume_gives_it_fresh_noise(build):
 def test_counts_are_poisson_about_the_true_intensity(build):
     bench, settings = build(name="small.yaml")
     pixels = hole_pixels(settings)
-    frames = np.array([bench.camera.expose(1e-6, Region(33, 37, 7, 7)).counts.ravel() for _ in range(500)])
+    frames = np.array([bench.camera.expose(1e-6, Region(33, 37, 7, 7)).counts.ravel() for _ in range(900)])
     photons = 1e-6 * bench.monitor.read_power_w() * settings.camera.peak_electrons_per_joule
     expected = photons * np.sum(np.abs(bench.true_fields(FLAT, False, pixels)) ** 2, axis=0)
     np.testing.assert_allclose(frames.mean(axis=0), expected, rtol=0.03, atol=3)
@@ -56,19 +56,20 @@ def test_added_speckles_do_not_move_with_the_mirror(build):
 
 
 def test_the_dark_camera_has_its_bias_noise_and_hot_pixels(build):
-    bench, _ = build()
+    bench, _ = build({"simulation.camera.hot_pixel_fraction": 0.1})
     bench.laser.set_emission(False)
-    short, long = (
-        bench.camera.expose(time_s, Region(0, 0, 56, 64)).counts.astype(float) for time_s in (2e-5, 4)
-    )
+    frames = [bench.camera.expose(time_s, Region(0, 0, 56, 64)).counts for time_s in (*[2e-5] * 4, 4)]
+    short, long = np.array(frames[:-1], float), frames[-1].astype(float)
     assert short.mean() == pytest.approx(500, abs=0.2)
     assert short.std() == pytest.approx(3 / 1.2, rel=0.05)
-    assert np.median(long) - 500 == pytest.approx(4 * 25 / 1.2, rel=0.03)
-    assert np.mean(long > 1000) == pytest.approx(0.02, abs=0.007)
+    assert np.median(long[long < 700]) - 500 == pytest.approx(4 * 25 / 1.2, rel=0.03)
+    assert np.mean(long > 700) == pytest.approx(0.1, abs=0.03)
 
 
 def test_a_stale_frame_shows_the_old_shape_and_an_early_start(build):
-    bench, _ = build({"simulation.camera.stale_frame_probability": 1})
+    bench, _ = build(
+        {"simulation.camera.stale_frame_probability": 1, "simulation.aberrations.phase_rms_rad": 0}
+    )
     region = Region(37, 41, 7, 7)
     before = bench.camera.expose(2e-5, region)
     bench.mirror.apply(4e-8 * np.random.default_rng(0).standard_normal((16, 16)))
@@ -81,7 +82,7 @@ def test_a_stale_frame_shows_the_old_shape_and_an_early_start(build):
 def test_a_stage_has_backlash_and_scatter_that_its_encoder_hides(build):
     stage = build()[0].analyzer
     arrivals = []
-    for start_deg in (80, 100) * 300:
+    for start_deg in (80, 100) * 1000:
         stage.rotate(start_deg)
         stage.rotate(90)
         arrivals.append(stage.true_axis_deg)
@@ -95,7 +96,10 @@ def test_the_mirror_has_steps_gain_scatter_and_a_stuck_actuator(build):
     np.testing.assert_array_equal(respond(FLAT + 5e-12), respond(FLAT))
     gains = (respond(FLAT + 1e-7) - respond(FLAT)) / (4 * np.pi * 0.1)
     assert np.flatnonzero(gains == 0).tolist() == [4 * 16 + 11]
-    assert gains[gains > 0].std() == pytest.approx(0.03, rel=0.15)
+    pooled = np.array(
+        [build(seed=seed)[0].mirror.true_response_rad(FLAT + 1e-7)[gains > 0] for seed in range(4)]
+    )
+    assert pooled.std() / pooled.mean() == pytest.approx(0.03, rel=0.15)
 
 
 def test_screens_and_drifts_have_unit_rms():

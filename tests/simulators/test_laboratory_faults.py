@@ -70,8 +70,12 @@ def test_a_pixel_gathers_the_mean_of_the_light_that_falls_on_it(build):
         "camera.pixels_per_lambda_over_d": 15,
         "camera.star_pixel": [122, 142],
     }
-    expected = image(build(fine)[0], 1e-2, (240, 280)).reshape(48, 5, 56, 5).mean(axis=(1, 3))
-    wide, point = (image(build({"simulation.camera.pixel_width": width})[0], 1e-2) for width in (1.0, 0.0))
+    # Added speckles are scaled to the hole's pixels, and so would differ between the two cameras.
+    scene = {"simulation.speckles.dominant_contrast": 0, "simulation.aberrations.phase_rms_rad": 0.2}
+    expected = image(build(scene | fine)[0], 1e-2, (240, 280)).reshape(48, 5, 56, 5).mean(axis=(1, 3))
+    wide, point = (
+        image(build(scene | {"simulation.camera.pixel_width": width})[0], 1e-2) for width in (1.0, 0.0)
+    )
     bright = (expected > 1e7) & (expected < 1e9)
     assert np.std(wide[bright] / expected[bright]) < 0.15 * np.std(point[bright] / expected[bright])
 

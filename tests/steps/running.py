@@ -4,6 +4,8 @@ from labctl.engine.runner import run_procedure
 from labctl.records.folder import RunFolder
 
 BENCHES = Path(__file__).parent.parent / "benches"
+#: The fewest frames, for a test that is not about accuracy.
+BRIEF = {"pairs": 2, "photons": 1e14}
 
 
 def run(

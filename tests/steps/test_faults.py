@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labctl.instrument.reduction import Probing
-from tests.steps.running import logged, run
+from tests.steps.running import BRIEF, logged, run
 
 JAMS = "simulation.faults.analyzer_jams_after_moves"
 SLIPS = {"simulation.faults.analyzer_slips": True}
@@ -31,13 +31,17 @@ SLIPS = {"simulation.faults.analyzer_slips": True}
     ],
 )
 def test_a_fault_stops_the_run_with_its_cause_and_no_result(tmp_path, bench, changes, method, cause):
-
     folder, summary = run(
-        tmp_path / "run", bench, changes=changes, method=method, candidates=4, max_iterations=15
+        tmp_path / "run", bench, changes=changes, method=method, candidates=4, max_iterations=15, **BRIEF
     )
     assert summary["status"] == "failed"
     assert re.search(cause, summary["error"])
     assert not folder.result_path.exists()
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("clean") / "run", method="offset")[0]
 
 
 @pytest.mark.parametrize(
@@ -48,9 +52,8 @@ def test_a_fault_stops_the_run_with_its_cause_and_no_result(tmp_path, bench, cha
         (-0.01, 30.0, "dropped out"),
     ],
 )
-def test_a_dropout_is_retaken_and_stays_out_of_the_fit(tmp_path, start, length, sign):
+def test_a_dropout_is_retaken_and_stays_out_of_the_fit(tmp_path, clean, start, length, sign):
     """Spells are placed in shares of a probing frame: wholly inside it, over its end, and over its start."""
-    clean, _ = run(tmp_path / "clean", method="offset")
     frame = clean.frame(clean.load("probing_offset", Probing).shots[12].exposure.frames[0])
     since_opening_s = frame.started_s - clean.frame(clean.frame_names()[0]).started_s
     spell = [since_opening_s + start * frame.exposure_s, length * frame.exposure_s]

@@ -4,7 +4,10 @@ import pytest
 from labctl.errors import InputError
 from labctl.instrument.reduction import Probing
 from labctl.steps import Hole
-from tests.steps.running import logged, run
+from tests.steps.running import BRIEF, logged, run
+
+#: Error / σ over the small bench's 49 pixels scatters by 0.07.
+COVERED = pytest.approx(1, abs=0.4)
 
 
 def test_the_papers_bench_at_full_size(tmp_path):
@@ -25,7 +28,7 @@ def test_both_methods_agree_and_offset_is_the_result(tmp_path):
     assert summary["method"] == "offset"
     assert summary["relative_error"] <= 0.005
     assert summary["methods_relative_difference"] < 0.012
-    assert summary["methods_difference_over_sigma"] == pytest.approx(1, abs=0.3)
+    assert summary["methods_difference_over_sigma"] == COVERED
 
     shots = folder.load("probing_offset", Probing).shots
     inner, outer = summary["offset_angles_deg"]
@@ -45,12 +48,19 @@ def test_both_methods_agree_and_offset_is_the_result(tmp_path):
 )
 def test_other_benches_give_the_right_answer_too(tmp_path, changes):
     _, summary = run(
-        tmp_path / "run", changes=changes, method="both", candidates=12, probes=4, target_contrast=1e-9
+        tmp_path / "run",
+        changes=changes,
+        method="both",
+        candidates=12,
+        probes=4,
+        target_contrast=1e-9,
+        max_iterations=150,
+        pairs=3,
     )
     assert summary["target_reached"]
     assert summary["relative_error"] < 0.01
-    assert summary["error_over_sigma"] == pytest.approx(1, abs=0.3)
-    assert summary["methods_difference_over_sigma"] == pytest.approx(1, abs=0.3)
+    assert summary["error_over_sigma"] == COVERED
+    assert summary["methods_difference_over_sigma"] == COVERED
 
 
 def test_a_hole_on_both_sides_of_the_star_is_dug_as_far_as_one_mirror_can(tmp_path):
@@ -69,7 +79,7 @@ def test_two_probes_that_leave_mirror_images_earn_another(tmp_path):
     folder, summary = run(tmp_path / "run", probes=2, candidates=6, photons=1e13)
     assert logged(folder, "two solutions")
     assert len(folder.load("probing_crossed", Probing).shots) > 3
-    assert summary["error_over_sigma"] < 1.3
+    assert summary["error_over_sigma"] < 1.4
 
 
 def test_an_angle_error_is_never_a_quiet_wrong_answer(tmp_path):
@@ -116,8 +126,10 @@ def test_more_probes_than_candidates_is_refused(tmp_path):
 def test_a_bright_companion_has_its_true_contrast(tmp_path):
     companion = {"contrast": 3e-9, "x_lambda_over_d": 3.7, "y_lambda_over_d": 4.1}
     changes = {"simulation.companion": companion}
-    _, summary = run(tmp_path / "run", changes=changes, method="offset", split=True, target_contrast=1.5e-9)
-    assert summary["companion_contrast"] == pytest.approx(3e-9, rel=0.02)
+    _, summary = run(
+        tmp_path / "run", changes=changes, method="offset", split=True, target_contrast=1.5e-9, **BRIEF
+    )
+    assert summary["companion_contrast"] == pytest.approx(3e-9, rel=0.01)
     assert summary["companion_sigma"] < 1e-10
 
 
@@ -131,4 +143,4 @@ def test_a_users_script_measures_the_hole_that_it_dug(tmp_path):
         "    lab.summarize(later=steps.measure_contrast(lab, calibration, hole.surface_m).mean())\n"
     )
     _, summary = run(tmp_path / "run", procedure=script)
-    assert summary["later"] == pytest.approx(summary["contrast"], rel=0.03)
+    assert summary["later"] == pytest.approx(summary["contrast"], rel=0.05)

@@ -17,6 +17,8 @@ from labctl.steps.exposing import Request, expose, highest_power_w
 
 _BIAS_FRAMES = 16
 _DARK_FRAMES = 4
+#: The gain comes from the scatter of this many, to about 1 % in 2,000 pixels.
+_LIT_FRAMES = 18
 #: Darks are taken at a long exposure and at this share of it, for pixels that the long one saturates.
 _SHORT_DARK = 0.05
 _HOT_SIGMAS = 8.0
@@ -88,7 +90,9 @@ def _pattern_frames(
     lab: Lab, instrument: Instrument, photons: float, brightest: float
 ) -> tuple[RealArray, BooleanArray]:
     """Frames of one speckle pattern in counts above the bias, and the pixels that can be used."""
-    request = Request(photons, brightest, "gain", instrument.whole_detector, may_saturate=0.02, min_frames=6)
+    request = Request(
+        photons, brightest, "gain", instrument.whole_detector, may_saturate=0.02, min_frames=_LIT_FRAMES
+    )
     exposure = expose(lab, instrument, random_pattern(instrument, 0, 0.6), request)
     camera, folder = instrument.camera, RunFolder(lab.folder)
     signals = np.array([folder.frame(name).counts - camera.bias_counts for name in exposure.frames])
@@ -101,7 +105,9 @@ def _with_response(
     """With the gain and the linearity. Also the energy that lights one frame of the pattern well."""
     camera, limits = instrument.camera, lab.settings.camera
     speckle = 0.3 / instrument.flat_m.size
-    photons = min(camera.saturation_counts(limits), 1e5) * camera.electrons_per_count / speckle
+    photons = (
+        _LIT_FRAMES / 6 * min(camera.saturation_counts(limits), 1e5) * camera.electrons_per_count / speckle
+    )
     for factor in (1, _BRIGHTER, _BRIGHTER**2):
         signals, usable = _pattern_frames(lab, instrument, photons * factor, 10 * speckle / factor)
         lit = usable & (signals.mean(axis=0) > 100 + 10 * read_noise_counts**2)
@@ -113,7 +119,7 @@ def _with_response(
             "mirror that does not move, and camera.peak_electrons_per_joule."
         )
     bright = signals.mean(axis=0)
-    dimming = 4 * len(signals) / 6
+    dimming = 4 * len(signals) / _LIT_FRAMES
     faint = _pattern_frames(lab, instrument, photons * factor / dimming, speckle / factor)[0].mean(axis=0)
     # At its dimmest, a bench may not manage a fainter frame.
     if bright[lit].sum() > 1.5 * faint[lit].sum() > 0:
