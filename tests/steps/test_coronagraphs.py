@@ -70,3 +70,9 @@ def test_four_quadrants_behind_an_obscured_pupil_are_calibrated_and_dug(tmp_path
     assert optics.field_error < 0.03
     assert np.hypot(*optics.occulter_offset_lambda_over_d) == pytest.approx(0.05, abs=0.02)
     assert "The masks" in write_report(folder.path).read_text("utf-8")
+
+
+def test_two_pairs_of_probes_are_enough(tmp_path):
+    """They fit any phase between them, so a fit that is free to move it goes several per cent astray."""
+    _, summary = run(tmp_path / "run", "small-vortex", seed=1, photons=1e14, pairs=2, max_iterations=6)
+    assert summary["relative_error"] < 0.03

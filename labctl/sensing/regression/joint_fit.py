@@ -79,6 +79,7 @@ class JointFit:
         fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
         probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
         differences = probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1)
+        is_two_pairs = turning is not None and probes.shape[1] == 2
         flux_error = np.broadcast_to(measurement.photons_error, count)
         #: Each one's P × G pattern and prior width.
         groups: dict[_Shared, tuple[RealArray, RealArray | float]] = {
@@ -88,8 +89,8 @@ class JointFit:
             _Shared.FLUX: (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
             # Near crossed, a gain common to all probes is the same as wider angles.
             _Shared.PROBE_GAIN: (probes if self.unknowns.seen_open else differences, _WIDE_PRIOR),
-            # A phase common to all probes would only turn the answer.
-            _Shared.PROBE_PHASE: (differences, _WIDE_PRIOR),
+            # A phase common to all probes would only turn the answer. Two pairs fit any phase between them.
+            _Shared.PROBE_PHASE: (differences[:, :0] if is_two_pairs else differences, _WIDE_PRIOR),
             _Shared.CROSS_GAIN: (np.ones((count, int(self.unknowns.amplitudes_measured))), _WIDE_PRIOR),
         }
         self._shared_pattern = np.hstack([pattern * width for pattern, width in groups.values()])
