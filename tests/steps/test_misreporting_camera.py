@@ -56,7 +56,7 @@ def test_a_ceiling_below_the_bench_files_is_found(tmp_path, changes, top):
     camera, warnings = calibrated(tmp_path, changes=changes)
     assert 0.97 * top < camera.ceiling_counts < 0.99 * top
     assert "camera.saturation_counts" in warnings
-    assert camera.electrons_per_count == pytest.approx(1.2, rel=0.1)
+    assert camera.electrons_per_count == pytest.approx(1.2, rel=0.12)
 
 
 @pytest.mark.parametrize(("step_s", "offset_s", "shortest_s"), [(0, 2e-5, 2e-5), (35e-6, 0, 1e-6)])

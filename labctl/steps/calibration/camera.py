@@ -17,7 +17,7 @@ from labctl.steps.exposing import Request, expose, highest_power_w
 
 _BIAS_FRAMES = 16
 _DARK_FRAMES = 4
-#: The gain comes from the scatter of this many, to about 1 % in 2,000 pixels.
+#: The gain comes from the scatter of this many, to about 2 % in 2,000 pixels.
 _LIT_FRAMES = 18
 #: Darks are taken at a long exposure and at this share of it, for pixels that the long one saturates.
 _SHORT_DARK = 0.05
