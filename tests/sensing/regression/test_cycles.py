@@ -23,6 +23,7 @@ def cycled(
     seed,
     angles_deg=(1.2, 0.6, -0.6, -1.2),
     cycles=8,
+    pairs=4,
     walk=0.0,
     turning=0.0,
     creep=0.0,
@@ -33,7 +34,7 @@ def cycled(
     generator, count = np.random.default_rng(seed), len(PIXELS)
     cross, dominant = smooth(generator, 2e-11), speckles(generator, count, 1e-10)
     slope, bend = speckles(generator, count, turning), speckles(generator, count, turning / 50)
-    probes = 2.5e-3 * np.exp(2j * np.pi * (generator.random(count) + np.arange(4)[:, None] / 8))
+    probes = 2.5e-3 * np.exp(2j * np.pi * (generator.random(count) + np.arange(pairs)[:, None] / (2 * pairs)))
     true = probes * (1 + probe_error * generator.standard_normal(probes.shape))
     probes, true = (np.vstack([np.zeros(count), each, -each]) for each in (probes, true))
     stops = [angle for number in range(cycles) for angle in angles_deg[:: (-1) ** number]]
@@ -45,7 +46,14 @@ def cycled(
         field = dominant + slope * true_deg + bend * true_deg**2 + true
         now = cross(creep * (number + 0.5) / len(stops)) + 0 * true
         counts.append(
-            observe(generator, field, now, np.full(9, true_deg), np.full(9, 2e13), background=2e13 * stray)
+            observe(
+                generator,
+                field,
+                now,
+                np.full(len(probes), true_deg),
+                np.full(len(probes), 2e13),
+                background=2e13 * stray,
+            )
         )
     tiled = np.tile(probes, (len(stops), 1))
     measurement = Measurement(
@@ -55,8 +63,8 @@ def cycled(
         probe_dominant=tiled,
         probe_cross=0 * tiled,
         leakage=LEAKAGE,
-        analyzer_angle_deg=np.repeat(stops, 9),
-        analyzer_stop=np.repeat(np.arange(len(stops)), 9),
+        analyzer_angle_deg=np.repeat(stops, len(probes)),
+        analyzer_stop=np.repeat(np.arange(len(stops)), len(probes)),
         pixels=PIXELS,
     )
     return measurement, cross(creep)
@@ -78,6 +86,13 @@ def test_each_fault_is_taken_out_or_counted(faults):
     # Probe errors are allowed for at about twice their effect. Over seeds, the ratio scatters by a tenth.
     assert (0.25 if "probe_error" in faults else 0.5) < result["error_over_sigma"] < 1.7
     assert result["result_trusted"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_pairs_do_not_fit_a_phase_that_they_cannot_show(seed):
+    result = scored(*cycled(seed, pairs=2, cycles=2, turning=5e-9))
+    assert result["relative_error"] < 0.04
+    assert result["error_over_sigma"] < 1.5
 
 
 def test_a_wrong_leakage_is_measured_at_crossed():
