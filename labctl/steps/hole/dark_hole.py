@@ -53,7 +53,8 @@ def conclude(lab: Lab, name: str, calibration: Calibration, hole: Hole) -> None:
         in_band = (
             " One mirror cannot null several bands at once."
             if hole.bands
-            else f" By the model, the width of the band leaves {chromatic:.1e}." * (chromatic > 0)
+            else f" By the model, the width of the band leaves about {min(chromatic, hole.contrast):.0e}."
+            * (chromatic > 0)
         )
         unstirred = (
             f" Only {coherent:.1e} of it answers to the probes. The rest is jitter, stray light, a "
