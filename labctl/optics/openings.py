@@ -93,8 +93,8 @@ class ImageOpening:
 
     @cached_property
     def outer_width(self) -> float:
-        """Of the centred square that holds all of the light."""
-        places = np.argwhere(self.values > 0) - (np.array(self.values.shape) - 1) / 2
+        """Of the centred square that holds all but a trace of the light."""
+        places = np.argwhere(self.values > 1e-3 * self.values.max()) - (np.array(self.values.shape) - 1) / 2
         return float(2 * np.abs(places).max() + 1) * self.pixel
 
     def scaled(self, factor: float) -> "ImageOpening":
