@@ -50,6 +50,7 @@ _FROM_NOTHING = (
 _FROM_ALIGNED = (Round(FLUX, 13, ROUGH), Round(ALIGNMENT, 24))
 #: Further rounds follow, up to this many, while each lowers the misfit by this share.
 _MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
+#: A misfit below this leaves nothing to gain.
 _AT_THE_NOISE = 1.2
 
 
@@ -163,11 +164,7 @@ def _descend(
 
 
 def fit_round(
-    nominal: PropagatedModel,
-    optics: FittedOptics,
-    stack: ImageStack,
-    prior: Prior,
-    plan: Round,
+    nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, prior: Prior, plan: Round
 ) -> FittedOptics:
     numbers, iterations, sampling = plan
     stack = without_narrow_band(nominal, optics, stack)
@@ -189,9 +186,8 @@ def fit_round(
         residual = geometry.unexplained(residuals(values)) if geometry else residuals(values)
         surprise = (values - prior.centre) / prior.width
         gradient = _packed(*model.gradients(residual * weights)) + surprise / prior.width
-        return float(np.sum(residual**2, dtype=float) + surprise @ surprise) / 2, whitening(
-            gradient, is_transposed=True
-        )
+        cost = float(np.sum(residual**2, dtype=float) + surprise @ surprise) / 2
+        return cost, whitening(gradient, is_transposed=True)
 
     values = start = _packed(optics.screens, optics.gains)
     if iterations:

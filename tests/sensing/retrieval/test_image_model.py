@@ -6,7 +6,7 @@ import pytest
 from labctl.bench.loading import load_bench
 from labctl.instrument.nominal import propagated_model
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
-from labctl.sensing.retrieval.image_model import ImageModel, ImageStack
+from labctl.sensing.retrieval.image_model import CLOSE, EXACT, ROUGH, ImageModel, ImageStack
 
 
 @pytest.mark.parametrize("surface", ["phasor", "face-sheet"])
@@ -37,3 +37,18 @@ def test_images_match_the_vector_model_and_gradients_match_finite_differences(
         )
         slope = np.sum(by_screens * screen_step) + by_gains @ gain_step
         assert slope == pytest.approx(np.sum((ahead - behind) * weights) / 0.004, rel=0.03)
+
+
+@pytest.mark.parametrize("bench", ["laboratory", "vortex"])
+def test_coarse_models_are_near_the_exact_one(bench):
+    nominal = propagated_model(load_bench(bench))
+    optics, ones = FittedOptics.nominal(nominal, 1e8), np.ones((1, 20, 20))
+    commands = 0.5 * np.random.default_rng(0).standard_normal((1, optics.gains.size))
+    rows, columns = (round(star) + np.arange(10, 30) for star in optics.star_pixel)
+    stack = ImageStack(commands, rows, columns, ones, ones, ones, np.ones(1))
+    rough, close, exact = (
+        ImageModel(nominal, optics, stack, sampling).roots(optics.screens, optics.gains)
+        for sampling in (ROUGH, CLOSE, EXACT)
+    )
+    assert np.linalg.norm(rough - exact) < 0.02 * np.linalg.norm(exact)
+    assert np.linalg.norm(close - exact) < 0.005 * np.linalg.norm(exact)
