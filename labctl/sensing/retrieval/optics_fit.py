@@ -52,6 +52,8 @@ _FROM_ALIGNED = (Round(FLUX, 13, ROUGH), Round(ALIGNMENT, 24))
 _MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
 #: A misfit below this leaves nothing to gain.
 _AT_THE_NOISE = 1.2
+#: They also follow while the flux scale moves by more than this. The misfit hardly shows it; results do.
+_SETTLED_FLUX = 0.005
 
 
 @dataclass(frozen=True)
@@ -244,8 +246,11 @@ def fit_optics(
     last = misfit(nominal, before, stack)
     for _ in range(_MORE_ROUNDS):
         previous, last = last, misfit(nominal, optics, stack)
-        if last < _AT_THE_NOISE or last > (1 - _WORTHWHILE_GAIN) * previous:
+        is_improving = _AT_THE_NOISE < last < (1 - _WORTHWHILE_GAIN) * previous
+        flux_change = abs(optics.peak_counts_per_joule / before.peak_counts_per_joule - 1)
+        if not is_improving and flux_change < _SETTLED_FLUX:
             break
+        before = optics
         optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), Round(EVERYTHING, 30))
     progress(len(schedule), len(schedule))
     return optics
