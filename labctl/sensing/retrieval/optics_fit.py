@@ -51,7 +51,7 @@ _FROM_ALIGNED = (Round(FLUX, 13, ROUGH), Round(ALIGNMENT, 24))
 #: Further rounds follow, up to this many, while each lowers the misfit by this share.
 _MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
 #: A misfit below this leaves nothing to gain.
-_AT_THE_NOISE = 1.2
+_AT_THE_NOISE = 1.0
 #: They also follow while the flux scale moves by more than this. The misfit hardly shows it; results do.
 _SETTLED_FLUX = 0.005
 
