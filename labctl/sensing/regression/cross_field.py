@@ -95,6 +95,12 @@ def regress(
         joint.converge()
         exact = fit = _joint_result(joint)
         if exact.is_misfit or joint.unknowns.amplitudes_measured:
+            if cycles is not None:
+                # With no probe errors to blame, a misfit drags the probes' size one way and the angles the
+                # other.
+                joint = JointFit(
+                    measurement, cycles.cross, fit_dominant=True, fit_angle=True, turning=turning
+                )
             joint.estimate_probe_errors()
             fit = _joint_result(joint, with_probe_errors=True)
         angle_errors_rad = joint.angle_errors_rad if commanded_errors_rad is None else commanded_errors_rad

@@ -22,6 +22,8 @@ CONTRADICTION_SCALE_ERROR = 0.01
 LINEAR_ERROR = 0.1
 #: And so are the error bars when χ² is still this high after every allowance.
 UNEXPLAINED_CHI_SQUARE = 3.0
+#: The allowance for turning is a rough one, which matters when it is most of the error bar and over this.
+UNSEEN_ERROR = 0.02
 #: Fewer cycles than this give the size of the drift only roughly.
 ENOUGH_CYCLES = 3
 
@@ -119,7 +121,7 @@ def _doubts(seen: Evidence) -> Iterator[str]:
             f"the bench drifted, so that its {seen.cycles} cycles agree on the field only to "
             f"{100 * seen.drift:.2g} %. Let it settle, or take more cycles at smaller angles."
         )
-    if seen.unseen > 0.7 * seen.total:
+    if seen.unseen > max(0.7 * seen.total, UNSEEN_ERROR):
         cure = "Use smaller angles" if seen.angles > 2 else "Leave offset_deg unset, or give it two angles"
         yield (
             "the hole changes as the analyzer turns, in a way that these angles cannot separate. That adds "
