@@ -78,6 +78,8 @@ class DeviceAction:
             _say("The laser is on until you press Ctrl-C.")
             while devices.call("laser", "is_emitting"):
                 devices.wait(0.5)
+            # A stop switches the laser off too, and ends this wait with its own reason.
+            devices.wait(0.0)
             raise LabctlError("the laser has gone off; check its interlock")
 
     @property

@@ -207,7 +207,7 @@ def _estimate(
     cross = fit.cross * blank
     if cycles and measurement.pixels is not None:
         cross = cross - cycles.creep_pixels @ gradient(cross, measurement.pixels)
-    power = max(float(np.nanmean(intensity(cross))), 1e-300) if typical else 1e-300
+    power = max(float(np.nanmean(intensity(cross))), 1e-100) if typical else 1e-100
     evidence = Evidence(
         reduced_chi_square=exact.reduced_chi_square,
         is_misfit=exact.is_misfit,
@@ -221,7 +221,7 @@ def _estimate(
         shared_error=measurement.shared_error,
         cycles=len(cycles.shares) if cycles else 0,
         angles=cycles.terms.shape[1] if cycles else 0,
-        noise=float(np.sqrt(np.median(noise_variance.sum(axis=0)) / max(typical, 1e-300))),
+        noise=float(np.sqrt(np.median(noise_variance.sum(axis=0)) / max(typical, 1e-100))),
         drift=float(np.sqrt(drift_variance / power)),
         unseen=float(np.sqrt(unseen_variance / power)),
         total=float(np.sqrt(np.median(variance.sum(axis=0)) / power)),

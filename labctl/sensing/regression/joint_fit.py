@@ -79,7 +79,7 @@ class JointFit:
         fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
         probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
         differences = probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1)
-        is_two_pairs = turning is not None and probes.shape[1] == 2
+        self._is_two_pairs = is_two_pairs = turning is not None and probes.shape[1] == 2
         flux_error = np.broadcast_to(measurement.photons_error, count)
         #: Each one's P × G pattern and prior width.
         groups: dict[_Shared, tuple[RealArray, RealArray | float]] = {
@@ -284,7 +284,10 @@ class JointFit:
                 variance = np.sum(self.local[chosen] ** 2) / max(determined[chosen].sum(), 1e-12)
                 self.widths[kind] = np.clip(np.sqrt(variance), 1e-5, 10.0)
             # Intensities show a probe's phase poorly, and little spoils an amplitude but spares the phase.
-            if self.unknowns.amplitudes_measured:
+            # Two pairs do not show it at all.
+            if self._is_two_pairs:
+                self.widths[Kind.PHASE] = self.widths[Kind.AMPLITUDE]
+            elif self.unknowns.amplitudes_measured:
                 self.widths[Kind.PHASE] = self.widths[[Kind.PHASE, Kind.AMPLITUDE]].max()
             if gain < 0.05 and np.allclose(self.widths, before, rtol=0.03, atol=3e-5):
                 break
