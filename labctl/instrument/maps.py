@@ -1,5 +1,6 @@
 """Measured maps in files: an influence function, gains, amplitude or phase."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +10,13 @@ from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, detect_format
 from labctl.files.stored_array import require_finite, shape_text
+from labctl.files.units import LENGTH
 
 #: An influence function's volume over its peak, in square pitches. Real mirrors have 1.2 to 3.
 _PLAUSIBLE_VOLUMES = (0.5, 8.0)
+#: A PITCH card may be a length. In metres or millimetres that is less than this; in microns, it is more than
+#: a file has samples for.
+_FEWEST_SAMPLES = 6
 
 
 class Influence(NamedTuple):
@@ -36,7 +41,7 @@ def read_map(path: Path, *, allows_gaps: bool = False) -> RealArray:
 
 def read_influence(path: Path, samples_per_pitch: float | None) -> Influence:
     heights = read_map(path)
-    samples_per_pitch = samples_per_pitch or _stated_sampling(path)
+    samples_per_pitch = samples_per_pitch or _stated_sampling(path, min(heights.shape))
     # Some files hold a dent, since a voltage pulls the face sheet in.
     peak = heights.flat[np.abs(heights).argmax()]
     volume = heights.sum() / samples_per_pitch**2
@@ -54,8 +59,8 @@ def read_influence(path: Path, samples_per_pitch: float | None) -> Influence:
     return Influence(heights / volume, rows, columns)
 
 
-def _stated_sampling(path: Path) -> float:
-    """From FALCO's cards: the actuator pitch, and the spacing of the samples."""
+def _stated_sampling(path: Path, samples_across: int) -> float:
+    """From FALCO's cards, the actuator pitch and the spacing of the samples; or from a PITCH in samples."""
     if detect_format(path) == "fits":
         from astropy.io import fits
 
@@ -63,7 +68,12 @@ def _stated_sampling(path: Path) -> float:
         pitch_m, sample_m = header.get("C2CDX_M"), header.get("P2PDX_M")
         if isinstance(pitch_m, float) and isinstance(sample_m, float) and min(pitch_m, sample_m) > 0:
             return pitch_m / sample_m
+        pitch = header.get("PITCH")
+        if pitch in range(_FEWEST_SAMPLES, samples_across // 2 + 1):
+            words = re.findall(r"[^\W\d]+", header.comments["PITCH"])
+            if not any(LENGTH.size(word) for word in words):
+                return float(pitch)
     raise InputError(
-        f"{path} lacks the cards C2CDX_M and P2PDX_M, which give its sampling. "
-        "Set influence_samples_per_pitch."
+        f"{path} does not give its sampling, by the cards C2CDX_M and P2PDX_M or by a PITCH that is plainly "
+        "in samples. Set influence_samples_per_pitch."
     )

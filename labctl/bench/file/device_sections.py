@@ -31,7 +31,7 @@ class MirrorSettings(Section):
     influence_file: Path | None = None
     """A measured influence function (FITS), in place of `influence`. Calibration refines its shape."""
     influence_samples_per_pitch: float | None = Field(default=None, ge=2.0, le=1000.0)
-    """For a file without the cards C2CDX_M and P2PDX_M."""
+    """For a file without the cards C2CDX_M and P2PDX_M, or a PITCH in samples."""
     surface: Literal["face-sheet", "phasor"] = "face-sheet"
     """A real face sheet interpolates heights; the paper's model interpolates phasors."""
     orientation: Orientation = "identity"
