@@ -54,6 +54,7 @@ class VendorCamera(abc.ABC):
         self._shape = context.settings.camera.shape
         self._last_image: RealArray | None = None
         self._busy_until_s = 0.0
+        self._is_coarsened = False
         self._thread = VendorThread(name)
         try:
             self._sensor, bits = self._thread.call(self._open, 6.0 * options.timeout_s)
@@ -124,8 +125,7 @@ class VendorCamera(abc.ABC):
         started_s = self._clock.now_s()
         image = self._snap(actual_s)
         if image.shape != (window.rows, window.columns) or not _contains(window, wanted):
-            # A camera that changed the window's size unasked is read whole from now on.
-            self._grid = self._sensor.rows, self._sensor.columns
+            self._coarsen_grid(window, image.shape)
             raise BadFrame(f"shape {image.shape} for {window}; choose a monochrome format with no binning")
         last_image, self._last_image = self._last_image, image
         is_repeat = last_image is not None and np.array_equal(image, last_image)
@@ -145,6 +145,18 @@ class VendorCamera(abc.ABC):
             column_step = math.gcd(column_step, found.column, found.columns)
         assumed = self._layout.window_grid
         return math.lcm(row_step, assumed[0]), math.lcm(column_step, assumed[1])
+
+    def _coarsen_grid(self, window: Region, sent: tuple[int, ...]) -> None:
+        """After a window's size was changed unsaid. If that has been tried, the sensor is read whole."""
+        grid = whole = self._sensor.rows, self._sensor.columns
+        if len(sent) == 2 and not self._is_coarsened:
+            # The camera's own step divides every size that it sends, the whole sensor's included.
+            rows, columns = (
+                step if found == asked else math.lcm(step, math.gcd(found, length))
+                for step, found, asked, length in zip(self._grid, sent, window[2:], whole, strict=True)
+            )
+            grid = rows, columns
+        self._grid, self._is_coarsened = grid, True
 
     def _on_grid(self, window: Region) -> Region:
         row, rows = _widened(window.row, window.rows, self._grid[0], self._sensor.rows)

@@ -31,8 +31,10 @@ class CameraCalibration:
     #: Raw counts from here up are saturated; None unless the camera was seen to stop short of its bench file.
     ceiling_counts: float | None = None
     timing: ExposureTiming = field(default_factory=ExposureTiming)
-    #: Whether a small region shows other pixels than it claims, so that frames must be read whole.
+    #: Whether regions show other pixels than they claim on every grid, so that frames must be read whole.
     misplaces_regions: bool = False
+    #: Otherwise, the rows and columns of the grid on which they show their own.
+    region_grid: tuple[int, int] = (1, 1)
 
     @classmethod
     def ideal(cls, camera: CameraSettings) -> "CameraCalibration":
@@ -49,6 +51,28 @@ class CameraCalibration:
     def energy_j(self, frame: StoredFrame) -> float:
         """Through the monitor, while the camera was really exposing."""
         return self.timing.true_s(frame.exposure_s) * frame.power_w
+
+    def region_to_read(self, wanted: Region) -> Region:
+        rows, columns = self.bias_counts.shape
+        return on_grid(
+            wanted, (rows, columns) if self.misplaces_regions else self.region_grid, (rows, columns)
+        )
+
+
+def on_grid(region: Region, grid: tuple[int, int], shape: tuple[int, int]) -> Region:
+    """Widened until each side is a whole number of steps from the detector's edge on that side.
+
+    The camera then treats it as it does the whole detector, wherever on the sensor that begins, and
+    whichever way it is flipped.
+    """
+    before = np.array(region[:2]) % grid
+    after = (np.array(shape) - region[:2] - region[2:]) % grid
+    return Region(*(region[:2] - before).tolist(), *(region[2:] + before + after).tolist())
+
+
+def within(region: Region, outer: Region) -> Region:
+    """Counted from the corner of `outer`."""
+    return region._replace(row=region.row - outer.row, column=region.column - outer.column)
 
 
 @dataclass(frozen=True)
@@ -84,8 +108,7 @@ class Exposure:
         stated: CameraSettings,
     ) -> "Exposure":
         """The frames hold `region`, and are cropped to it."""
-        taken = frames[0].region
-        inside = region._replace(row=region.row - taken.row, column=region.column - taken.column)
+        inside = within(region, frames[0].region)
         counts = np.array([frame.counts[inside.slices] for frame in frames])
         changes = [(frame.power_after_w - frame.power_before_w) / frame.power_w for frame in frames]
         energies_j = np.array([camera.energy_j(frame) for frame in frames])

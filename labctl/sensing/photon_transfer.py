@@ -82,11 +82,19 @@ def _unlikeness(first: RealArray, second: RealArray) -> float:
     return float(1 - np.corrcoef(roots)[0, 1]) if known.sum() > 8 and np.ptp(roots, axis=1).all() else np.nan
 
 
+def _shifted_unlikeness(image: RealArray) -> float:
+    return min(_unlikeness(image[1:], image[:-1]), _unlikeness(image[:, 1:], image[:, :-1]))
+
+
+def would_show_a_shift(before: RealArray, after: RealArray) -> bool:
+    """Whether `shows_other_pixels` could not miss one pixel's shift of this image, which was taken twice."""
+    return _shifted_unlikeness(before) > 10 * _unlikeness(before, after)
+
+
 def shows_other_pixels(part: RealArray, before: RealArray, after: RealArray) -> bool:
     """Whether a region's image is a pixel or more from the same region of two whole frames. NaN is unknown.
 
     Those two show what noise and jitter do, and one of them against itself what a shift of a pixel does.
     """
-    shifted = min(_unlikeness(before[1:], before[:-1]), _unlikeness(before[:, 1:], before[:, :-1]))
-    noise = _unlikeness(before, after)
+    shifted, noise = _shifted_unlikeness(before), _unlikeness(before, after)
     return _unlikeness(part, before + after) > 2 * noise + max(shifted - noise, 0) / 2

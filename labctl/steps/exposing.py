@@ -53,7 +53,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     region = request.region or instrument.around_hole(request.margin_pixels)
     watched = _watched_pixels(instrument, request, region)
     limits, camera = lab.settings.camera, instrument.camera
-    read = instrument.whole_detector if camera.misplaces_regions else region
+    read = camera.region_to_read(region)
     summed = partial(Exposure.of, surface_m=surface_m, region=region, camera=camera, stated=limits)
     headroom = camera.saturation_counts(limits) - float(np.median(camera.bias_counts[region.slices]))
     dark_rate = np.quantile(camera.dark_counts_per_s[region.slices][watched], 1 - request.may_saturate)

@@ -75,6 +75,27 @@ def test_a_grid_that_the_camera_admits_to_is_found_as_it_connects(rig, driver, m
     assert windows[-1] == Region(6, 8, 12, 8)
 
 
+@pytest.mark.parametrize(("step", "last"), [(8, Region(16, 8, 8, 8)), (5, WHOLE)])
+def test_a_size_that_is_rounded_unsaid_gives_a_coarser_grid_or_else_whole_frames(
+    rig, driver, monkeypatch, step, last
+):
+    rack, settings = rig(devices={"camera.window_grid": (1, 1)})
+    show_pattern(rack)
+    camera, set_window, windows = driver(settings, "camera"), MicroManagerCamera._set_window, []
+
+    def rounded_up(camera, window):
+        windows.append(window)
+        sizes = (size + -size % step * (window != WHOLE) for size in window[2:])
+        set_window(camera, Region(*window[:2], *sizes))
+        return window
+
+    monkeypatch.setattr(MicroManagerCamera, "_set_window", rounded_up)
+    region = Region(17, 9, 6, 3)
+    counts = camera.expose(1e-3, region).counts
+    np.testing.assert_array_equal(counts, PATTERN[region.slices] + len(windows) - 1)
+    assert windows[-1] == last
+
+
 @pytest.mark.parametrize(("asked_s", "true_s"), [(124.6e-6, 140e-6), (10e-6, 35e-6), (1e-3, 1015e-6)])
 def test_an_exposure_that_goes_in_steps_is_reported_as_it_was(rig, driver, make, asked_s, true_s):
     _, settings = rig(camera=make, quirks=["exposure-steps"])

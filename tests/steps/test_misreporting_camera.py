@@ -1,16 +1,21 @@
 """Cameras whose ceiling, exposures or regions are not what they and the bench file say."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 
 from labctl.analysis.regress_files import regress_files
+from labctl.bench.devices import Region
+from labctl.bench.loading import load_bench
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
 from labctl.sensing.exposure_timing import ExposureTiming
 from labctl_simulators.camera import SimulatedCamera
-from tests.steps.running import logged, run
+from labctl_simulators.emulators.rack import Rack
+from tests.steps.running import BENCHES, logged, run
 
 BENCH = "small-realistic"
 
@@ -37,10 +42,17 @@ def calibrated(out, bench=BENCH, changes=None):
     return folder.load("calibration_camera", CameraCalibration), " ".join(summary["warnings"])
 
 
+def regions_read(folder, purpose):
+    frames = (folder.frame(name) for name in folder.frame_names())
+    return [frame.region for frame in frames if frame.purpose == purpose]
+
+
 @pytest.mark.parametrize("bench", [BENCH, "small-laboratory"])
 def test_an_honest_camera_is_taken_at_its_word(tmp_path, bench):
     camera, warnings = calibrated(tmp_path, bench)
     assert (camera.ceiling_counts, camera.misplaces_regions, warnings) == (None, False, "")
+    assert camera.region_grid == (1, 1)
+    assert len(regions_read(RunFolder(tmp_path / "run"), "region check")) == 7
     assert camera.timing.step_s == 0
     assert abs(camera.timing.offset_s) < 3e-7
 
@@ -71,6 +83,44 @@ def test_the_true_length_of_an_exposure_is_found(tmp_path, monkeypatch, step_s, 
     assert warnings == ""
 
 
+def test_a_camera_that_no_grid_explains_is_read_whole(tmp_path, monkeypatch):
+    honest = SimulatedCamera.expose
+
+    def expose(camera, exposure_s, region):
+        moved = region._replace(column=max(region.column - 1, 0))
+        return replace(honest(camera, exposure_s, moved), region=region)
+
+    monkeypatch.setattr(SimulatedCamera, "expose", expose)
+    camera, warnings = calibrated(tmp_path)
+    assert "read whole" in warnings
+    assert camera.region_to_read(Region(30, 40, 5, 5)) == Region(0, 0, 56, 64)
+
+
+@pytest.mark.parametrize(
+    ("make", "layout", "grid"),
+    [
+        ("micro-manager", {"window_grid": (1, 1)}, (2, 8)),
+        ("basler", {"window_grid": (1, 1), "flip_x": True, "transpose": True, "corner": (1, 3)}, (8, 2)),
+    ],
+)
+def test_the_ceiling_and_the_grid_are_found_through_the_drivers(tmp_path, witness, make, layout, grid):
+    if make == "basler":
+        witness("pypylon")
+    changes = {"camera.saturation_counts": 65535, "simulation.camera.full_well_e": 1e6}
+    sensor = load_bench(BENCHES / f"{BENCH}.yaml", changes)
+    quirks = ["shifted-bits", "hidden-window-grid"]
+    with contextlib.closing(Rack(sensor, seed=1, models={"camera": make}, quirks=quirks)) as rack:
+        bench = rack.bench_file(tmp_path / "maps")
+        bench["camera"]["device"] |= layout
+        if "corner" in layout:
+            bench["camera"]["shape"] = (59, 53)
+        (tmp_path / "emulated.yaml").write_text(yaml.safe_dump(bench))
+        camera, warnings = calibrated(tmp_path, tmp_path / "emulated.yaml")
+    assert 0.97 * 65_520 < camera.ceiling_counts < 0.99 * 65_520
+    assert "stop growing at 6552" in warnings and "laser" not in warnings
+    assert (camera.region_grid, camera.misplaces_regions) == (grid, False)
+
+
 def test_a_camera_that_misreports_everything_measures_right_and_its_frames_do_again(tmp_path, monkeypatch):
     misreport(monkeypatch, step_s=35e-6, offset_s=20e-6, low_bits=4, grid=(2, 8))
     changes = {
@@ -81,7 +131,8 @@ def test_a_camera_that_misreports_everything_measures_right_and_its_frames_do_ag
     folder, summary = run(tmp_path / "run", BENCH, changes=changes, target_contrast=3e-10, photons=1e14)
     assert summary["status"] == "completed", summary["error"]
     camera = folder.load("calibration_camera", CameraCalibration)
-    assert camera.misplaces_regions
+    assert (camera.region_grid, camera.misplaces_regions) == ((2, 8), False)
+    assert max(region.rows * region.columns for region in regions_read(folder, "hole")) < 56 * 64 / 3
     assert 63_000 < camera.ceiling_counts < 65_520
     assert summary["relative_error"] < 0.02
     assert summary["error_over_sigma"] < 2

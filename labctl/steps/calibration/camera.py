@@ -11,7 +11,8 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
 from labctl.sensing.photon_transfer import clear_of, electrons_per_count, loss_per_count
-from labctl.steps.calibration.camera_reports import with_ceiling, with_regions_tested, with_timing
+from labctl.steps.calibration.camera_regions import with_regions_tested
+from labctl.steps.calibration.camera_reports import with_ceiling, with_timing
 from labctl.steps.calibration.patterns import random_pattern
 from labctl.steps.exposing import Request, expose, highest_power_w
 

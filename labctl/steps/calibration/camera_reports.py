@@ -1,18 +1,17 @@
-"""Testing with light what a camera and its bench file say: the ceiling, the exposures and the regions."""
+"""Testing with light what a camera and its bench file say: the ceiling and the exposures."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from labctl.arrays import RealArray
-from labctl.bench.devices import Region
 from labctl.engine import Lab
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.frames import StoredFrame
 from labctl.sensing.exposure_timing import ExposureTiming, fit_timing, relative_light
-from labctl.sensing.photon_transfer import level_of_stall, shows_other_pixels
+from labctl.sensing.photon_transfer import level_of_stall
 from labctl.steps.calibration.patterns import random_pattern
 from labctl.steps.exposing import frame_of_energy, highest_power_w, steady_frame
 
@@ -30,8 +29,6 @@ _FIRST_LOOK, _TIMING_FRAMES = 10, 64
 _LINEAR_SHARE = 0.3
 #: Light that follows the exposure to this share, rms, needs no correction; worse than the second is named.
 _TRUE_TIMING, _POOR_TIMING = 0.004, 0.02
-#: Corners of the regions that are tested, in shares of the detector.
-_CORNERS = (0.13, 0.29, 0.42, 0.58)
 
 
 def with_ceiling(lab: Lab, instrument: Instrument, longest_s: float) -> CameraCalibration:
@@ -146,32 +143,3 @@ class _Series:
         self._lab.progress("Timing the camera", count, count)
         reported_s, light = np.transpose(self._rows)
         return reported_s, light
-
-
-def with_regions_tested(lab: Lab, instrument: Instrument, energy_j: float) -> CameraCalibration:
-    """Compare small regions of a speckle pattern with the same pixels of the whole detector."""
-    camera, limits = instrument.camera, lab.settings.camera
-    lab.mirror.apply(random_pattern(instrument, 0, 0.6))
-
-    def image(region: Region) -> RealArray:
-        frame, _ = frame_of_energy(lab, camera, energy_j, limits.max_exposure_s, region, "region check")
-        is_bad = (frame.counts >= camera.saturation_counts(limits)) | camera.bad[region.slices]
-        return np.where(is_bad, np.nan, frame.counts - camera.bias_counts[region.slices])
-
-    rows, columns = limits.shape
-    regions = [
-        Region(int(share * rows) | 1, int(share * columns) | 1, rows // 4 | 1, columns // 4 | 1)
-        for share in _CORNERS
-    ]
-    before = image(instrument.whole_detector)
-    parts = [(region, image(region)) for region in (instrument.region, *regions)]
-    after = image(instrument.whole_detector)
-    for region, part in parts:
-        if shows_other_pixels(part, before[region.slices], after[region.slices]):
-            lab.warn(
-                f"Asked for {region.rows} × {region.columns} pixels from row {region.row}, column "
-                f"{region.column}, the camera sent others. So every frame is read whole and cropped, which "
-                "is slower. To avoid that, give its driver the camera's grid (camera.device.window_grid)."
-            )
-            return replace(camera, misplaces_regions=True)
-    return camera
