@@ -31,3 +31,7 @@ class RecordError(LabctlError):
 
 class Aborted(BaseException):
     """The operator stopped the run. Not an Exception, so that no script swallows it by accident."""
+
+
+def describe_error(error: BaseException) -> str:
+    return str(error) if isinstance(error, LabctlError) else f"{type(error).__name__}: {error}"

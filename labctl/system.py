@@ -19,6 +19,8 @@ from typing import Any
 
 #: Windows delivers no Ctrl-C during a wait on a lock, so none may last longer than this.
 LONGEST_WAIT_S = 0.2
+#: Each limits the threads of one BLAS library.
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 _KEY_NAMES = {"SIGINT": "Ctrl-C", "SIGBREAK": "Ctrl-Break", "SIGQUIT": "Ctrl-\\", "SIGTSTP": "Ctrl-Z"}
 # These end a process unless it has a use for them.
@@ -209,6 +211,13 @@ def quoted(word: str) -> str:
 def apart_from_ctrl_c() -> dict[str, Any]:
     """Options for `subprocess.Popen` that keep the terminal's Ctrl-C from the child."""
     return {"creationflags": _CREATE_NEW_PROCESS_GROUP} if is_windows() else {"process_group": 0}
+
+
+def user_name() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return "an unknown user"
 
 
 def core_count() -> int:

@@ -94,7 +94,13 @@ def _picture(measured: Measured, comparison: Comparison) -> bytes:
         # A side that is far fainter than the other gets a scale of its own, or it would be black.
         peak = np.nanmax(intensity) if 0 < np.nanmax(intensity) < brightest / 30 else brightest
         _map(
-            axes, measured, intensity, f"{title} intensity", "contrast", LogNorm(peak / 1e3, peak), "inferno"
+            axes,
+            measured,
+            intensity,
+            f"{title} intensity",
+            unit="contrast",
+            norm=LogNorm(peak / 1e3, peak),
+            colours="inferno",
         )
     pulls = comparison.residual_over_sigma
     size = np.abs(pulls) / np.sqrt(2)
@@ -103,9 +109,9 @@ def _picture(measured: Measured, comparison: Comparison) -> bytes:
         measured,
         size,
         "Residual over its error bar",
-        "σ",
-        Normalize(0, max(3, np.nanmax(size))),
-        "viridis",
+        unit="σ",
+        norm=Normalize(0, max(3, np.nanmax(size))),
+        colours="viridis",
     )
 
     for part, name in ((np.real, "real"), (np.imag, "imaginary")):

@@ -11,9 +11,9 @@ from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
 from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.guard.light import StageState
-from labctl.bench.guard.supervisor import Listener, describe_error, describe_safety
+from labctl.bench.guard.supervisor import Listener, describe_safety
 from labctl.bench.settings import ROLES, BenchSettings
-from labctl.errors import DeviceError, InputError, LabctlError, LimitError, UnsafeError
+from labctl.errors import DeviceError, InputError, LabctlError, LimitError, UnsafeError, describe_error
 
 __all__ = ["ROLES", "Bench", "BenchState", "StageState", "is_simulated", "open_bench"]
 
@@ -48,7 +48,9 @@ def open_bench(
         devices, failures = {}, []
         for role in settings.device_sections:
             try:
-                context = BackendContext(role, settings, clock, seed, attempt, ask, shared)
+                context = BackendContext(
+                    role, settings, clock, seed=seed, attempt=attempt, ask=ask, shared=shared
+                )
                 devices[role] = connections.enter_context(connect(context))
             except Exception as error:
                 failures.append(f"{role}: {describe_error(error)}")

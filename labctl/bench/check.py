@@ -13,9 +13,8 @@ from labctl.bench.band import Band, TuningRange
 from labctl.bench.devices import Region, warnings_of
 from labctl.bench.drive import largest_step
 from labctl.bench.geometry import lit_actuators
-from labctl.bench.guard.supervisor import describe_error
 from labctl.bench.settings import BenchSettings
-from labctl.errors import DeviceError
+from labctl.errors import DeviceError, describe_error
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,9 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
         for role, section in settings.device_sections.items():
             backend = section.backend
             try:
-                context = BackendContext(role, settings, clock, 0, 0, ask_at_terminal, shared)
+                context = BackendContext(
+                    role, settings, clock, seed=0, attempt=0, ask=ask_at_terminal, shared=shared
+                )
                 device = connections.enter_context(connect(context))
                 read = _READERS.get(role, _read_nothing)
                 text = f"{device.describe()}: {read(device, settings)}"

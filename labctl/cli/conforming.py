@@ -6,12 +6,11 @@ import typer
 
 from labctl.bench.assembly import ROLES, Bench, open_bench
 from labctl.bench.conformance import Check, checks
-from labctl.bench.guard.supervisor import describe_error
 from labctl.bench.settings import BenchSettings
 from labctl.cli.terminal import ask_at_terminal
 from labctl.engine.control import ABORTED_STATUS, Control
 from labctl.engine.signals import Interrupts
-from labctl.errors import Aborted, DeviceError
+from labctl.errors import Aborted, DeviceError, describe_error
 
 
 def check_conformance(settings: BenchSettings, may_move: bool) -> None:

@@ -1,7 +1,6 @@
 """One owner for a bench, and one for a run folder. The system frees a lock when its process dies."""
 
 import contextlib
-import getpass
 import hashlib
 import os
 import socket
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from filelock import FileLock, Timeout
 
 from labctl.errors import DeviceError, RecordError
-from labctl.system import common_folder
+from labctl.system import common_folder, user_name
 
 if TYPE_CHECKING:
     from labctl.bench.settings import BenchSettings
@@ -110,7 +109,7 @@ def _take(path: Path, purpose: str, held: contextlib.ExitStack) -> str | None:
         return _read_note(path)
     note = _note_path(path)
     since = time.strftime("%Y-%m-%d %H:%M:%S")
-    text = f"{_user()} on {socket.gethostname()} (process {os.getpid()}, {purpose}, since {since})"
+    text = f"{user_name()} on {socket.gethostname()} (process {os.getpid()}, {purpose}, since {since})"
     # The note only informs: a full disk must not keep an operator from the bench.
     with contextlib.suppress(OSError):
         note.unlink(missing_ok=True)
@@ -122,10 +121,3 @@ def _take(path: Path, purpose: str, held: contextlib.ExitStack) -> str | None:
 def _remove(note: Path) -> None:
     with contextlib.suppress(OSError):  # Windows refuses while another process reads it.
         note.unlink()
-
-
-def _user() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):
-        return "an unknown user"

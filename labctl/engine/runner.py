@@ -99,7 +99,14 @@ def run_procedure(
         if bench is None and not is_owned:
             held.enter_context(own_bench(plan.settings, f"running {plan.script.name}"))
         attempt = Attempt(
-            plan, description, History(), open_records, control or Control(), on_event, who, on_bench
+            plan,
+            description,
+            History(),
+            open_records,
+            control=control or Control(),
+            on_event=on_event,
+            who=who,
+            on_bench=on_bench,
         )
         return attempt.run(bench, report, handle_signals)
 
@@ -147,7 +154,14 @@ def resume_run(
             held.enter_context(own_bench(plan.settings, f"resuming {run.path}"))
         history = read_history(content.entries)
         attempt = Attempt(
-            plan, description, history, open_records, control or Control(), on_event, who, on_bench
+            plan,
+            description,
+            history,
+            open_records,
+            control=control or Control(),
+            on_event=on_event,
+            who=who,
+            on_bench=on_bench,
         )
         attempt.opening = {"accepted": resume.accepted, "torn": content.torn[:2000].decode(errors="replace")}
         if correction:

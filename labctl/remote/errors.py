@@ -84,7 +84,3 @@ def code_of(error: BaseException) -> int:
 
 def error_of(code: int, message: str) -> BaseException:
     return _CLASSES.get(code, RemoteError)(message)
-
-
-def message_of(error: BaseException) -> str:
-    return str(error) if isinstance(error, LabctlError) else f"{type(error).__name__}: {error}"

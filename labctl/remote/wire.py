@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from pydantic_core import from_json, to_json
 
-from labctl.errors import InputError
-from labctl.remote.errors import ParseError, RequestError, code_of, message_of
+from labctl.errors import InputError, describe_error
+from labctl.remote.errors import ParseError, RequestError, code_of
 
 PROTOCOL_VERSION = 1
 #: A request, all frames together. The largest mirror map takes an eighth of it.
@@ -151,7 +151,7 @@ class Answer(NamedTuple):
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Answer":
-        message = message_of(error).encode(errors="replace").decode()[:2000]
+        message = describe_error(error).encode(errors="replace").decode()[:2000]
         return cls(b'"error":' + dumps({"code": code_of(error), "message": message}))
 
     @property

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+from labctl.system import THREAD_VARIABLES
 
 
 def failed_row(error: str) -> dict[str, Any]:
@@ -37,7 +37,7 @@ class Launcher:
                     stdin=subprocess.PIPE,
                     stdout=output,
                     stderr=output,
-                    env=os.environ | dict.fromkeys(_THREAD_VARIABLES, "1"),
+                    env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1"),
                     start_new_session=True,
                 ) as process,
             ):

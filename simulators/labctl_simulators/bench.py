@@ -42,20 +42,20 @@ class SimulatedBench:
         self.laser = SimulatedLaser(truth, noise("laser"), clock)
         self.polarizer = SimulatedStage(
             truth.stages,
-            settings.polarizer.aligned_deg,
-            stream(seed, "first stage"),
-            noise("polarizer"),
-            clock,
+            passes_x_deg=settings.polarizer.aligned_deg,
+            faults=stream(seed, "first stage"),
+            noise=noise("polarizer"),
+            clock=clock,
             sense=1 if settings.polarizer.sense == "x-to-y" else -1,
         )
         self.analyzer = SimulatedStage(
             truth.stages,
-            settings.analyzer.crossed_deg - 90,
-            stream(seed, "second stage"),
-            noise("analyzer"),
-            clock,
-            truth.faults.analyzer_jams_after_moves,
-            truth.faults.analyzer_slips,
+            passes_x_deg=settings.analyzer.crossed_deg - 90,
+            faults=stream(seed, "second stage"),
+            noise=noise("analyzer"),
+            clock=clock,
+            jams_after_moves=truth.faults.analyzer_jams_after_moves,
+            slips=truth.faults.analyzer_slips,
             sense=1 if settings.analyzer.sense == "x-to-y" else -1,
         )
         self.filter = SimulatedFilter(settings.band)
@@ -65,12 +65,12 @@ class SimulatedBench:
         self.camera = SimulatedCamera(
             settings.camera,
             truth.camera,
-            self._light_w,
-            self.mirror,
-            stream(seed, "pixels"),
-            noise("camera"),
-            Drift(noise("bias"), _BIAS_TIME_S),
-            clock,
+            light=self._light_w,
+            mirror=self.mirror,
+            faults=stream(seed, "pixels"),
+            noise=noise("camera"),
+            bias_wander=Drift(noise("bias"), _BIAS_TIME_S),
+            clock=clock,
         )
 
     def true_fields(

@@ -7,6 +7,7 @@ from pathlib import Path
 from astropy.io import fits
 
 from labctl.engine.control import Control
+from labctl.engine.runner import resume_run
 from labctl.records.folder import RunFolder
 
 SURVEY = Path(__file__).parent / "scripts" / "survey.py"
@@ -39,6 +40,10 @@ def abort_at(kind, count):
             control.abort("the test")
 
     return {"control": control, "on_event": on_event, "report": False}
+
+
+def resume(folder, **arguments):
+    return resume_run(folder, report=False, **arguments)
 
 
 def journal(folder):

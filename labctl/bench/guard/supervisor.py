@@ -12,7 +12,7 @@ import numpy as np
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Device
 from labctl.bench.settings import BenchSettings
-from labctl.errors import Aborted, DeviceError, LabctlError, LimitError
+from labctl.errors import Aborted, DeviceError, LabctlError, LimitError, describe_error
 
 #: Told (role, action, details) after every command and reading.
 Listener = Callable[[str, str, dict[str, Any]], None]
@@ -156,10 +156,6 @@ class Guard(Generic[Backing]):
         if not isinstance(value, bool | np.bool_):
             raise LimitError(f"{self.role} command refused: {name} is {value!r}; give true or false")
         return bool(value)
-
-
-def describe_error(error: BaseException) -> str:
-    return str(error) if isinstance(error, LabctlError) else f"{type(error).__name__}: {error}"
 
 
 def describe_safety(failures: list[str]) -> str:

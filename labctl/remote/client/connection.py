@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import getpass
 import itertools
 import json
 import time
@@ -26,6 +25,7 @@ from labctl.remote.errors import (
     error_of,
 )
 from labctl.remote.keys import read_client_key
+from labctl.system import user_name
 
 _SLICE_S = 0.25
 _FIRST_RETRY_S = 1.0
@@ -52,7 +52,7 @@ class Connection:
         self._idle: list[zmq.Socket[bytes]] = []
         self._ids = itertools.count(1)
         self._server_id: str | None = None
-        self._user = _login_name()
+        self._user = user_name()[:64]
 
     def open_socket(self, kind: int, port: int, **options: int) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
@@ -216,10 +216,3 @@ def _result(reply: dict[str, Any]) -> Any:
     if "error" in reply:
         raise error_of(reply["error"]["code"], reply["error"]["message"])
     return reply["result"]
-
-
-def _login_name() -> str:
-    try:
-        return getpass.getuser()[:64]
-    except (OSError, KeyError):
-        return "unknown"

@@ -1,12 +1,12 @@
 """The parameters of every method. Types are strict: the text "false" must never switch a laser on."""
 
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from labctl.remote.server.setup import DEVICES, DeviceName
 from labctl.remote.wire import MAX_CHUNK_BYTES
 
-DeviceName = Literal["laser", "mirror", "polarizer", "analyzer", "camera", "monitor", "filter"]
 Name = Annotated[str, Field(min_length=1, max_length=255)]
 Text = Annotated[str, Field(max_length=10_000)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
@@ -70,7 +70,7 @@ class AnswerPrompt(Command):
 
 
 class Claim(Command):
-    devices: Annotated[list[DeviceName], Field(min_length=1, max_length=7)]
+    devices: Annotated[list[DeviceName], Field(min_length=1, max_length=len(DEVICES))]
     lease_s: Annotated[float, Field(ge=0.5, le=600.0)] = 10.0
 
 

@@ -1,11 +1,11 @@
 """Reading the server's run folders, and nothing outside them."""
 
-import json
 import os
 from pathlib import Path
 from typing import Any
 
 from labctl.errors import InputError, RecordError
+from labctl.records.atomic import read_json
 
 
 class RunFiles:
@@ -74,7 +74,6 @@ def _is_served(root: Path, path: Path) -> bool:
 
 def _read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError):
+        return read_json(path)
+    except RecordError:
         return {}
-    return content if isinstance(content, dict) else {}

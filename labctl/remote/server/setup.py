@@ -1,7 +1,7 @@
 """What a server is started with. Its worker is handed the same."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 from pydantic import BaseModel
 
@@ -9,7 +9,8 @@ from labctl.remote.addresses import Address
 from labctl.remote.keys import KeyFolder
 
 #: The laser comes first, wherever devices are made safe in turn.
-DEVICES = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor", "filter")
+DeviceName = Literal["laser", "mirror", "polarizer", "analyzer", "camera", "monitor", "filter"]
+DEVICES: tuple[str, ...] = get_args(DeviceName)
 
 
 class Setup(BaseModel):

@@ -21,7 +21,6 @@ OnAnswer = Callable[[wire.Answer], None]
 WORKER_DIED = wire.Answer.of_error(
     DeviceError("the server's worker process ended unexpectedly; see the server's output")
 )
-_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class WorkerProcess:
@@ -132,6 +131,6 @@ class WorkerProcess:
 
 def _environment() -> dict[str, str]:
     """Leave one core out of the algebra, for answering. An operator's own choice stands."""
-    if any(name in os.environ for name in _THREAD_VARIABLES):
+    if any(name in os.environ for name in system.THREAD_VARIABLES):
         return dict(os.environ)
-    return {**os.environ, **dict.fromkeys(_THREAD_VARIABLES, str(max(system.core_count() - 1, 1)))}
+    return {**os.environ, **dict.fromkeys(system.THREAD_VARIABLES, str(max(system.core_count() - 1, 1)))}

@@ -12,9 +12,9 @@ from labctl.bench.assembly import Bench, BenchState, open_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.control import Control
 from labctl.engine.runner import RunOutcome, resume_run, run_procedure
-from labctl.errors import Aborted, DeviceError, InputError, RecordError, UnsafeError
+from labctl.errors import Aborted, DeviceError, InputError, RecordError, UnsafeError, describe_error
 from labctl.remote.direct import call_device
-from labctl.remote.errors import StoppedError, message_of
+from labctl.remote.errors import StoppedError
 from labctl.remote.server.setup import DEVICES, Setup
 from labctl.remote.worker.procedures import Procedures
 from labctl.remote.worker.reporter import Reporter
@@ -96,7 +96,7 @@ class BenchHolder:
                 status, error, failure = outcome.status, outcome.error, outcome.failure
             except BaseException as caught:
                 status = "aborted" if isinstance(caught, Aborted) else "failed"
-                error, failure = str(caught) if status == "aborted" else message_of(caught), caught
+                error, failure = str(caught) if status == "aborted" else describe_error(caught), caught
             self._bench = self.run_control = None
             self._reporter.report(state=None, progress=None, prompt=None)
             self._is_left_safe = not (isinstance(failure, DeviceError) or self._unconfirmed)

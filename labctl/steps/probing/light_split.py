@@ -66,7 +66,9 @@ def split_light(
         )
         belief = FieldBelief.around(hole.field, 1e3 * contrast)
         first_probe = repeat * pairs_needed(instrument)
-        belief, _ = sense_field(lab, instrument, controller, unprobed, belief, photons, first_probe)
+        belief, _ = sense_field(
+            lab, instrument, controller, unprobed, belief, photons=photons, first_probe=first_probe
+        )
         image, variance = instrument.contrast(unprobed)
         repeats.append((image, belief.field))
         noise += variance / _REPEATS**2
@@ -87,13 +89,13 @@ def split_light(
     incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross - chromatic, np.nan)
     companion = _find_companion(instrument, hole, incoherent, variance, noise)
     split = LightSplit(
-        hole.pixels,
-        images.mean(axis=0),
-        intensity(field) + chromatic,
-        cross,
-        incoherent,
-        np.sqrt(variance + noise),
-        companion,
+        pixels=hole.pixels,
+        total=images.mean(axis=0),
+        dominant=intensity(field) + chromatic,
+        cross=cross,
+        incoherent=incoherent,
+        incoherent_sigma=np.sqrt(variance + noise),
+        companion=companion,
     )
     lab.keep("light_split", split)
     lab.summarize(
