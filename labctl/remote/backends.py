@@ -26,7 +26,9 @@ from labctl.remote.client.devices import (
     RemoteMonitor,
     RemoteStage,
 )
-from labctl.remote.errors import LeaseError, MethodError, RemoteError, RestartedError
+from labctl.remote.errors import LeaseError, MethodError, RemoteError, RestartedError, StoppedError
+
+_STAGE_READINGS = ("is_inserted", "angle_deg", "needs_homing")
 
 
 class RemoteOptions(Section):
@@ -149,7 +151,17 @@ class _Camera(_BenchDevice, RemoteCamera):
 
 
 class _Stage(_BenchDevice, RemoteStage):
-    pass
+    # Its server's guard can lower the light only if it has the laser too.
+    allows_polling = True
+
+    def _call(self, action: str, patience_s: float = PATIENCE_S, **params: Any) -> Any:
+        try:
+            return super()._call(action, patience_s, **params)
+        except DeviceError as error:
+            # The safe state cuts short whatever it overtakes. A poll that it meets is no fault.
+            if action in _STAGE_READINGS and isinstance(error.__cause__, StoppedError):
+                return super()._call(action, patience_s, **params)
+            raise
 
 
 class _Laser(_BenchDevice, RemoteLaser):

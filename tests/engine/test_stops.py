@@ -51,6 +51,9 @@ PROGRAM = """
 from labctl.engine import runner, signals
 signals.SCRIPT_PATIENCE_S = {patience_s}
 signals.DEVICE_PATIENCE_S = {limit_s}
+if {way!r} == "silent device":
+    # The last resort follows the limit by a tenth of it, which here would be a race.
+    signals.faulthandler.dump_traceback_later = lambda *_, **__: None
 for number in range(3):
     print(runner.run_procedure("script.py", "bench.yaml", parameters={{"way": {way!r}}}, out=f"run{{number}}",
                                report=False).status, flush=True)
@@ -123,6 +126,16 @@ def test_a_script_that_blocks_every_thread_after_the_stop_is_ended_too(bench):
         process.terminate()
         assert process.wait(60) != 0
     assert not bench.is_laser_on()
+
+
+def test_a_device_that_never_answers_has_the_process_ended_and_is_not_called_safe(bench):
+    with running(bench, "silent device", limit_s=0.2) as process:
+        wait_until_stuck(bench, process)
+        (bench.folder / "silent").touch()
+        process.terminate()
+        assert process.wait(60) == 130
+        error = process.stderr.read()
+    assert "a device did not answer within 0.2 s" in error and "The safe state is NOT confirmed" in error
 
 
 def test_a_script_s_own_alarm_and_children_do_not_stop_it(bench):

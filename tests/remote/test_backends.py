@@ -1,5 +1,7 @@
 """The `remote` backend: a bench whose devices are on other computers."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -51,3 +53,37 @@ def test_the_camera_and_the_mirror_may_be_on_different_servers(served, small_ben
     settings = remote_bench(small_bench, {"mirror": far.address}, timeout_s=0.2)
     with pytest.raises(DeviceError, match="mirror: no answer"), open_bench(settings):
         pass
+
+
+@pytest.fixture
+def borrowed_stages(served, small_bench):
+    """Crossed, at full power. The laser is this computer's, so the server's guard cannot lower it."""
+    settings = remote_bench(small_bench, dict.fromkeys(("polarizer", "analyzer"), served.address))
+    with open_bench(settings) as bench:
+        for stage, angle_deg in ((bench.polarizer, 0.0), (bench.analyzer, 90.0)):
+            stage.rotate(angle_deg)
+            stage.set_inserted(True)
+        bench.laser.set_power(1.0)
+        bench.laser.set_emission(True)
+        yield bench
+        for name in ("knocked", "slow"):
+            (served.folder / name).unlink(missing_ok=True)
+
+
+def test_a_remote_stage_moved_between_commands_lowers_the_light_here(served, borrowed_stages):
+    laser = borrowed_stages.laser
+    assert laser.power_fraction() == 1.0
+    (served.folder / "knocked").touch()
+    until(lambda: laser.power_fraction() == borrowed_stages.settings.laser.max_open_power_fraction)
+
+
+def test_a_reading_that_the_safe_state_overtakes_is_no_fault(served, borrowed_stages):
+    borrowed_stages.laser.set_emission(False)
+    (served.folder / "slow").touch()
+    readings = len(served.calls("analyzer", "angle_deg"))
+    with ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(borrowed_stages.analyzer.angle_deg)
+        until(lambda: len(served.calls("analyzer", "angle_deg")) > readings)
+        borrowed_stages.analyzer.make_safe()
+        (served.folder / "slow").unlink()
+        assert reading.result() == pytest.approx(90.0)

@@ -1,10 +1,12 @@
 """A backend that writes down each call before a simulated device takes it, for another process to read.
 
 Its polarizer is slow: a turn to N degrees takes N seconds. Its laser cannot be made safe while the
-folder holds a file named `stuck`.
+folder holds a file named `stuck`, and never answers that call while it holds `silent`. Its analyzer is
+45° off while the folder holds `knocked`, and a reading of its angle waits for as long as there is `slow`.
 """
 
 import json
+import time
 from pathlib import Path
 
 from labctl.bench.backend import Backend
@@ -35,6 +37,13 @@ class Witness:
                 file.write(json.dumps([self._role, action, *plain]) + "\n")
             if (self._role, action) == ("laser", "make_safe") and self._log.with_name("stuck").exists():
                 raise DeviceError("its shutter is stuck")
+            delay = {("laser", "make_safe"): "silent", ("analyzer", "angle_deg"): "slow"}.get(
+                (self._role, action)
+            )
+            while delay and self._log.with_name(delay).exists():
+                time.sleep(0.01)
+            if (self._role, action) == ("analyzer", "angle_deg") and self._log.with_name("knocked").exists():
+                return method() + 45.0
             if (self._role, action) == ("polarizer", "rotate"):
                 self._clock.sleep(arguments[0])
             return method(*arguments)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import time
 from typing import Any
 
@@ -18,6 +19,8 @@ HEARING_S = 3.0
 ENDING_S = 5.0
 #: and one that has not made the bench safe and free this long after the stop, for whatever reason.
 LIMIT_S = 30.0
+#: The devices get this long to open after that. A worker that is still starting is then ended for good.
+OPENING_S = 60.0
 
 
 class EmergencyStop:
@@ -29,6 +32,8 @@ class EmergencyStop:
         #: For each open call about a stop: when the worker is ended if it has not answered, and why.
         self._deadlines: list[tuple[float, str]] = []
         self.is_starting = False
+        #: A start may take any time, unless a stop waits for it.
+        self._start_deadline_s = math.inf
         #: A worker that never got as far as opening the bench is not replaced, since the next would fail too.
         self._has_worked = False
         worker.on_death = self._replace_worker
@@ -38,7 +43,7 @@ class EmergencyStop:
             self.is_starting, self._has_worked = False, not answer.is_error
             done(answer)
 
-        self.is_starting, self._has_worked = True, False
+        self.is_starting, self._has_worked, self._start_deadline_s = True, False, math.inf
         self._worker.start(self._setup, started)
 
     def engage(self, who: str, done: OnAnswer) -> None:
@@ -49,16 +54,16 @@ class EmergencyStop:
                 if answer is WORKER_DIED and tries > 1 and self._worker.is_alive:
                     confirm(tries - 1)
                 else:
-                    done(_as_unsafe(answer))
+                    done(self._as_unsafe(answer))
 
-            self._worker.call("reopen", {}, reopened)
+            self._call_within(OPENING_S, who, "reopen", {}, reopened)
 
         def answered(answer: wire.Answer) -> None:
             is_unknown = answer is WORKER_DIED or answer.content() is False
             if is_unknown and self._worker.is_alive:
                 confirm(tries=2)
             else:
-                done(_as_unsafe(answer) if answer.is_error else wire.Answer.of_result(None))
+                done(self._as_unsafe(answer) if answer.is_error else wire.Answer.of_result(None))
 
         # The worker first: saving the queue may wait for the disk.
         self.stop_worker(who, answered)
@@ -82,7 +87,9 @@ class EmergencyStop:
             done(answer)
 
         self._call_within(LIMIT_S, who, "stop", {"who": who}, stopped)
-        if not was_starting:
+        if was_starting:
+            self._limit_start()
+        else:
             self._call_within(HEARING_S, who, "ping", {}, lambda answer: None)
 
     def reset(self, done: OnAnswer) -> None:
@@ -108,6 +115,11 @@ class EmergencyStop:
     def tick(self) -> None:
         if self._deadlines and time.monotonic() > min(self._deadlines)[0]:
             self._end_worker(min(self._deadlines)[1])
+        elif self.is_starting and time.monotonic() > self._start_deadline_s:
+            self._end_worker(f"the devices did not open within {OPENING_S:g} s")
+
+    def _limit_start(self) -> None:
+        self._start_deadline_s = min(self._start_deadline_s, time.monotonic() + OPENING_S)
 
     def _call_within(
         self, limit_s: float, who: str, method: str, params: dict[str, Any], done: OnAnswer
@@ -133,7 +145,7 @@ class EmergencyStop:
 
         def started(answer: wire.Answer) -> None:
             if answer.is_error:
-                self._scheduler.stop(_as_unsafe(answer).content()["message"])
+                self._scheduler.stop(self._as_unsafe(answer).content()["message"])
             else:
                 self._worker.log(f"The worker was replaced ({cause}), and the bench is safe.", "error")
 
@@ -141,12 +153,12 @@ class EmergencyStop:
         if self._has_worked:
             logging.getLogger(__name__).error("Replacing the worker: %s", cause)
             self.start_worker(started)
+            self._limit_start()
 
-
-def _as_unsafe(answer: wire.Answer) -> wire.Answer:
-    if not answer.is_error:
-        return answer
-    message = answer.content()["message"]
-    return wire.Answer.of_error(
-        UnsafeError(f"the safe state is NOT confirmed, so check the bench: {message}")
-    )
+    def _as_unsafe(self, answer: wire.Answer) -> wire.Answer:
+        if not answer.is_error:
+            return answer
+        cause = (answer is WORKER_DIED and self._worker.killed_because) or answer.content()["message"]
+        return wire.Answer.of_error(
+            UnsafeError(f"the safe state is NOT confirmed, so check the bench: {cause}")
+        )

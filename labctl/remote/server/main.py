@@ -9,7 +9,7 @@ from types import FrameType
 from filelock import FileLock, Timeout
 
 from labctl import system
-from labctl.errors import InputError, LabctlError
+from labctl.errors import InputError, LabctlError, UnsafeError
 from labctl.remote import wire
 from labctl.remote.errors import error_of
 from labctl.remote.server.dispatcher import Dispatcher
@@ -46,6 +46,10 @@ def serve(setup: Setup, say: Callable[[str], None]) -> None:
             f"{service.worker.report['events_port']}, runs in {setup.runs_folder}"
         )
         listener.run(Dispatcher(service, journal, listener.reply).handle, shutdown.tick)
+        if not service.worker.is_alive:
+            raise UnsafeError(
+                "no worker could open the devices, so the safe state is NOT confirmed; check the bench"
+            )
 
 
 def _start(service: Service, listener: Listener) -> None:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from labctl.errors import InputError, RecordError
+from labctl.errors import InputError, RecordError, UnsafeError
 from labctl.remote import NoAnswerError, RestartedError
 from labctl.remote.server.jobs import JobQueue
 from tests.remote.served import PATIENCE_S, Served, start_question, until
@@ -116,6 +116,32 @@ def test_a_server_with_a_stuck_script_does_not_outlive_sigterm(tmp_path):
         assert served.wait() == 0
     assert not served.is_laser_on()
     assert JobQueue(served.runs / ".server" / "small" / "queue.json").find(1).state == "waiting"
+
+
+class Impatient(Served):
+    """Its limits for a silent device are short. The device stays silent, so their length decides nothing."""
+
+    def command(self, *options):
+        python, _, _, *words = super().command(*options)
+        program = (
+            "from labctl.remote.server import emergency_stop as stop; from labctl.__main__ import main; "
+            "stop.LIMIT_S = stop.OPENING_S = 0.2; main()"
+        )
+        return [python, "-c", program, *words]
+
+
+def test_a_device_that_never_answers_holds_up_neither_a_stop_nor_the_server_s_end(tmp_path):
+    with Impatient(tmp_path) as served, served.client() as client:
+        (tmp_path / "silent").touch()
+        with pytest.raises(UnsafeError, match=r"NOT confirmed.*within 0\.2 s"):
+            client.emergency_stop()
+        (tmp_path / "silent").unlink()
+        client.reset()
+        start_question(client)
+
+        (tmp_path / "silent").touch()
+        served.process.terminate()
+        assert served.wait() != 0
 
 
 @pytest.mark.parametrize(
