@@ -154,14 +154,21 @@ class _Stage(_BenchDevice, RemoteStage):
     # Its server's guard can lower the light only if it has the laser too.
     allows_polling = True
 
+    def __init__(self, options: RemoteOptions, context: BackendContext) -> None:
+        # A poll waits behind any exposure on the same server.
+        self._exposing_s = 5 * context.settings.camera.max_exposure_s
+        super().__init__(options, context)
+
     def _call(self, action: str, patience_s: float = PATIENCE_S, **params: Any) -> Any:
-        try:
-            return super()._call(action, patience_s, **params)
-        except DeviceError as error:
-            # The safe state cuts short whatever it overtakes. A poll that it meets is no fault.
-            if action in _STAGE_READINGS and isinstance(error.__cause__, StoppedError):
-                return super()._call(action, patience_s, **params)
-            raise
+        if action in _STAGE_READINGS:
+            patience_s += self._exposing_s
+            try:
+                return super()._call(action, patience_s)
+            except DeviceError as error:
+                # The safe state cuts short whatever it overtakes. A poll that it meets is no fault.
+                if not isinstance(error.__cause__, StoppedError):
+                    raise
+        return super()._call(action, patience_s, **params)
 
 
 class _Laser(_BenchDevice, RemoteLaser):

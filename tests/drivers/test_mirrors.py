@@ -82,10 +82,12 @@ def test_an_electrostatic_mirror_follows_the_square_of_the_voltage(rig, driver, 
 
 def test_closing_a_boston_mirror_leaves_it_at_zero_volts_after_its_flat(rig):
     rack, settings = rig()
+    before, send = [], rack.mirror.on_send
+    rack.mirror.on_send = lambda packed: (before.append(rack.mirror.command), send(packed))[1]
     with open_bench(settings) as bench:
         bench.mirror.apply(SURFACE_M)
-        heard = rack.mirror.command
-    assert heard.any() and not rack.mirror.command.any()
+    np.testing.assert_allclose(before[-1][rack.mirror.wiring], rack.mirror.flat)
+    assert not rack.mirror.command.any()
 
 
 def test_electronics_with_far_more_channels_are_doubted_or_refused(rig, driver):
