@@ -23,7 +23,7 @@ from labctl.optics.coatings import Coating
 from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.mirror import Actuation, MirrorGeometry, radians_per_metre
 from labctl.optics.models import MatrixModel, Model, PropagatedModel
-from labctl.optics.propagation import centred_grid
+from labctl.optics.propagation import resampled
 from labctl.optics.train import Beam, jones_pupil
 
 #: Raise it when the same settings come to give other matrices, so that caches are rebuilt.
@@ -49,17 +49,16 @@ def command_rad_per_m(settings: BenchSettings) -> float:
     return settings.mirror.phase_sign * radians_per_metre(settings.optics.wavelength_m)
 
 
+def jones_pupil_from_file(path: Path, coordinates: RealArray) -> ComplexArray:
+    from labctl.instrument.outside_model import load_jones_pupil
+
+    return resampled(load_jones_pupil(path), coordinates)
+
+
 def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
     """Before and after the focal mask."""
     if optics.jones_pupil is not None:
-        from labctl.instrument.outside_model import load_jones_pupil
-
-        traced = load_jones_pupil(optics.jones_pupil)
-        along_y, along_x = (
-            np.array([np.interp(coordinates, centred_grid(count, 1 / count), unit) for unit in np.eye(count)])
-            for count in traced.shape[2:]
-        )
-        return along_y.T @ traced @ along_x, np.eye(2, dtype=complex)[:, :, None, None]
+        return jones_pupil_from_file(optics.jones_pupil, coordinates), np.eye(2, dtype=complex)[:, :, None, None]
     coating = Coating(
         complex(optics.coating.metal_index, optics.coating.metal_extinction),
         [(layer.index, layer.thickness_m / optics.wavelength_m) for layer in optics.coating.layers],

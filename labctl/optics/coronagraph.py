@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
+from labctl.optics import jones
 from labctl.optics.focal_plane import Convolution, FocalPlane, Occulter
 from labctl.optics.openings import PupilMask
 from labctl.optics.propagation import tilt
@@ -82,6 +83,19 @@ class Coronagraph:
     def mask(self) -> Occulter | Convolution:
         """From the pupil to the Lyot plane."""
         return self.focal_plane.on(self.coordinates)
+
+    @property
+    def lit(self) -> RealArray:
+        """The intensity that both the aperture and the Lyot stop pass, relative to its highest."""
+        passed = np.abs(self.exit[0, 0] * self.aperture) ** 2
+        return np.asarray(passed / passed.max())
+
+    def turned(self, angle_rad: float) -> "Coronagraph":
+        """The same optics, with x standing for the polarization at this angle."""
+        entrance, exit_, exit_jones = (
+            jones.in_frame(each, angle_rad) for each in (self.entrance, self.exit, self.exit_jones)
+        )
+        return replace(self, entrance=entrance, exit=exit_, exit_jones=exit_jones)
 
     def with_masks(self, errors: MaskErrors) -> "Coronagraph":
         """From a coronagraph as assembled. Its unocculted peak stays 1."""

@@ -15,6 +15,12 @@ def rotation(angle_rad: float) -> RealArray:
     return np.array([[cos, -sin], [sin, cos]])
 
 
+def in_frame(matrices: ComplexArray, angle_rad: float) -> ComplexArray:
+    """The same matrices, for axes that are turned by this angle."""
+    turn = rotation(angle_rad)
+    return np.asarray(np.einsum("oa,oi...,ib->ab...", turn, matrices, turn))
+
+
 def linear_polarizer(angle_rad: float, leakage: float, transmission: float = 1.0) -> RealArray:
     """`leakage` and `transmission` are intensity ratios."""
     turn = rotation(angle_rad)

@@ -15,6 +15,15 @@ def centred_grid(count: int, step: float) -> RealArray:
     return (np.arange(count) - (count - 1) / 2) * step
 
 
+def resampled(maps: ComplexArray, coordinates: RealArray) -> ComplexArray:
+    """Maps [..., y, x] that span the aperture's width, interpolated linearly to these coordinates."""
+    along_y, along_x = (
+        np.array([np.interp(coordinates, centred_grid(count, 1 / count), unit) for unit in np.eye(count)])
+        for count in maps.shape[-2:]
+    )
+    return np.asarray(along_y.T @ maps @ along_x)
+
+
 def fourier_matrix(frequencies: RealArray, coordinates: RealArray) -> ComplexArray:
     return _fourier_matrix(*(np.asarray(line, float).tobytes() for line in (frequencies, coordinates)))
 

@@ -10,25 +10,33 @@ def turn_analyzer(lab: Lab, stage_deg: float) -> None:
         lab.analyzer.rotate(stage_deg)
 
 
-def align_polarizer(lab: Lab) -> None:
-    aligned_deg = lab.settings.polarizer.aligned_deg
+def _polarizer_deg(lab: Lab, turned_deg: float) -> float:
+    """The stage angle that puts its pass axis this far from x, towards y."""
+    polarizer = lab.settings.polarizer
+    return polarizer.aligned_deg + (turned_deg if polarizer.sense == "x-to-y" else -turned_deg)
+
+
+def align_polarizer(lab: Lab, turned_deg: float = 0.0) -> None:
+    aligned_deg = _polarizer_deg(lab, turned_deg)
     # Turning the first polarizer again would spoil the crossed position.
     if lab.polarizer.commanded_deg != aligned_deg:
         lab.polarizer.return_to(StageState(commanded_deg=aligned_deg))
 
 
-def turn_from_crossed(lab: Lab, crossed_deg: float, angle_deg: float) -> None:
-    """Open the pair by this stage angle: with the analyzer, or with a first polarizer before the pinhole."""
-    polarizer = lab.settings.polarizer
-    if not polarizer.before_pinhole:
+def turn_from_crossed(lab: Lab, crossed_deg: float, angle_deg: float, turned_deg: float = 0.0) -> None:
+    """Open the pair by this stage angle: with the analyzer, or with a first polarizer before the pinhole.
+
+    `crossed_deg` is for a first polarizer that was aligned `turned_deg` from x.
+    """
+    if not lab.settings.polarizer.before_pinhole:
         turn_analyzer(lab, crossed_deg + angle_deg)
         return
     if lab.analyzer.commanded_deg != crossed_deg:
         # From above, as the scan that found this angle came.
         turn_analyzer(lab, crossed_deg + 2.0)
         turn_analyzer(lab, crossed_deg)
-    if lab.polarizer.commanded_deg != polarizer.aligned_deg + angle_deg:
-        lab.polarizer.rotate(polarizer.aligned_deg + angle_deg)
+    if lab.polarizer.commanded_deg != (stage_deg := _polarizer_deg(lab, turned_deg) + angle_deg):
+        lab.polarizer.rotate(stage_deg)
 
 
 def turning_stage(lab: Lab) -> str:

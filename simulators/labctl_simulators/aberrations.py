@@ -8,6 +8,8 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
+from labctl.instrument.nominal import jones_pupil_from_file
+from labctl.optics import jones
 from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.propagation import centred_grid
 from labctl_simulators.randomness import random_screen, stream
@@ -47,6 +49,19 @@ class Aberrations:
         return (self.screen(f"{name} real", rms) + 1j * self.screen(f"{name} imaginary", rms)) * math.sqrt(
             0.5
         )
+
+    def birefringence(self) -> ComplexArray:
+        """A Jones screen, [out, in, y, x]."""
+        truth = self._truth
+        yx = xy = self.complex_screen("birefringence", truth.birefringence_rms)
+        diagonal = np.zeros_like(yx)
+        if truth.independent_birefringence:
+            xy = self.complex_screen("birefringence xy", truth.birefringence_rms)
+            diagonal = self.complex_screen("birefringence diagonal", truth.birefringence_rms)
+        screen = np.array([[1 + diagonal, xy], [yx, 1 - diagonal]])
+        if truth.jones_map is None:
+            return screen
+        return jones.multiply(jones_pupil_from_file(truth.jones_map, self._optics.coordinates), screen)
 
     def through_relay(self, pupil: ComplexArray) -> ComplexArray:
         """To the relay by Fresnel's approximation, through its screen, and on to an image of the pupil."""

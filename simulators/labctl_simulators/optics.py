@@ -113,9 +113,8 @@ class PropagatedOptics:
         self._optics = optics = designed.with_masks(MaskErrors(self._occulter_place, 1.0, lyot_place))
 
         self._errors = errors = Aberrations(settings, truth.aberrations, designed, seed, self._ratio)
-        birefringence = errors.complex_screen("birefringence", truth.aberrations.birefringence_rms)
         before = jones_pupils(settings.optics, line)[0] * tilt(self._occulter_place, line).conj()
-        self._entrance = jones.multiply(before, _SAME_AXIS + _OTHER_AXIS * birefringence)
+        self._entrance = jones.multiply(before, errors.birefringence())
         # A pinhole takes away whatever the first polarizer does to the wavefront.
         first_rad = 0.0 if settings.polarizer.before_pinhole else truth.polarizers.wavefront_rms_rad
         self._polarizer_screen = np.exp(1j * errors.screen("polarizer", first_rad))
@@ -163,6 +162,10 @@ class PropagatedOptics:
     def star(self, scene: Scene, region: Region) -> ComplexArray:
         image = self._images(scene, self.pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
         return np.asarray(image[0] + self._file_speckles[:, :, *region.slices])
+
+    def jones_pupil(self) -> tuple[RealArray, ComplexArray]:
+        """The pupil's coordinates, and the whole train's [out, in, y, x] there, times some scalar."""
+        return self._line, jones.multiply(self._optics.exit_jones, self._entrance)
 
     def sources(
         self, scene: Scene, length_s: float, region: Region, places: RealArray | None = None

@@ -32,6 +32,10 @@ class AberrationSettings(Section):
     """Relative error of the field's amplitude."""
     birefringence_rms: float = Field(default=0.0, ge=0.0, le=0.1)
     """The complex off-diagonal element of a Jones screen."""
+    independent_birefringence: bool = False
+    """Whether Jyx, Jxy and half of Jxx − Jyy each have a screen of that size. Otherwise Jxy is Jyx."""
+    jones_map: Path | None = None
+    """A Jones pupil, as for `optics.jones_pupil`, that multiplies the beam alike at every wavelength."""
     spectral_index: float = Field(default=2.5, ge=0.0, le=6.0)
     """The power of every random screen falls as frequency to this power."""
     relay_rms_rad: float = Field(default=0.0, ge=0.0, le=1.0)

@@ -20,8 +20,8 @@ _CONFIRMED_DEG = 0.2
 _MAX_MISFIT = 0.1
 
 
-def _insert_both(lab: Lab, crossed_deg: float) -> None:
-    align_polarizer(lab)
+def _insert_both(lab: Lab, crossed_deg: float, turned_deg: float = 0.0) -> None:
+    align_polarizer(lab, turned_deg)
     turn_analyzer(lab, crossed_deg + 2 * _SCAN_DEG[0])
     lab.polarizer.set_inserted(True)
     lab.analyzer.set_inserted(True)
@@ -77,3 +77,16 @@ def confirm_crossed(lab: Lab, instrument: Instrument, crossed_deg: float) -> boo
     if lab.polarizer.homings or lab.analyzer.homings:
         return False
     return bool(abs(_scan(lab, instrument, crossed_deg, _CHECK_DEG).angle_deg - crossed_deg) < _CONFIRMED_DEG)
+
+
+def crossed_when_turned(lab: Lab, instrument: Instrument, crossed_deg: float, turned_deg: float) -> float:
+    """Turn both by this angle from x towards y, and find the analyzer's stage angle that is then crossed."""
+    centre_deg = crossed_deg + (turned_deg if lab.settings.analyzer.sense == "x-to-y" else -turned_deg)
+    _insert_both(lab, centre_deg, turned_deg)
+    crossing = _scan(lab, instrument, centre_deg, _SCAN_DEG[::2])
+    if not (crossing.misfit < _MAX_MISFIT and abs(crossing.angle_deg - centre_deg) < _SCAN_DEG[0]):
+        raise MeasurementError(
+            f"turned together by {turned_deg:g}°, the polarizers are no longer crossed. Check both stages, "
+            "and polarizer.sense and analyzer.sense."
+        )
+    return crossing.angle_deg

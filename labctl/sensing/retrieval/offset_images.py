@@ -1,0 +1,45 @@
+"""Images of the same patterns at several small angles θ from crossed, as a polynomial in θ.
+
+A pixel holds |C + θ · D|², where D is the dominant field and C the cross field. The slope, 2 Re(D* C), is
+linear in C, and the curvature is |D|². Whatever turns with the analyzer goes into the cubic term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import RealArray
+
+
+class Term(NamedTuple):
+    """[pattern, row, column], in contrast for each radian, or square radian."""
+
+    values: RealArray
+    #: Infinite where a pixel cannot be used.
+    variance: RealArray
+
+    def scaled(self, factor: float) -> "Term":
+        return Term(self.values * factor, self.variance * factor**2)
+
+
+def angles_from_light(totals: RealArray, darkest: float, commanded_rad: RealArray) -> RealArray:
+    """Each stop's angle, from its total light and that at crossed. Only their scale is the stage's."""
+    roots = np.sign(commanded_rad) * np.sqrt(np.maximum(totals - darkest, 0))
+    return np.asarray(roots * (commanded_rad @ commanded_rad) / (roots @ commanded_rad))
+
+
+def slope_and_curvature(images: RealArray, variances: RealArray, angles_rad: RealArray) -> tuple[Term, Term]:
+    """Of the cubic through four stops' [stop, pattern, row, column]."""
+    slope, curvature = (
+        Term(np.tensordot(weights, images, 1), np.tensordot(weights**2, variances, 1))
+        for weights in np.linalg.inv(np.vander(angles_rad, increasing=True))[1:3]
+    )
+    return slope, curvature
+
+
+def displacement_pixels(images: RealArray, modelled: RealArray) -> RealArray:
+    """Whole (rows, columns) by which [pattern, row, column] lie from where the model has them."""
+    shape = np.array(images.shape[1:])
+    product = np.sum(np.fft.rfft2(images) * np.fft.rfft2(modelled).conj(), axis=0)
+    peak = np.unravel_index(np.fft.irfft2(product, shape).argmax(), shape)
+    return np.asarray((peak + shape // 2) % shape - shape // 2, float)

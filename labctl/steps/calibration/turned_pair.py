@@ -1,0 +1,181 @@
+"""The cross field over the whole detector, with both polarizers turned by one angle."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from labctl.arrays import RealArray
+from labctl.engine import Lab, step
+from labctl.errors import MeasurementError
+from labctl.instrument.calibrated import Instrument
+from labctl.instrument.nominal import propagated_model
+from labctl.instrument.photometry import Exposure, Light, light_in
+from labctl.instrument.reduction import stage_sense
+from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.geometry_fit import predicted_roots
+from labctl.sensing.retrieval.image_model import ImageStack
+from labctl.sensing.retrieval.jones_fit import MapFit, fit_map
+from labctl.sensing.retrieval.offset_images import (
+    Term,
+    angles_from_light,
+    displacement_pixels,
+    slope_and_curvature,
+)
+from labctl.sensing.retrieval.optics_fit import field_error, fit_lyot_plane, fit_star
+from labctl.sensing.retrieval.slope_model import SlopeModel
+from labctl.steps.calibration.crossed_position import crossed_when_turned
+from labctl.steps.calibration.optics import FAILED_FIT
+from labctl.steps.calibration.patterns import MODEL_FLOOR, expose_pattern, image_stack, sampled_lines
+from labctl.steps.turning import turn_from_crossed, turning_stage
+
+#: As strong as the fit of the optics has tested: the patterns must throw the low orders past the focal mask.
+_PATTERN_RAD, _FIRST_PATTERN = 1.0, 500
+#: The stops, in units of the smallest. Downwards, so that backlash is the same at each.
+_STOPS = np.array([2.0, 1.0, -1.0, -2.0])
+#: A smaller angle shows the cross field better in a frame, but a stage could miss its side of crossed.
+_LEAST_DEG = 0.5
+#: The darkest of these stands for crossed.
+_NEAR_CROSSED_DEG = (0.08, 0.04, 0.0, -0.04, -0.08)
+#: The series holds frequencies up to this many times the mirror's highest, in at most so many modes.
+_BANDWIDTH, _MOST_MODES = 1.4, 64
+#: A stop that the light puts this far off, in units of the smallest, is not where it was sent.
+_ASTRAY = 0.6
+
+
+@dataclass(frozen=True)
+class TurnedImages:
+    #: The stage's angles from crossed, and each one's exposures of the patterns.
+    angles_deg: RealArray
+    stops: tuple[tuple[Exposure, ...], ...]
+    #: The first pattern, at crossed.
+    darkest: Exposure
+
+
+@dataclass(frozen=True)
+class TurnedFit:
+    turned: MapFit
+    offset_deg: float
+    #: As in `FittedOptics`, at this orientation.
+    field_error: float
+
+
+@step
+def measure_turned(
+    lab: Lab, parallel: Instrument, crossed_deg: float, turned_deg: float, patterns: int
+) -> TurnedFit:
+    """`parallel` has fitted optics."""
+    while True:
+        images = _take_images(lab, parallel, crossed_deg, turned_deg, patterns)
+        # A resume turns the stages back to their angles, but not to quite the same places.
+        if images.stops[0][0].attempt == images.stops[-1][-1].attempt:
+            return fit_turned(parallel, images, turned_deg)
+        lab.log("The images were interrupted: taking them again.")
+
+
+def _take_images(
+    lab: Lab, parallel: Instrument, crossed_deg: float, turned_deg: float, patterns: int
+) -> TurnedImages:
+    crossed_deg = crossed_when_turned(lab, parallel, crossed_deg, turned_deg)
+    label = f"Imaging patterns with the polarizers at {turned_deg:g}°"
+
+    def taken(angle_deg: float, count: int, passed: float) -> tuple[Exposure, ...]:
+        turn_from_crossed(lab, crossed_deg, angle_deg, turned_deg)
+        response = replace(parallel.response, peak_counts_per_joule=passed * parallel.response.peak_counts_per_joule)
+        return tuple(
+            expose_pattern(lab, replace(parallel, response=response), number, _PATTERN_RAD, "Jones pattern")
+            for number in range(_FIRST_PATTERN, _FIRST_PATTERN + count)
+        )
+
+    def total(exposure: Exposure) -> float:
+        return float(light_in(exposure, parallel.camera).signal[~parallel.camera.bad].sum() / exposure.energy_j)
+
+    wide = np.radians(4 * _LEAST_DEG) ** 2
+    (opened,) = taken(4 * _LEAST_DEG, 1, wide)
+    darkest = min((taken(angle_deg, 1, wide / 4)[0] for angle_deg in _NEAR_CROSSED_DEG), key=total)
+    # The reference wave must stand above what passes at crossed: leakage, retardance and the cross field.
+    floor = wide * total(darkest) / max(total(opened) - total(darkest), total(opened) / 10)
+    angles_deg = _STOPS * max(_LEAST_DEG, round(float(np.degrees(np.sqrt(max(floor, 0)))), 1))
+    turn_from_crossed(lab, crossed_deg, 1.5 * angles_deg[0], turned_deg)
+    stops = []
+    for done, angle_deg in enumerate(angles_deg.tolist()):
+        lab.progress(label, done, angles_deg.size)
+        stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2 + floor))
+    lab.progress(label, angles_deg.size, angles_deg.size)
+    images = TurnedImages(angles_deg, tuple(stops), darkest)
+    seen_deg = np.degrees(_angles_rad(parallel, images))
+    if not np.abs(seen_deg - angles_deg).max() < _ASTRAY * angles_deg[1]:
+        raise MeasurementError(
+            f"sent to {np.round(angles_deg, 2)}° from crossed, the {turning_stage(lab)} passes the light of "
+            f"{np.round(seen_deg, 2)}°. Check its stage for slipping and play."
+        )
+    return images
+
+
+def _contrasts(instrument: Instrument, exposures: tuple[Exposure, ...]) -> Term:
+    lights = [light_in(exposure, instrument.camera) for exposure in exposures]
+    electrons, background, variance, unusable = (np.array(part) for part in zip(*lights, strict=True))
+    variance = np.where(unusable, np.inf, np.maximum(electrons, 1) + variance)
+    photons = instrument.photons_per_joule * np.array([each.energy_j for each in exposures])[:, None, None]
+    return Term((electrons - background) / photons, variance / photons**2)
+
+
+def _angles_rad(instrument: Instrument, images: TurnedImages) -> RealArray:
+    """Along the stage."""
+    stops, darkest = [_contrasts(instrument, each) for each in images.stops], _contrasts(instrument, (images.darkest,))
+    usable = np.isfinite(sum(each.variance for each in (*stops, darkest)))
+    totals = np.array([np.sum(each.values * usable, axis=(1, 2)) for each in stops])
+    share = np.sum(darkest.values * usable[0]) / totals[:, 0].sum()
+    return angles_from_light(totals.sum(axis=1), share * totals.sum(), np.radians(images.angles_deg))
+
+
+def _dominant_stack(
+    instrument: Instrument, exposures: tuple[Exposure, ...], curvature: Term, lines: list[RealArray]
+) -> ImageStack:
+    """|D|², as if it were exposures with as much noise."""
+    unusable = ~np.isfinite(curvature.variance)
+    photons = float(curvature.values[~unusable].sum() / curvature.variance[~unusable].sum())
+    electrons = curvature.values * photons
+    variance = np.where(unusable, 0, np.maximum(curvature.variance * photons**2 - electrons, 0))
+    lights = [Light(*each) for each in zip(electrons, 0 * electrons, variance, unusable, strict=True)]
+    alike = [replace(each, energy_j=photons / instrument.photons_per_joule) for each in exposures]
+    return image_stack(instrument, alike, *lines, lights=lights)
+
+
+def _optics_when_turned(parallel: Instrument, exposures: tuple[Exposure, ...], curvature: Term) -> FittedOptics:
+    """A turned analyzer moves the star and changes the wavefront. The flux shows the angles' true scale."""
+    nominal, optics = propagated_model(parallel.settings), parallel.response.optics
+    assert optics is not None
+    whole = _dominant_stack(parallel, exposures, curvature, [*map(np.arange, parallel.settings.camera.shape)])
+    whole = whole.select(np.arange(2))
+    modelled = predicted_roots(nominal, optics, whole)
+    row, column = optics.star_pixel + displacement_pixels(whole.roots**2 * (whole.weights > 0), modelled**2)
+    optics = replace(optics, star_pixel=(float(row), float(column)))
+    stack = _dominant_stack(parallel, exposures, curvature, sampled_lines(parallel, nominal, optics))
+    optics = fit_star(nominal, optics, stack)
+    error = field_error(nominal, optics, stack)
+    if error > 1.3 * optics.field_error + MODEL_FLOOR:
+        optics = fit_lyot_plane(nominal, optics, stack)
+        error = field_error(nominal, optics, stack)
+    if not error < FAILED_FIT:
+        raise MeasurementError(
+            f"with both polarizers turned, the fitted optics predict images only to {100 * error:.2g} % in "
+            "field. Check that both stay clear of the beam's edge as they turn."
+        )
+    return replace(optics, field_error=error)
+
+
+def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) -> TurnedFit:
+    settings, exposures = parallel.settings, images.stops[0]
+    values, variances = np.array([_contrasts(parallel, each) for each in images.stops]).swapaxes(0, 1)
+    angles_rad = stage_sense(settings) * _angles_rad(parallel, images)
+    slope, curvature = slope_and_curvature(values, variances, angles_rad)
+    nominal, optics = propagated_model(settings), _optics_when_turned(parallel, exposures, curvature)
+    slope = slope.scaled(np.sqrt(parallel.response.peak_counts_per_joule / optics.peak_counts_per_joule))
+
+    lines = [np.arange(line[0], line[-1] + 1) for line in sampled_lines(parallel, nominal, optics)]
+    stack = _dominant_stack(parallel, exposures, curvature, lines)
+    model = SlopeModel(nominal, optics, stack, np.radians(turned_deg), settings.polarizer.before_pinhole)
+    slope, curvature = (Term(*(part[:, *np.ix_(*lines)] for part in each)) for each in (slope, curvature))
+    modes = min(round(_BANDWIDTH / nominal.mirror.pitch), _MOST_MODES)
+    fitted = fit_map(model, slope, curvature, modes, seed=round(turned_deg) % 360)
+    return TurnedFit(fitted, float(images.angles_deg[1]), optics.field_error)
