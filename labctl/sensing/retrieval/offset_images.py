@@ -22,17 +22,27 @@ class Term(NamedTuple):
         return Term(self.values * factor, self.variance * factor**2)
 
 
-def angles_from_light(totals: RealArray, darkest: float, commanded_rad: RealArray) -> RealArray:
-    """Each stop's angle, from its total light and that at crossed. Only their scale is the stage's."""
+class Angles(NamedTuple):
+    stops_rad: RealArray
+    #: The share of the light that passes at crossed: leakage, retardance and the cross field.
+    floor: float
+
+
+def angles_from_light(totals: RealArray, darkest: float, commanded_rad: RealArray) -> Angles:
+    """From each stop's total light and that at crossed. Only the angles' scale is the stage's."""
     roots = np.sign(commanded_rad) * np.sqrt(np.maximum(totals - darkest, 0))
-    return np.asarray(roots * (commanded_rad @ commanded_rad) / (roots @ commanded_rad))
+    scale = (commanded_rad @ commanded_rad) / (roots @ commanded_rad)
+    return Angles(roots * scale, float(darkest * scale**2))
 
 
-def slope_and_curvature(images: RealArray, variances: RealArray, angles_rad: RealArray) -> tuple[Term, Term]:
+def slope_and_curvature(images: RealArray, variances: RealArray, angles: Angles) -> tuple[Term, Term]:
     """Of the cubic through four stops' [stop, pattern, row, column]."""
+    powers = np.vander(angles.stops_rad, increasing=True)
+    # A change of |D|² with θ shows in all the light that passes, the floor included.
+    powers[:, 3] += angles.floor * angles.stops_rad
     slope, curvature = (
         Term(np.tensordot(weights, images, 1), np.tensordot(weights**2, variances, 1))
-        for weights in np.linalg.inv(np.vander(angles_rad, increasing=True))[1:3]
+        for weights in np.linalg.inv(powers)[1:3]
     )
     return slope, curvature
 

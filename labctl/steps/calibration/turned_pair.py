@@ -16,6 +16,7 @@ from labctl.sensing.retrieval.geometry_fit import predicted_roots
 from labctl.sensing.retrieval.image_model import ImageStack
 from labctl.sensing.retrieval.jones_fit import MapFit, fit_map
 from labctl.sensing.retrieval.offset_images import (
+    Angles,
     Term,
     angles_from_light,
     displacement_pixels,
@@ -102,7 +103,7 @@ def _take_images(
         stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2 + floor))
     lab.progress(label, angles_deg.size, angles_deg.size)
     images = TurnedImages(angles_deg, tuple(stops), darkest)
-    seen_deg = np.degrees(_angles_rad(parallel, images))
+    seen_deg = stage_sense(lab.settings) * np.degrees(_angles(parallel, images).stops_rad)
     if not np.abs(seen_deg - angles_deg).max() < _ASTRAY * angles_deg[1]:
         raise MeasurementError(
             f"sent to {np.round(angles_deg, 2)}° from crossed, the {turning_stage(lab)} passes the light of "
@@ -119,13 +120,13 @@ def _contrasts(instrument: Instrument, exposures: tuple[Exposure, ...]) -> Term:
     return Term((electrons - background) / photons, variance / photons**2)
 
 
-def _angles_rad(instrument: Instrument, images: TurnedImages) -> RealArray:
-    """Along the stage."""
+def _angles(instrument: Instrument, images: TurnedImages) -> Angles:
     stops, darkest = [_contrasts(instrument, each) for each in images.stops], _contrasts(instrument, (images.darkest,))
     usable = np.isfinite(sum(each.variance for each in (*stops, darkest)))
     totals = np.array([np.sum(each.values * usable, axis=(1, 2)) for each in stops])
     share = np.sum(darkest.values * usable[0]) / totals[:, 0].sum()
-    return angles_from_light(totals.sum(axis=1), share * totals.sum(), np.radians(images.angles_deg))
+    commanded_rad = stage_sense(instrument.settings) * np.radians(images.angles_deg)
+    return angles_from_light(totals.sum(axis=1), share * totals.sum(), commanded_rad)
 
 
 def _dominant_stack(
@@ -167,8 +168,7 @@ def _optics_when_turned(parallel: Instrument, exposures: tuple[Exposure, ...], c
 def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) -> TurnedFit:
     settings, exposures = parallel.settings, images.stops[0]
     values, variances = np.array([_contrasts(parallel, each) for each in images.stops]).swapaxes(0, 1)
-    angles_rad = stage_sense(settings) * _angles_rad(parallel, images)
-    slope, curvature = slope_and_curvature(values, variances, angles_rad)
+    slope, curvature = slope_and_curvature(values, variances, _angles(parallel, images))
     nominal, optics = propagated_model(settings), _optics_when_turned(parallel, exposures, curvature)
     slope = slope.scaled(np.sqrt(parallel.response.peak_counts_per_joule / optics.peak_counts_per_joule))
 
@@ -176,6 +176,11 @@ def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) ->
     stack = _dominant_stack(parallel, exposures, curvature, lines)
     model = SlopeModel(nominal, optics, stack, np.radians(turned_deg), settings.polarizer.before_pinhole)
     slope, curvature = (Term(*(part[:, *np.ix_(*lines)] for part in each)) for each in (slope, curvature))
+    # The model's error in the designed slope is alike over a speckle, so it counts as that much more noise.
+    import os
+    speckle_pixels = float(os.environ.get("KK", 1)) * optics.pixels_per_lambda_over_d**2
+    doubt = speckle_pixels * optics.field_error**2 * np.mean(model.designed**2, axis=0)
+    slope = slope._replace(variance=slope.variance + doubt)
     modes = min(round(_BANDWIDTH / nominal.mirror.pitch), _MOST_MODES)
     fitted = fit_map(model, slope, curvature, modes, seed=round(turned_deg) % 360)
     return TurnedFit(fitted, float(images.angles_deg[1]), optics.field_error)
