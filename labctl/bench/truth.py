@@ -19,3 +19,8 @@ class Truth(Protocol):
         The polarizers are crossed. `at_s` is a time on the bench's clock; by default, now.
         `wavelength_m` is by default the bench file's.
         """
+
+
+class PupilTruth(Truth, Protocol):
+    def true_jones_pupil(self, coordinates: RealArray, wavelength_m: float) -> ComplexArray:
+        """The whole train's [out, in, y, x], times some scalar. x is the first polarizer's axis."""

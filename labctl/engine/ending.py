@@ -4,7 +4,7 @@ from typing import Any
 
 from labctl.bench.assembly import is_simulated
 from labctl.bench.settings import BenchSettings
-from labctl.bench.truth import Truth
+from labctl.bench.truth import PupilTruth, Truth
 from labctl.engine.history import step_times
 from labctl.engine.lab import KeptResult
 from labctl.engine.recorder import Recorder
@@ -17,14 +17,27 @@ from labctl.records.result import StoredTruth, write_truth
 
 def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, Any]:
     """Write truth.fits, if the bench is simulated and the procedure gave a result."""
-    simulation: Truth | None = recorder.bench.shared.get("simulation")
+    simulation: PupilTruth | None = recorder.bench.shared.get("simulation")
     settings = recorder.bench.settings
     # A simulator knows the truth only if every device was its own.
     if simulation is None or not is_simulated(settings):
         return {}
+    scores = _score_jones(recorder.folder, simulation) if recorder.folder.jones_path.is_file() else {}
     if not any(entry["kind"] == "result" for entry in entries):
-        return {}
-    return score_results(recorder.folder, simulation, settings, recorder.cards)
+        return scores
+    return merged(scores, score_results(recorder.folder, simulation, settings, recorder.cards))
+
+
+def _score_jones(run: RunFolder, truth: PupilTruth) -> dict[str, Any]:
+    from labctl.sensing.retrieval.jones_pupil import JonesPupil
+    from labctl.sensing.retrieval.jones_terms import score_jones
+
+    def scored(folder: RunFolder) -> dict[str, Any]:
+        pupil = folder.load("jones_pupil", JonesPupil)
+        return score_jones(pupil, truth.true_jones_pupil(pupil.coordinates, pupil.wavelength_m))
+
+    bands = {label: scored(run.in_band(label)) for label in run.band_labels("jones")}
+    return scored(run) | ({"bands": bands} if bands else {})
 
 
 def score_results(run: RunFolder, truth: Truth, settings: BenchSettings, cards: Cards) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """What a procedure believes about its bench: the camera, the flux scale and the optical model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
-from labctl.bench.band import Band
+from labctl.bench.band import Band, band_label
 from labctl.bench.devices import Region
 from labctl.bench.geometry import detector_geometry, live_actuators
 from labctl.bench.limits import project_onto_limits
@@ -19,6 +20,7 @@ from labctl.optics.models import Model
 from labctl.sensing.control.efc import Controller
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.jones_pupil import JonesPupil, with_polarization
 from labctl.sensing.retrieval.sidebands import at_wavelength
 
 #: From crossed. Every later angle is lower, so the analyzer arrives from one side and backlash repeats.
@@ -33,6 +35,8 @@ class Response:
     peak_counts_per_joule: float
     #: None where the model is taken as given.
     optics: FittedOptics | None = None
+    #: `JonesPupil.series`, where the Jones pupil was measured.
+    polarization: ComplexArray | None = None
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,9 @@ class Instrument:
         optics = self.response.optics
         if optics is None:
             return self.nominal
-        return optics.applied_to(replace(propagated_model(self.settings), pixels=self.pixels))
+        model = optics.applied_to(replace(propagated_model(self.settings), pixels=self.pixels))
+        series = self.response.polarization
+        return model if series is None else with_polarization(model, series)
 
     @property
     def detector(self) -> DetectorGeometry:
@@ -120,11 +126,12 @@ class Instrument:
         optics = self.response.optics and at_wavelength(self.response.optics, ratio)
         # The peak spreads over more pixels as the wavelength grows.
         peak = self.response.peak_counts_per_joule / ratio**2
+        series = None if self.response.polarization is None else self.response.polarization / ratio
         return replace(
             self,
             settings=settings,
             nominal=replace(propagated_model(settings), pixels=self.pixels),
-            response=Response(peak, optics and replace(optics, peak_counts_per_joule=peak)),
+            response=Response(peak, optics and replace(optics, peak_counts_per_joule=peak), series),
         )
 
     @cached_property
@@ -213,6 +220,8 @@ class Calibration:
     zero_deg: float = 0.0
     #: With `wavelengths_m`: each band's own. The first is the main one, which this one also describes.
     bands: tuple["Calibration", ...] = ()
+    #: Where one was measured in this band. Both instruments then model it.
+    jones: JonesPupil | None = None
 
     @property
     def each_band(self) -> tuple["Calibration", ...]:
@@ -234,6 +243,17 @@ class Calibration:
             with_polarizers=self.with_polarizers.in_band(band),
             analyzer=analyzer,
         )
+
+    def with_jones(self, pupils: Sequence[JonesPupil]) -> "Calibration":
+        """Each band with the pupil that was measured in it, or with none."""
+        own_m = self.with_polarizers.settings.optics.wavelength_m
+        pupil = next((each for each in pupils if band_label(each.wavelength_m) == band_label(own_m)), None)
+        without, within = (
+            replace(each, response=replace(each.response, polarization=pupil.series if pupil else None))
+            for each in (self.without_polarizers, self.with_polarizers)
+        )
+        bands = tuple(band.with_jones(pupils) for band in self.bands)
+        return replace(self, without_polarizers=without, with_polarizers=within, bands=bands, jones=pupil)
 
     def using(self, instrument: Instrument, polarizers_in: bool) -> "Calibration":
         if polarizers_in:

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.optics import jones
 from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.detector import DetectorGeometry, PixelTransform
 from labctl.optics.focal_plane import Occulter
@@ -104,6 +105,13 @@ class PropagatedModel:
         fields = [self._to_pixels(self.coronagraph.lyot_fields(self.mirror.field(one))) for one in commands]
         dominant, cross = np.stack(fields, axis=1).reshape(2, *commands_rad.shape[:-1], -1)
         return dominant, cross
+
+    def jones_fields(self, command_rad: RealArray, screens: Iterable[ComplexArray]) -> ComplexArray:
+        """[screen, out, in, M]: all four fields, with each Jones screen in turn ahead of the optics."""
+        optics = self.coronagraph
+        entrance = optics.entrance * self.mirror.field(self.actuation.heights_rad(command_rad))
+        masked = (optics.mask.apply(jones.multiply(entrance, screen)) for screen in screens)
+        return np.array([self._to_pixels(jones.multiply(optics.exit, each)) for each in masked])
 
     def matrices(self) -> MatrixModel:
         """Dx and Dy of the mirror's unturned, unit-gain influence functions.

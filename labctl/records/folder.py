@@ -25,6 +25,8 @@ class RunFolder:
         self.summary_path = self.path / "summary.json"
         self.result_path = self.path / "result.fits"
         self.truth_path = self.path / "truth.fits"
+        self.jones_path = self.path / "jones.fits"
+        self.zernike_path = self.path / "zernikes.csv"
         self.report_path = self.path / "report.html"
         self.frames_path = self.path / "frames"
         self._suffix = ""
@@ -36,16 +38,18 @@ class RunFolder:
             view._suffix = f"-{label}"
             view.result_path = self.path / f"result-{label}.fits"
             view.truth_path = self.path / f"truth-{label}.fits"
+            view.jones_path = self.path / f"jones-{label}.fits"
+            view.zernike_path = self.path / f"zernikes-{label}.csv"
         return view
 
-    def band_labels(self) -> list[str]:
-        """Of the bands that have a result, from the shortest wavelength. A run in one band has none."""
-        labels = filter(None, map(self.band_of, self.path.glob("result-*.fits")))
+    def band_labels(self, stem: str = "result") -> list[str]:
+        """Of the bands that have such a file, from the shortest wavelength. A run in one band has none."""
+        labels = filter(None, map(self.band_of, self.path.glob(f"{stem}-*.fits")))
         return sorted(labels, key=lambda label: int(label.removesuffix("nm")))
 
     @staticmethod
     def band_of(result_path: Path) -> str | None:
-        found = re.fullmatch(r"result-(\d+nm)\.fits", result_path.name)
+        found = re.fullmatch(r"(?:result|jones)-(\d+nm)\.fits", result_path.name)
         return found[1] if found else None
 
     def description(self) -> dict[str, Any]:

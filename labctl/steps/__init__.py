@@ -2,6 +2,7 @@
 
 from labctl.instrument.calibrated import Calibration
 from labctl.steps.calibration.bands import calibrate_bands
+from labctl.steps.calibration.jones import check_prediction, measure_jones_pupil
 from labctl.steps.calibration.mirror_sign import find_mirror_sign
 from labctl.steps.calibration.refinement import refine_model
 from labctl.steps.calibration.sequence import calibrate
@@ -22,10 +23,12 @@ __all__ = [
     "Restoration",
     "calibrate",
     "calibrate_bands",
+    "check_prediction",
     "dig_dark_hole",
     "find_mirror_sign",
     "insert_polarizers",
     "measure_contrast",
+    "measure_jones_pupil",
     "probe",
     "refine_model",
     "regress",

@@ -45,6 +45,12 @@ RestoreChoice = Annotated[
 Split = Annotated[
     bool, Field(description="Afterwards, split the hole's light and search it for a companion.")
 ]
+Patterns = Annotated[
+    int, Field(ge=6, le=64, description="Mirror patterns to image at each angle of the polarizers.")
+]
+Predict = Annotated[
+    bool, Field(description="Afterwards, dig the hole and measure the cross field that is predicted there.")
+]
 Photons = Annotated[
     float,
     Field(
@@ -148,6 +154,14 @@ def check_wavelengths(settings: BenchSettings, wavelengths_m: Sequence[float]) -
             check_hole(settings.in_band(settings.band._replace(centre_m=centre_m)))
         except InputError as error:
             raise InputError(f"wavelengths_m: the hole keeps its pixels, and at {label}: {error}") from None
+
+
+def require_fitted_optics(settings: BenchSettings) -> None:
+    if settings.model is not None or not settings.calibration.enabled:
+        raise InputError(
+            "the Jones pupil is measured through fitted optics. Set calibration.enabled, and describe the "
+            "bench under `optics`, with no `model`."
+        )
 
 
 def check_parameters(settings: BenchSettings, parameters: dict[str, Any]) -> None:

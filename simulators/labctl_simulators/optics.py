@@ -163,9 +163,12 @@ class PropagatedOptics:
         image = self._images(scene, self.pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
         return np.asarray(image[0] + self._file_speckles[:, :, *region.slices])
 
-    def jones_pupil(self) -> tuple[RealArray, ComplexArray]:
-        """The pupil's coordinates, and the whole train's [out, in, y, x] there, times some scalar."""
-        return self._line, jones.multiply(self._optics.exit_jones, self._entrance)
+    def jones_pupil(self, coordinates: RealArray) -> ComplexArray:
+        """The whole train's [out, in, y, x], times some scalar."""
+        from scipy.interpolate import CubicSpline
+
+        between = CubicSpline(self._line, np.eye(self._line.size))(coordinates)
+        return np.asarray(between @ jones.multiply(self._optics.exit_jones, self._entrance) @ between.T)
 
     def sources(
         self, scene: Scene, length_s: float, region: Region, places: RealArray | None = None

@@ -170,7 +170,8 @@ def fit_map(model: SlopeModel, slope: Term, curvature: Term, modes: int, seed: i
     tilts = problem.pointing(residuals)
     series = series + np.tensordot(tilts.mean(axis=0), problem.tilts, 1)
     # Model errors are as wide as a speckle, and so pull harder than noise of the same size.
-    excess = problem.power(residuals) / information
+    # Each pattern has also drawn the fit towards itself, by its share of them all.
+    excess = problem.power(residuals) / information / (1 - 1 / len(residuals)) ** 2
     draws = _Posterior(overlaps, information / excess, strength * shape).draws(generator)
     scatter = tilts.std(axis=0, ddof=1) / np.sqrt(len(tilts))
     draws += np.tensordot(scatter * generator.standard_normal((DRAWS, 2)), problem.tilts, 1)

@@ -1,6 +1,5 @@
 """A measured Jones pupil, with draws from its posterior, and the figures that follow from it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,10 +15,6 @@ from labctl.optics.zernike import zernike_fit
 TERMS = ("Jyx", "Jxy", "Jxx-Jyy")
 #: Both polarizers are turned by these angles, from x towards y. The last leaves them as they usually stand.
 ORIENTATIONS_DEG = (90.0, 45.0, -45.0, 0.0)
-#: The terms, from the light that is turned at each orientation.
-TERMS_FROM_MAPS = np.array([[0, 0, 0, 1], [-1, 0, 0, 0], [0, -1, 1, 0]])
-#: Four maps measure three terms, so this sum of them is zero for any optics.
-CLOSURE = np.array([1, -1, -1, 1])
 ZERNIKES = 22
 
 
@@ -125,7 +120,3 @@ def sigmas_of(errors: ComplexArray) -> ComplexArray:
 def in_sigmas(differences: ComplexArray, sigmas: ComplexArray) -> RealArray:
     """[real or imaginary, ...]."""
     return np.array([differences.real / sigmas.real, differences.imag / sigmas.imag])
-
-
-def at_band(pupils: Sequence[JonesPupil], wavelength_m: float) -> JonesPupil | None:
-    return next((each for each in pupils if abs(each.wavelength_m - wavelength_m) < 0.5e-9), None)

@@ -11,7 +11,7 @@ from labctl.sensing.retrieval.alignment import with_matched_flux
 from labctl.sensing.retrieval.optics_fit import field_error, fit_star
 from labctl.steps.calibration.optics import calibrate_optics
 from labctl.steps.calibration.patterns import MODEL_FLOOR, expose_pattern, image_stack, sampled_lines
-from labctl.steps.calibration.sequence import Kind, calibrate
+from labctl.steps.calibration.sequence import Kind, calibrate, calibrate_scalar
 from labctl.steps.parameters import check_wavelengths
 from labctl.steps.turning import arrange_polarizers
 
@@ -25,7 +25,7 @@ def calibrate_bands(lab: Lab, wavelengths_m: Sequence[float] | None, up_to: Kind
     check_wavelengths(lab.settings, wavelengths_m)
     if lab.settings.filter:
         _check_filter(lab, wavelengths_m)
-    calibration, own = calibrate(lab, up_to), lab.settings.band
+    (calibration, pupils), own = calibrate_scalar(lab, up_to), lab.settings.band
     main_m = min(wavelengths_m, key=lambda centre_m: abs(centre_m - own.centre_m))
     centres_m = [main_m, *sorted(centre_m for centre_m in wavelengths_m if centre_m != main_m)]
     bands = [calibration.in_band(own._replace(centre_m=centre_m)) for centre_m in centres_m]
@@ -45,7 +45,14 @@ def calibrate_bands(lab: Lab, wavelengths_m: Sequence[float] | None, up_to: Kind
                 response = calibrate_optics(in_band, instrument)
             in_band.keep(f"calibration_{name.replace('_', '-')}", response)
             bands[index] = band.using(replace(instrument, response=response), polarizers_in)
-    return replace(bands[0], bands=tuple(bands))
+    return replace(bands[0], bands=tuple(bands)).with_jones(pupils)
+
+
+def lab_for(lab: Lab, calibration: Calibration, index: int) -> Lab:
+    """The lab in one of `calibration.each_band`."""
+    if not calibration.bands:
+        return lab
+    return BandLab(lab, calibration.bands[index].with_polarizers.settings.band, is_main=index == 0)
 
 
 @step

@@ -38,7 +38,7 @@ def refine_model(lab: Lab, calibration: Calibration, hole: Hole, again: bool = F
     # What is stored is for the bench's own band.
     if not isinstance(lab, BandLab):
         kind: Kind = "polarized-optics" if hole.polarizers_in else "optics"
-        keep_calibration(lab, kind, response, is_refinement=True)
+        keep_calibration(lab, kind, replace(response, polarization=None), is_refinement=True)
     return calibration.using(replace(instrument, response=response), hole.polarizers_in)
 
 

@@ -7,6 +7,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from labctl.arrays import IntegerArray
+from labctl.bench.band import band_label
 from labctl.bench.geometry import check_hole, hole_pixels
 from labctl.engine import Lab, step
 from labctl.errors import RecordError
@@ -19,6 +20,7 @@ from labctl.records.calibrations import (
     read_calibration,
     store_calibration,
 )
+from labctl.sensing.retrieval.jones_pupil import JonesPupil
 from labctl.steps.calibration.analyzer import calibrate_analyzer, confirm_analyzer
 from labctl.steps.calibration.camera import calibrate_camera
 from labctl.steps.calibration.crossed_position import confirm_crossed, find_crossed
@@ -27,6 +29,8 @@ from labctl.steps.turning import arrange_polarizers
 
 #: In the order taken. Each needs those before it.
 Kind = Literal["camera", "optics", "crossed-position", "polarized-optics", "analyzer"]
+#: The Jones pupil has a procedure of its own. It is used where it is stored, and never taken unasked.
+StoredKind = Kind | Literal["jones-pupil"]
 Value = TypeVar("Value")
 
 #: The hole keeps the bench file's pixels unless the star or the plate scale moves it by more than this.
@@ -43,6 +47,8 @@ class _Stored:
     polarized_optics: Response | None
     dates: dict[str, str]
     analyzer: AnalyzerEffect | None = None
+    #: One for each band in which it was measured.
+    jones: tuple[JonesPupil, ...] = ()
 
 
 def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ()) -> Calibration:
@@ -50,6 +56,14 @@ def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ())
 
     With `calibration.enabled` off, that goes for all of them unless `retake` names one.
     """
+    calibration, pupils = calibrate_scalar(lab, up_to, retake)
+    return calibration.with_jones(pupils) if pupils else calibration
+
+
+def calibrate_scalar(
+    lab: Lab, up_to: Kind, retake: Collection[Kind] = ()
+) -> tuple[Calibration, tuple[JonesPupil, ...]]:
+    """All but the Jones pupils, which are returned beside it as they were stored."""
     settings = lab.settings
     instrument = Instrument(
         settings,
@@ -60,7 +74,7 @@ def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ())
     )
     crossed_deg = settings.analyzer.crossed_deg
     if not (settings.calibration.enabled or retake):
-        return Calibration(instrument, instrument, crossed_deg)
+        return Calibration(instrument, instrument, crossed_deg), ()
     stored = _look_up(lab)
     dates = {}
 
@@ -118,10 +132,16 @@ def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ())
             lambda: calibrate_analyzer(lab, polarized, crossed_deg),
             lambda known: confirm_analyzer(lab, polarized, crossed_deg, known),
         )
-    return Calibration(instrument, polarized, crossed_deg, analyzer)
+    pupils = stored.jones if instrument.response.optics else ()
+    if pupils:
+        bands = ", ".join(band_label(each.wavelength_m) for each in pupils)
+        lab.log(f"Using the jones-pupil calibration of {stored.dates['jones-pupil']}, for {bands}.")
+        lab.keep("calibration_jones-pupil", pupils)
+        lab.summarize(calibrations=dates | {"jones-pupil": stored.dates["jones-pupil"]})
+    return Calibration(instrument, polarized, crossed_deg, analyzer), pupils
 
 
-def _valid(lab: Lab, kind: Kind, value_type: type[Value]) -> StoredCalibration[Value] | None:
+def _valid(lab: Lab, kind: StoredKind, value_type: type[Value]) -> StoredCalibration[Value] | None:
     path = newest_calibration_path(lab.settings, lab.bench_fingerprint, kind)
     if path is None:
         return None
@@ -140,18 +160,20 @@ def _look_up(lab: Lab) -> _Stored:
     camera, crossed = _valid(lab, "camera", CameraCalibration), _valid(lab, "crossed-position", float)
     optics, polarized = _valid(lab, "optics", Response), _valid(lab, "polarized-optics", Response)
     analyzer = _valid(lab, "analyzer", AnalyzerEffect)
+    jones = _valid(lab, "jones-pupil", tuple[JonesPupil, ...])
     return _Stored(
         camera=camera.value if camera else None,
         optics=optics.value if optics else None,
         crossed_deg=crossed.value if crossed else None,
         polarized_optics=polarized.value if polarized else None,
         analyzer=analyzer.value if analyzer else None,
-        dates={each.kind: each.date for each in (camera, optics, crossed, polarized, analyzer) if each},
+        jones=jones.value if jones else (),
+        dates={each.kind: each.date for each in (camera, optics, crossed, polarized, analyzer, jones) if each},
     )
 
 
 @step
-def keep_calibration(lab: Lab, kind: Kind, value: object, is_refinement: bool = False) -> str:
+def keep_calibration(lab: Lab, kind: StoredKind, value: object, is_refinement: bool = False) -> str:
     """Store it for later runs, and return its date. A refinement is as old as what it refines."""
     earlier = _valid(lab, kind, Response) if is_refinement else None
     taken_s = earlier.taken_s if earlier else lab.clock.now_s()

@@ -100,7 +100,7 @@ def _take_images(
     stops = []
     for done, angle_deg in enumerate(angles_deg.tolist()):
         lab.progress(label, done, angles_deg.size)
-        stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2 + floor))
+        stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2))
     lab.progress(label, angles_deg.size, angles_deg.size)
     images = TurnedImages(angles_deg, tuple(stops), darkest)
     seen_deg = stage_sense(lab.settings) * np.degrees(_angles(parallel, images).stops_rad)
@@ -177,9 +177,7 @@ def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) ->
     model = SlopeModel(nominal, optics, stack, np.radians(turned_deg), settings.polarizer.before_pinhole)
     slope, curvature = (Term(*(part[:, *np.ix_(*lines)] for part in each)) for each in (slope, curvature))
     # The model's error in the designed slope is alike over a speckle, so it counts as that much more noise.
-    import os
-    speckle_pixels = float(os.environ.get("KK", 1)) * optics.pixels_per_lambda_over_d**2
-    doubt = speckle_pixels * optics.field_error**2 * np.mean(model.designed**2, axis=0)
+    doubt = (optics.pixels_per_lambda_over_d * optics.field_error) ** 2 * np.mean(model.designed**2, axis=0)
     slope = slope._replace(variance=slope.variance + doubt)
     modes = min(round(_BANDWIDTH / nominal.mirror.pitch), _MOST_MODES)
     fitted = fit_map(model, slope, curvature, modes, seed=round(turned_deg) % 360)
