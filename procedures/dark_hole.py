@@ -1,4 +1,4 @@
-"""Dig the dark hole, with the polarizers out."""
+"""Dig the dark hole, with the polarizers out. With a measured Jones pupil, `split` searches it."""
 
 from typing import Annotated
 
@@ -14,6 +14,9 @@ def procedure(
     digging: Annotated[steps.Digging, Flat],
     start_from: given.StartFrom = None,
     wavelengths_m: given.Wavelengths = None,
+    split: given.Split = False,
 ) -> None:
     calibration = steps.calibrate_bands(lab, wavelengths_m, up_to="optics")
-    steps.dig_dark_hole(lab, calibration, digging, start_from)
+    hole = steps.dig_dark_hole(lab, calibration, digging, start_from)
+    if split:
+        steps.split_light(lab, calibration, hole)

@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.analysis import stored_fields
 from labctl.analysis.comparison import Comparison, compare
-from labctl.analysis.models import chosen_model, matching_bench
+from labctl.analysis.models import chosen_model, matching_bench, measured_model
 from labctl.analysis.stored_fields import Measured
 from labctl.arrays import ComplexArray
 from labctl.bench.loading import load_bench
@@ -65,6 +65,10 @@ def compare_files(
     if reference_path is None:
         reference = _prediction(measured, bench, model)
         if speckles is not None:
+            if isinstance(reference, Estimate):
+                raise InputError(
+                    "a measured Jones pupil predicts the whole cross field. Leave out --speckles."
+                )
             reference = reference + stored_fields.read_field(speckles, measured)
     elif stored_fields.is_result(reference_path):
         other = stored_fields.read_measured(reference_path)
@@ -83,7 +87,7 @@ def compare_files(
     return Outcome(measured, name, comparison, tolerance, tuple(warnings))
 
 
-def _prediction(measured: Measured, bench: str | None, model_file: Path | None) -> ComplexArray:
+def _prediction(measured: Measured, bench: str | None, model_file: Path | None) -> Estimate | ComplexArray:
     if measured.command_rad is None:
         raise InputError(
             f"{measured.path} does not record the mirror's command, so a model cannot predict its field. "
@@ -92,6 +96,11 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
     settings = measured.bench
     if bench:
         settings = matching_bench(bench, measured.bench) if measured.bench else load_bench(bench)
+    if model_file is not None and model_file.is_dir():
+        if settings is None or measured.pixels is None:
+            raise InputError(f"{measured.path} does not record its bench and pixels. Give a run folder.")
+        known, at_pixels = measured_model(model_file, settings, measured.pixels, measured.axes)
+        return known.cross_field(at_pixels, measured.command_rad)
     model, actuator_count = chosen_model(model_file, settings, measured.pixels, measured.axes)
     if actuator_count != measured.command_rad.size:
         raise InputError(

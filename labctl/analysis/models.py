@@ -5,16 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
+from labctl.analysis.stored_fields import hole_command_rad
 from labctl.arrays import IntegerArray
+from labctl.bench.band import band_label
 from labctl.bench.file.optics_sections import ModelFilesSettings
 from labctl.bench.geometry import check_hole, hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
+from labctl.instrument.measured_model import MeasuredModel
 from labctl.instrument.nominal import nominal_model, propagated_model
 from labctl.instrument.outside_model import load_matrices, model_file_layout
 from labctl.optics.detector import DetectorGeometry
-from labctl.optics.models import MatrixModel, Model
+from labctl.optics.models import MatrixModel, Model, PropagatedModel
+from labctl.records.folder import RunFolder
 
 
 def chosen_model(
@@ -45,6 +49,34 @@ def chosen_model(
     return replace(propagated_model(bench), pixels=pixels), count
 
 
+def measured_model(
+    run: Path, bench: BenchSettings, pixels: IntegerArray | None = None, axes: DetectorGeometry | None = None
+) -> tuple[MeasuredModel, PropagatedModel]:
+    """That of a run of jones-pupil in the bench's band, and its fields at `pixels`, or in the bench's hole."""
+    folder, label = RunFolder(run), band_label(bench.optics.wavelength_m)
+    own = BenchSettings.model_validate(folder.description().get("bench") or bench)
+    own = own.in_band(bench.band) if own.filter else own
+    _require_matching(bench, own, str(run))
+    shelves = [each for each in (folder.in_band(label), folder) if each.has("measured_model")]
+    measured = shelves[0].load("measured_model", MeasuredModel) if shelves else None
+    if measured is None or band_label(measured.pupil.wavelength_m) != label:
+        raise InputError(f"{run} holds no Jones pupil for {label}. Give a run of jones-pupil in that band.")
+    return measured, measured.at_pixels(own, hole_pixels(bench) if pixels is None else pixels, axes)
+
+
+def measured_matrices(run: Path, bench: BenchSettings) -> MatrixModel:
+    """They are right to first order about the command of the run's hole, or else about a flat mirror."""
+    model, command_rad = measured_model(run, bench)[1], hole_command_rad(RunFolder(run), bench)
+    command_rad = np.zeros(bench.mirror.actuators_across**2) if command_rad is None else command_rad
+    slopes = (model.basis @ each(command_rad) / 1j for each in (model.jacobian, model.cross_jacobian))
+    # Uneven gains keep the slopes from adding up to the field. The rest is shared out evenly.
+    dominant, cross = (
+        (slope + (field - slope.sum(axis=1))[:, None] / command_rad.size) * np.exp(-1j * command_rad)
+        for slope, field in zip(slopes, model.fields(command_rad), strict=True)
+    )
+    return MatrixModel(dominant, cross, model.pixels)
+
+
 def matching_bench(name: str, own: BenchSettings) -> BenchSettings:
     """Another bench, whose model must take the same commands and light the same detector.
 
@@ -53,6 +85,11 @@ def matching_bench(name: str, own: BenchSettings) -> BenchSettings:
     other = load_bench(name)
     if own.filter and other.model is None and other.optics.wavelength_m != own.optics.wavelength_m:
         other = other.in_band(own.band)
+    _require_matching(own, other, name)
+    return other
+
+
+def _require_matching(own: BenchSettings, other: BenchSettings, name: str) -> None:
     for key, theirs, ours in (
         ("mirror.actuators_across", other.mirror.actuators_across, own.mirror.actuators_across),
         ("camera.shape", other.camera.shape, own.camera.shape),
@@ -62,4 +99,3 @@ def matching_bench(name: str, own: BenchSettings) -> BenchSettings:
             raise InputError(
                 f"{name}: {key}: {theirs}, where the data have {ours}. Give a bench that matches them."
             )
-    return other

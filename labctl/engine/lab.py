@@ -27,8 +27,10 @@ from labctl.records.atomic import plain
 from labctl.records.codec import refuse_unit
 from labctl.records.folder import RunFolder
 from labctl.records.frames import StoredFrame, axis_cards
+from labctl.records.jones import write_jones
 from labctl.records.result import write_result
 from labctl.sensing.regression.estimate import Estimate
+from labctl.sensing.retrieval.jones_pupil import JonesPupil
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -255,6 +257,13 @@ class Lab:
             write_result(folder.result_path, estimate, pixels, shape, self._cards, cards)
             folder.keep("result", kept)
         self._sequencer.note("result")
+
+    def keep_jones_pupil(self, pupil: JonesPupil) -> None:
+        """Write jones.fits and zernikes.csv."""
+        if not self._sequencer.is_replaying:
+            for folder in self._shelves():
+                write_jones(folder, pupil, self._cards)
+        self.keep("jones_pupil", pupil)
 
     def _shelves(self) -> list[RunFolder]:
         """Where results and products go."""

@@ -1,6 +1,7 @@
 """The fitted optics with their measured Jones pupil: the fields of any command, and their errors."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,23 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Calibration
-from labctl.instrument.nominal import command_rad_per_m, propagated_model
+from labctl.instrument.nominal import propagated_model
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.jones_pupil import JonesPupil, screen_of, with_polarization
+
+
+class CrossLight(NamedTuple):
+    """Contrast in M pixels."""
+
+    mean: RealArray
+    #: Draws × M of its error.
+    errors: RealArray
+    #: Of further errors, which have the grain of the image.
+    variance: RealArray
 
 
 @dataclass(frozen=True)
@@ -25,9 +36,13 @@ class MeasuredModel:
     @classmethod
     def of(cls, calibration: Calibration, polarizers_in: bool = True) -> "MeasuredModel":
         """With the polarizers crossed, or out."""
-        optics = (calibration.near_crossed if polarizers_in else calibration.without_polarizers).response.optics
+        optics = (
+            calibration.near_crossed if polarizers_in else calibration.without_polarizers
+        ).response.optics
         if optics is None or calibration.jones is None:
-            raise InputError("this bench has no valid Jones pupil in this band. Run the procedure jones-pupil.")
+            raise InputError(
+                "this bench has no valid Jones pupil in this band. Run the procedure jones-pupil."
+            )
         return cls(optics, calibration.jones)
 
     def at_pixels(
@@ -37,34 +52,50 @@ class MeasuredModel:
         model = self.optics.applied_to(replace(propagated_model(settings), pixels=pixels))
         return with_polarization(replace(model, detector=axes or model.detector), self.pupil.series)
 
-    def fields(
-        self, settings: BenchSettings, pixels: IntegerArray, surface_m: RealArray, axes: DetectorGeometry | None = None
-    ) -> tuple[ComplexArray, ComplexArray]:
-        """[out, in, M], and draws of what the Jones pupil's errors add to that."""
-        model = self.at_pixels(settings, pixels, axes)
-        screens = (screen_of(each, model.coronagraph.coordinates) for each in (0 * self.pupil.series, *self.pupil.draws))
-        fields = model.jones_fields(surface_m.ravel() * command_rad_per_m(settings), screens)
-        return fields[0], fields[1:] - fields[0]
+    def _fields(self, model: PropagatedModel, command_rad: RealArray) -> ComplexArray:
+        """[1 + draw, out, in, M]: for the measured pupil, and then with each draw of its errors."""
+        errors = (0 * self.pupil.series, *self.pupil.draws)
+        return model.jones_fields(
+            command_rad, (screen_of(each, model.coronagraph.coordinates) for each in errors)
+        )
 
-    def cross_field(
-        self, settings: BenchSettings, pixels: IntegerArray, surface_m: RealArray, axes: DetectorGeometry | None = None
-    ) -> Estimate:
-        """For light that enters along x. The error bars hold the pupil's error, and the scalar optics'."""
-        fields, errors = self.fields(settings, pixels, surface_m, axes)
-        variance = intensity(errors[:, 1, 0]).mean(axis=0) + self.optics.field_error**2 * intensity(fields[1, 0]).mean()
+    def _scalar_variance(self, model: PropagatedModel, cross_contrast: float) -> float:
+        """What the fitted optics' error adds to a cross field's.
+
+        It is a share of that field, and of the speckles that the mirror cancels, which the pupil also turns.
+        """
+        speckles = intensity(model.fields(np.zeros(self.optics.gains.size))[0]).mean()
+        turned = np.var(self.pupil.terms[0, self.pupil.seen])
+        return float(self.optics.field_error**2 * (cross_contrast + turned * speckles))
+
+    def cross_field(self, model: PropagatedModel, command_rad: RealArray) -> Estimate:
+        """For light that enters along x. `model` is from `at_pixels`."""
+        fields = self._fields(model, command_rad)
+        (dominant, cross), errors = fields[0, :, 0], fields[1:, 1, 0] - fields[0, 1, 0]
+        variance = intensity(errors).mean(axis=0) + self._scalar_variance(model, intensity(cross).mean())
         sigma = np.sqrt(variance / 2)
         return Estimate(
-            cross=fields[1, 0],
+            cross=cross,
             sigma_re=sigma,
             sigma_im=sigma,
             # None of it is independent from one pixel to the next.
             statistical_sigma_re=0 * sigma,
             statistical_sigma_im=0 * sigma,
-            flags=np.zeros(len(pixels), int),
-            dominant=fields[0, 0],
+            flags=np.zeros(cross.size, int),
+            dominant=dominant,
             reduced_chi_square=float("nan"),
             degrees_of_freedom=0,
             model_error=self.optics.field_error,
             angle_errors_deg=np.zeros(0),
             warnings=(),
         )
+
+    def cross_light(self, model: PropagatedModel, command_rad: RealArray) -> CrossLight:
+        """Of an unpolarized star: all that probes do not stir. They sense the mean of Exx and Eyy."""
+        (xx, xy), (yx, yy) = np.moveaxis(self._fields(model, command_rad), 0, 2)
+        # A mean retardance turns a probe just as it turns the hole's field.
+        mean_xx, mean_yy = (self.pupil.matrices[axis, axis, self.pupil.seen].mean() for axis in range(2))
+        light = (intensity(yx) + intensity(xy)) / 2 + intensity(xx - yy * mean_xx / mean_yy) / 4
+        # The errors' own intensity is as likely to be missing as to be added.
+        errors = light[1:] - light[1:].mean(axis=0)
+        return CrossLight(light[0], errors, light[0] * self._scalar_variance(model, light[0].mean()))

@@ -58,7 +58,9 @@ def jones_pupil_from_file(path: Path, coordinates: RealArray) -> ComplexArray:
 def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[ComplexArray, ComplexArray]:
     """Before and after the focal mask."""
     if optics.jones_pupil is not None:
-        return jones_pupil_from_file(optics.jones_pupil, coordinates), np.eye(2, dtype=complex)[:, :, None, None]
+        return jones_pupil_from_file(optics.jones_pupil, coordinates), np.eye(2, dtype=complex)[
+            :, :, None, None
+        ]
     coating = Coating(
         complex(optics.coating.metal_index, optics.coating.metal_extinction),
         [(layer.index, layer.thickness_m / optics.wavelength_m) for layer in optics.coating.layers],

@@ -24,7 +24,9 @@ def zernike_maps(count: int, coordinates: RealArray) -> RealArray:
     for radial, azimuthal in map(noll_orders, range(1, count + 1)):
         turns = abs(azimuthal)
         wave = place**turns * eval_jacobi((radial - turns) // 2, 0, turns, 2 * np.abs(place) ** 2 - 1)
-        maps.append(math.sqrt((radial + 1) * (2 if turns else 1)) * (wave.imag if azimuthal < 0 else wave.real))
+        maps.append(
+            math.sqrt((radial + 1) * (2 if turns else 1)) * (wave.imag if azimuthal < 0 else wave.real)
+        )
     return np.array(maps)
 
 

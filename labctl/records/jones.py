@@ -36,7 +36,11 @@ def write_jones(folder: RunFolder, pupil: JonesPupil, cards: Cards) -> None:
     axes: dict[str, tuple[object, str]] = {}
     for axis, name in ((1, "X"), (2, "Y")):
         axes[f"CTYPE{axis}"] = (name, "in widths of the aperture, from its centre")
-        axes |= {f"CRPIX{axis}": ((count + 1) / 2, ""), f"CRVAL{axis}": (0.0, ""), f"CDELT{axis}": (1 / count, "")}
+        axes |= {
+            f"CRPIX{axis}": ((count + 1) / 2, ""),
+            f"CRVAL{axis}": (0.0, ""),
+            f"CDELT{axis}": (1 / count, ""),
+        }
     names = ("JXX", "JXY", "JYX", "JYY", "SIGMA_YX", "SIGMA_XY", "SIGMA_DIFFERENCE")
     maps = (*pupil.matrices.reshape(4, count, count), *sigmas_of(pupil.term_errors))
     arrays = [(name, values, axes) for name, values in zip(names, maps, strict=True)]

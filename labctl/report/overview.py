@@ -7,6 +7,7 @@ import numpy as np
 
 from labctl.report import markup
 from labctl.report.contents import Contents
+from labctl.report.jones import jones_sentence
 from labctl.report.light import companion_sentence
 
 #: Beyond this rms of error over σ, and beyond what chance allows, the error bars do not cover the truth.
@@ -40,6 +41,10 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
         "Rms, with a common phase and its slope removed.",
     ),
     "error_over_sigma": ("Error over σ", markup.number, "Rms; near 1 when the error bars are honest."),
+    "jones_closure": ("Closure", markup.number, "How far the four orientations disagree, in σ."),
+    "jones_relative_error": ("Jones pupil's error", markup.percent, "The worst term's, against the truth."),
+    "jones_error_without_tilt": ("Without tilt", markup.percent, "The same, with each term's tilt removed."),
+    "jones_error_over_sigma": ("Zernike error over σ", markup.number, "Rms, over all modes and terms."),
 }
 #: Keys that the page shows in a place of their own.
 _SHOWN_ELSEWHERE = {
@@ -61,6 +66,8 @@ _ROUTINE = {
     *("offset_angles_deg", "pair_contrast", "cycles"),
     *("methods_relative_difference", "methods_difference_over_sigma", "light", "companion"),
     *("companion_detected", "companion_contrast", "companion_sigma"),
+    *("jones", "jones_errors", "jones_relative_sigma", "prediction", "prediction_relative_sigma"),
+    *("prediction_relative_difference", "prediction_difference_over_sigma"),
 }
 
 
@@ -103,7 +110,12 @@ def _warnings(run: Contents) -> list[str]:
 
 
 def summary_section(run: Contents) -> str:
-    sentences = [_hole_sentence(run), " ".join(_field_sentences(run)), companion_sentence(run)]
+    sentences = [
+        jones_sentence(run),
+        _hole_sentence(run),
+        " ".join(_field_sentences(run)),
+        companion_sentence(run),
+    ]
     if not any(sentences) and isinstance(dates := run.summary.get("calibrations"), dict):
         sentences = [f"Calibrations taken or reused: {', '.join(dates)}."]
     # Without a finished hole, the summary's contrast may be that of a step taken back.

@@ -11,6 +11,7 @@ from labctl.report.cycles import cycles_section
 from labctl.report.digging import digging_section
 from labctl.report.estimates import estimate_section, methods_section
 from labctl.report.images import images_section
+from labctl.report.jones import jones_section
 from labctl.report.light import light_section
 from labctl.report.overview import notices, summary_section
 from labctl.report.probes import probes_section
@@ -19,6 +20,7 @@ from labctl.report.sheet import house_style
 
 _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Summary": summary_section,
+    "Jones pupil": jones_section,
     "Bands": bands_section,
     "Images": images_section,
     "Digging": digging_section,

@@ -17,7 +17,7 @@ from labctl_simulators.devices import (
     SimulatedMonitor,
     SimulatedStage,
 )
-from labctl_simulators.optics import Scene
+from labctl_simulators.optics import PropagatedOptics, Scene
 from labctl_simulators.randomness import Drift, stream
 from labctl_simulators.settings import SimulationSettings
 from labctl_simulators.spectrum import Spectrum
@@ -85,15 +85,11 @@ class SimulatedBench:
 
         The polarizers are crossed: the one that the measurement turns is put at right angles to the other.
         """
-        # Of the two crossed angles, half a turn apart, the one that the bench file means.
-        quarter_deg = 90 if self._settings.analyzer.sense == "x-to-y" else -90
-        axis_deg = math.remainder(self.polarizer.true_axis_deg, 180) if polarizers_in else 0.0
-        if polarizers_in and self._settings.polarizer.before_pinhole:
-            axis_deg = self.analyzer.true_axis_deg - quarter_deg
+        axis_deg = self._input_axis_deg() if polarizers_in else 0.0
         scene = Scene(
             self.mirror.true_response_rad(surface_m),
             polarizers_in,
-            axis_deg + quarter_deg if polarizers_in else None,
+            axis_deg + self._quarter_deg if polarizers_in else None,
             self._since_opening_s(self._clock.now_s() if at_s is None else at_s),
         )
         own_m = self._settings.optics.wavelength_m
@@ -102,6 +98,21 @@ class SimulatedBench:
         axes = jones.rotation(np.radians(axis_deg))
         dominant, cross = np.einsum("oa,oip,i->ap", axes, matrices, axes[:, 0])
         return dominant, cross
+
+    def true_jones_pupil(self, coordinates: RealArray, wavelength_m: float) -> ComplexArray:
+        optics = self._spectrum.optics(wavelength_m / self._settings.optics.wavelength_m)
+        assert isinstance(optics, PropagatedOptics)
+        return jones.in_frame(optics.jones_pupil(coordinates), np.radians(self._input_axis_deg()))
+
+    @property
+    def _quarter_deg(self) -> int:
+        """Of the two crossed angles, half a turn apart, the one that the bench file means."""
+        return 90 if self._settings.analyzer.sense == "x-to-y" else -90
+
+    def _input_axis_deg(self) -> float:
+        if self._settings.polarizer.before_pinhole:
+            return self.analyzer.true_axis_deg - self._quarter_deg
+        return math.remainder(self.polarizer.true_axis_deg, 180)
 
     def _since_opening_s(self, time_s: float) -> float:
         # Rounded, so that a seeded run does not depend on the last bits of the date.

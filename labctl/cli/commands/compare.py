@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from labctl.errors import InputError
+
 
 def register(app: typer.Typer) -> None:
     app.command()(compare)
@@ -12,13 +14,17 @@ def register(app: typer.Typer) -> None:
 
 def compare(
     measured: Annotated[
-        Path, typer.Argument(help="A run folder, a folder from `regress`, or a result.fits.")
+        Path, typer.Argument(help="A run folder, a folder from `regress`, a result.fits or a jones.fits.")
     ],
     reference: Annotated[
-        Path | None, typer.Argument(help="Another result, or a file of a predicted cross field.")
+        Path | None,
+        typer.Argument(help="Another result, or a file of a predicted cross field or Jones pupil."),
     ] = None,
     bench: Annotated[str | None, typer.Option(help="Predict the field with this bench's model.")] = None,
-    model: Annotated[Path | None, typer.Option(help="Predict it with the Dx and Dy in this file.")] = None,
+    model: Annotated[
+        Path | None,
+        typer.Option(help="Predict it with the Dx and Dy in this file, or with this run of jones-pupil."),
+    ] = None,
     speckles: Annotated[Path | None, typer.Option(help="A cross field to add to the prediction.")] = None,
     tolerance: Annotated[
         float, typer.Option(help="The reference's allowed error, as a share of the field.")
@@ -27,14 +33,24 @@ def compare(
         Path | None, typer.Option(help="A new folder for the figures, residual map and page.")
     ] = None,
 ) -> None:
-    """Say whether a measured cross field agrees with a model's, or with another run's."""
+    """Say whether a measured cross field or Jones pupil agrees with a model's, or with another run's."""
     from labctl.analysis.compare_files import compare_files, write_outcome
     from labctl.analysis.comparison_page import figure_rows
+    from labctl.analysis.jones_comparison import compare_jones, is_jones_pupil
     from labctl.analysis.output import require_new_folder
     from labctl.cli.listing import print_rows
 
     if out is not None:
         require_new_folder(out)
+    if is_jones_pupil(measured):
+        if model or speckles:
+            raise InputError(
+                "--model and --speckles are for a cross field. Give a ray tracer's file, or --bench."
+            )
+        modes = compare_jones(measured, reference, bench, tolerance)
+        print_rows(modes.rows(), ())
+        print(modes.explanation + (f"\nFigures: {modes.write(out)}" if out else ""))
+        return
     outcome = compare_files(
         measured, reference, bench=bench, model=model, speckles=speckles, tolerance=tolerance
     )

@@ -11,8 +11,12 @@ from labctl.errors import InputError
 def export(
     bench: Annotated[str, typer.Option(help="A built-in bench or a YAML file.")],
     out: Annotated[Path, typer.Option(help="The .npz file to write.")],
+    measured: Annotated[
+        Path | None, typer.Option(help="A run of jones-pupil, whose measured model to write.")
+    ] = None,
 ) -> None:
     """Write the matrices Dx and Dy for the hole's pixels."""
+    from labctl.analysis.models import measured_matrices
     from labctl.bench.geometry import check_hole
     from labctl.bench.loading import load_bench
     from labctl.instrument.nominal import matrix_model, save_model
@@ -21,7 +25,7 @@ def export(
         raise InputError(f"{out} exists already. Remove it, or choose another --out.")
     settings = load_bench(bench)
     check_hole(settings)
-    model = matrix_model(settings)
+    model = matrix_model(settings) if measured is None else measured_matrices(measured, settings)
     out.parent.mkdir(parents=True, exist_ok=True)
     save_model(out, model)
     typer.echo("Wrote {}: {} pixels × {} actuators".format(out, *model.dominant.shape))

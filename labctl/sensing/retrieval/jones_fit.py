@@ -144,7 +144,9 @@ def _improved(
     def preconditioned(values: RealArray) -> RealArray:
         return flat(posterior.covariance_times(values.view(complex).reshape(start.shape)))
 
-    matrix, inverse = (LinearOperator((2 * start.size,) * 2, each, dtype=float) for each in (normal, preconditioned))
+    matrix, inverse = (
+        LinearOperator((2 * start.size,) * 2, each, dtype=float) for each in (normal, preconditioned)
+    )
     wanted = flat(problem.pulls(problem.measured).sum(axis=0))
     solution = cg(matrix, wanted, flat(start), rtol=0, maxiter=iterations, M=inverse)[0]
     return np.asarray(solution.view(complex).reshape(start.shape))

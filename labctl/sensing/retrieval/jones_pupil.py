@@ -114,7 +114,9 @@ class JonesPupil:
 
 def sigmas_of(errors: ComplexArray) -> ComplexArray:
     """Over the first axis: the rms of the real parts, plus j times that of the imaginary parts."""
-    return np.asarray(np.sqrt(np.mean(errors.real**2, axis=0)) + 1j * np.sqrt(np.mean(errors.imag**2, axis=0)))
+    return np.asarray(
+        np.sqrt(np.mean(errors.real**2, axis=0)) + 1j * np.sqrt(np.mean(errors.imag**2, axis=0))
+    )
 
 
 def in_sigmas(differences: ComplexArray, sigmas: ComplexArray) -> RealArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.optics import jones
+from labctl.optics.propagation import fourier_matrix, transform
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.jones_fit import DRAWS, MapFit, complex_noise, spectrum
 from labctl.sensing.retrieval.jones_pupil import (
@@ -31,7 +32,12 @@ FIGURE_CYCLES = 10
 
 
 def joined(
-    fits: Sequence[MapFit], *, wavelength_m: float, designed: ComplexArray, seen: BooleanArray, field_error: float
+    fits: Sequence[MapFit],
+    *,
+    wavelength_m: float,
+    designed: ComplexArray,
+    seen: BooleanArray,
+    field_error: float,
 ) -> tuple[JonesPupil, float]:
     """The pupil, and the rms of its closure over σ. Where that exceeds 1, the errors are widened by it."""
     series, draws = np.array([each.series for each in fits]), np.array([each.draws for each in fits])
@@ -54,16 +60,22 @@ def joined(
     return replace(pupil, draws=errors.astype(np.complex64)), closure
 
 
-def rms_seen(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool = False) -> RealArray:
-    """Of maps [..., y, x] where they are seen, without piston, and up to `FIGURE_CYCLES`."""
+def flattened(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool = False) -> ComplexArray:
+    """Maps [..., y, x] without their piston, and 0 where they are not seen."""
     line, seen = pupil.coordinates, pupil.seen
-    planes = np.array([np.ones(seen.shape), *np.meshgrid(line, line)])[: 3 if without_tilt else 1] * seen
-    shares = maps[..., seen] @ np.linalg.pinv(planes[:, seen])
+    planes = np.array([np.ones(seen.shape), *np.meshgrid(line, line)])[: 3 if without_tilt else 1]
+    return np.asarray(
+        seen * (maps - np.tensordot(maps[..., seen] @ np.linalg.pinv(planes[:, seen]), planes, 1))
+    )
+
+
+def rms_seen(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool = False) -> RealArray:
+    """Of `flattened` maps, up to `FIGURE_CYCLES`."""
     cycles = np.arange(-2 * FIGURE_CYCLES, 2 * FIGURE_CYCLES + 1) / 2
-    waves = np.exp(-2j * np.pi * np.outer(cycles, line))
-    power = intensity(waves @ (maps * seen - np.tensordot(shares, planes, 1)) @ waves.T)
+    waves = fourier_matrix(cycles, pupil.coordinates)
+    power = intensity(transform(waves, flattened(pupil, maps, without_tilt), waves))
     inside = np.hypot(cycles, cycles[:, None]) <= FIGURE_CYCLES
-    return np.asarray(np.sqrt(power[..., inside].sum(axis=-1) / (4 * seen.size * seen.sum())))
+    return np.asarray(np.sqrt(power[..., inside].sum(axis=-1) / (4 * pupil.seen.size * pupil.seen.sum())))
 
 
 def term_figures(pupil: JonesPupil) -> list[dict[str, float]]:
@@ -71,7 +83,9 @@ def term_figures(pupil: JonesPupil) -> list[dict[str, float]]:
     figures = {}
     for ending, without_tilt in (("", False), ("_without_tilt", True)):
         figures[f"rms{ending}"] = rms_seen(pupil, pupil.terms, without_tilt)
-        figures[f"sigma{ending}"] = np.sqrt(np.mean(rms_seen(pupil, pupil.term_errors, without_tilt) ** 2, axis=0))
+        figures[f"sigma{ending}"] = np.sqrt(
+            np.mean(rms_seen(pupil, pupil.term_errors, without_tilt) ** 2, axis=0)
+        )
     return [{name: float(values[index]) for name, values in figures.items()} for index in range(len(TERMS))]
 
 

@@ -1,18 +1,17 @@
 """Measuring the Jones pupil, and testing what it predicts."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from labctl.analysis.comparison import compare
+from labctl.bench.band import band_label
 from labctl.engine import Lab, step
 from labctl.engine.lab import KeptResult
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.measured_model import MeasuredModel
-from labctl.instrument.nominal import jones_pupils, propagated_model
+from labctl.instrument.nominal import command_rad_per_m, jones_pupils, propagated_model
 from labctl.optics import jones
 from labctl.optics.propagation import centred_grid
-from labctl.records.jones import write_jones
+from labctl.records.folder import RunFolder
 from labctl.sensing.regression.estimate import DOUBT
 from labctl.sensing.retrieval.jones_pupil import ORIENTATIONS_DEG, TERMS, JonesPupil
 from labctl.sensing.retrieval.jones_terms import joined, term_figures
@@ -33,7 +32,9 @@ def measure_jones_pupil(lab: Lab, calibration: Calibration, patterns: int = 12) 
     """The calibration with a fresh Jones pupil in each band. It is stored for later runs."""
     require_fitted_optics(lab.settings)
     pupils = tuple(
-        _measure_band(lab_for(lab, calibration, index), band.with_polarizers, calibration.crossed_deg, patterns)
+        _measure_band(
+            lab_for(lab, calibration, index), band.with_polarizers, calibration.crossed_deg, patterns
+        )
         for index, band in enumerate(calibration.each_band)
     )
     keep_calibration(lab, "jones-pupil", pupils)
@@ -69,9 +70,7 @@ def _measure_band(lab: Lab, parallel: Instrument, crossed_deg: float, patterns: 
             "The Jones pupil may be the complex conjugate of the true one, turned by 180°, because "
             "mirror.sign is not set. Run the procedure mirror-sign, and set the key."
         )
-    lab.keep("jones_pupil", pupil)
-    for folder in lab._shelves():
-        write_jones(folder, pupil, lab._cards)
+    lab.keep_jones_pupil(pupil)
     orientations = {
         f"{angle:g}": {
             "offset_deg": each.offset_deg,
@@ -93,15 +92,18 @@ def _measure_band(lab: Lab, parallel: Instrument, crossed_deg: float, patterns: 
 def check_prediction(lab: Lab, calibration: Calibration) -> None:
     """Set the run's measured cross field against the one that the calibration's Jones pupil predicts."""
     for index, band in enumerate(calibration.each_band):
-        _check_band(lab_for(lab, calibration, index), MeasuredModel.of(band))
+        model = MeasuredModel.of(band)
+        label = band_label(model.pupil.wavelength_m) if calibration.bands else None
+        _check_band(lab_for(lab, calibration, index), model, RunFolder(lab.folder).in_band(label))
 
 
 @step
-def _check_band(lab: Lab, model: MeasuredModel) -> None:
-    kept = lab._shelves()[0].load("result", KeptResult)
-    predicted = model.cross_field(lab.settings, kept.pixels, kept.surface_m)
+def _check_band(lab: Lab, model: MeasuredModel, folder: RunFolder) -> None:
+    kept = folder.load("result", KeptResult)
+    command_rad = kept.surface_m.ravel() * command_rad_per_m(lab.settings)
+    predicted = model.cross_field(model.at_pixels(lab.settings, kept.pixels), command_rad)
     outcome = compare(kept.estimate, predicted, pixels=kept.pixels)
-    lab.keep("prediction", replace(kept, estimate=predicted))
+    lab.keep("predicted_cross", predicted)
     lab.summarize(
         prediction=outcome.verdict,
         prediction_relative_sigma=predicted.summary()["relative_sigma"],

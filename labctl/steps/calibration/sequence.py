@@ -168,7 +168,9 @@ def _look_up(lab: Lab) -> _Stored:
         polarized_optics=polarized.value if polarized else None,
         analyzer=analyzer.value if analyzer else None,
         jones=jones.value if jones else (),
-        dates={each.kind: each.date for each in (camera, optics, crossed, polarized, analyzer, jones) if each},
+        dates={
+            each.kind: each.date for each in (camera, optics, crossed, polarized, analyzer, jones) if each
+        },
     )
 
 

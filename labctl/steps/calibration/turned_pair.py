@@ -81,14 +81,18 @@ def _take_images(
 
     def taken(angle_deg: float, count: int, passed: float) -> tuple[Exposure, ...]:
         turn_from_crossed(lab, crossed_deg, angle_deg, turned_deg)
-        response = replace(parallel.response, peak_counts_per_joule=passed * parallel.response.peak_counts_per_joule)
+        response = replace(
+            parallel.response, peak_counts_per_joule=passed * parallel.response.peak_counts_per_joule
+        )
         return tuple(
             expose_pattern(lab, replace(parallel, response=response), number, _PATTERN_RAD, "Jones pattern")
             for number in range(_FIRST_PATTERN, _FIRST_PATTERN + count)
         )
 
     def total(exposure: Exposure) -> float:
-        return float(light_in(exposure, parallel.camera).signal[~parallel.camera.bad].sum() / exposure.energy_j)
+        return float(
+            light_in(exposure, parallel.camera).signal[~parallel.camera.bad].sum() / exposure.energy_j
+        )
 
     wide = np.radians(4 * _LEAST_DEG) ** 2
     (opened,) = taken(4 * _LEAST_DEG, 1, wide)
@@ -121,7 +125,10 @@ def _contrasts(instrument: Instrument, exposures: tuple[Exposure, ...]) -> Term:
 
 
 def _angles(instrument: Instrument, images: TurnedImages) -> Angles:
-    stops, darkest = [_contrasts(instrument, each) for each in images.stops], _contrasts(instrument, (images.darkest,))
+    stops, darkest = (
+        [_contrasts(instrument, each) for each in images.stops],
+        _contrasts(instrument, (images.darkest,)),
+    )
     usable = np.isfinite(sum(each.variance for each in (*stops, darkest)))
     totals = np.array([np.sum(each.values * usable, axis=(1, 2)) for each in stops])
     share = np.sum(darkest.values * usable[0]) / totals[:, 0].sum()
@@ -142,7 +149,9 @@ def _dominant_stack(
     return image_stack(instrument, alike, *lines, lights=lights)
 
 
-def _optics_when_turned(parallel: Instrument, exposures: tuple[Exposure, ...], curvature: Term) -> FittedOptics:
+def _optics_when_turned(
+    parallel: Instrument, exposures: tuple[Exposure, ...], curvature: Term
+) -> FittedOptics:
     """A turned analyzer moves the star and changes the wavefront. The flux shows the angles' true scale."""
     nominal, optics = propagated_model(parallel.settings), parallel.response.optics
     assert optics is not None

@@ -7,6 +7,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.engine import Lab, step
 from labctl.instrument.calibrated import Calibration, Instrument
+from labctl.instrument.measured_model import CrossLight, MeasuredModel
 from labctl.instrument.nominal import propagated_model
 from labctl.optics.mirror import radians_per_metre
 from labctl.optics.models import PropagatedModel
@@ -48,10 +49,18 @@ class LightSplit:
 
 @step
 def split_light(
-    lab: Lab, calibration: Calibration, hole: Hole, polarized_hole: Hole, estimate: Estimate
+    lab: Lab,
+    calibration: Calibration,
+    hole: Hole,
+    polarized_hole: Hole | None = None,
+    estimate: Estimate | None = None,
 ) -> LightSplit:
-    """Go back to the first hole. What neither the probes nor the cross field explain is incoherent."""
+    """Go back to the first hole. What neither the probes nor the cross light explain is incoherent.
+
+    A Jones pupil in the calibration predicts the cross light. Without one, it is that of the `estimate`.
+    """
     instrument = calibration.without_polarizers
+    cross = _cross_light(calibration, hole, polarized_hole, estimate)
     arrange_polarizers(lab, calibration.crossed_deg, False, False)
     controller = instrument.controller(hole.surface_m)
     contrast = max(hole.contrast, hole.digging.target_contrast / 2)
@@ -75,26 +84,24 @@ def split_light(
     lab.progress("Splitting the light", _REPEATS, _REPEATS)
 
     images, fields = (np.array(part) for part in zip(*repeats, strict=True))
-    field, cross = fields.mean(axis=0), intensity(estimate.cross)
+    field = fields.mean(axis=0)
     # Each repeat's own incoherent map, to first order about the mean field: their scatter is the error.
     unstirred = images - 2 * (field.conj() * fields).real + intensity(field)
     scatter = unstirred.var(axis=0, ddof=1).mean() / _REPEATS
     variance = scatter * (1 + intensity(field) / intensity(field).mean()) / 2
-    variance = variance + 2 * np.nan_to_num(cross) * _cross_field_error(
-        calibration, hole, polarized_hole, estimate
-    )
+    variance = variance + cross.variance
     # In a band, the probes stir only the mean field. What the other wavelengths add is starlight too.
     chromatic = instrument.band_excess(hole.surface_m)
     variance = variance + _BAND_ERROR**2 * np.abs(chromatic) * np.abs(chromatic).mean()
-    incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross - chromatic, np.nan)
-    companion = _find_companion(instrument, hole, incoherent, variance, noise)
+    incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross.mean - chromatic, np.nan)
+    companion = _find_companion(instrument, hole, incoherent, variance, noise, cross.errors)
     split = LightSplit(
         pixels=hole.pixels,
         total=images.mean(axis=0),
         dominant=intensity(field) + chromatic,
-        cross=cross,
+        cross=cross.mean,
         incoherent=incoherent,
-        incoherent_sigma=np.sqrt(variance + noise),
+        incoherent_sigma=np.sqrt(variance + noise + np.mean(cross.errors**2, axis=0)),
         companion=companion,
     )
     lab.keep("light_split", split)
@@ -139,6 +146,19 @@ def _jitter_shapes(instrument: Instrument, surface_m: RealArray) -> RealArray:
     return np.array([intensity(along_y), intensity(along_x), (along_y * along_x.conj()).real])
 
 
+def _cross_light(
+    calibration: Calibration, hole: Hole, polarized_hole: Hole | None, estimate: Estimate | None
+) -> CrossLight:
+    if calibration.jones is None and polarized_hole is not None and estimate is not None:
+        light, error = (
+            intensity(estimate.cross),
+            _cross_field_error(calibration, hole, polarized_hole, estimate),
+        )
+        return CrossLight(light, np.zeros((1, light.size)), 2 * np.nan_to_num(light) * error)
+    instrument, measured = calibration.without_polarizers, MeasuredModel.of(calibration, polarizers_in=False)
+    return measured.cross_light(_pupil_model(instrument), instrument.radians(hole.surface_m))
+
+
 def _cross_field_error(
     calibration: Calibration, hole: Hole, polarized_hole: Hole, estimate: Estimate
 ) -> float:
@@ -160,9 +180,17 @@ def _cross_field_error(
 
 
 def _find_companion(
-    instrument: Instrument, hole: Hole, incoherent: RealArray, speckled: RealArray, noise: RealArray
+    instrument: Instrument,
+    hole: Hole,
+    incoherent: RealArray,
+    speckled: RealArray,
+    noise: RealArray,
+    draws: RealArray,
 ) -> Companion:
-    """`speckled` is the variance of errors with the grain of the image, and `noise` of the rest."""
+    """`speckled` is the variance of errors with the grain of the image, and `noise` of the rest.
+
+    `draws` × M are of the cross light's error, over which the search marginalises.
+    """
     known = np.isfinite(incoherent)
     pixels, incoherent, speckled, noise = hole.pixels[known], incoherent[known], speckled[known], noise[known]
     jitter_shapes = _jitter_shapes(instrument, hole.surface_m)[:, known]
@@ -179,6 +207,7 @@ def _find_companion(
     covariance = (on_pixels + on_pixels.T) * np.sqrt(np.outer(speckled, speckled)) / (2 * on_pixels[0, 0])
     # The floor keeps the fit from leaning on detail of the covariance that is only a guess.
     covariance[np.diag_indices(len(pixels))] += noise + speckled.mean()
+    covariance += draws[:, known].T @ draws[:, known] / len(draws)
     # A wide prior on each shape leaves the size of the jitter free.
     covariance += jitter.mean() ** 2 * jitter_shapes.T @ jitter_shapes / jitter_shapes[:2].mean() ** 2
     amplitudes, sigmas = fit_amplitudes(incoherent, covariance, on_pixels)

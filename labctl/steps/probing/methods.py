@@ -7,7 +7,6 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
-from labctl.engine.band_lab import BandLab
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.reduction import Probing, Shot, caveats, estimate_of, measurement_of
@@ -15,6 +14,7 @@ from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.regression.measurement import Measurement
 from labctl.sensing.regression.scoring import agreement
+from labctl.steps.calibration.bands import lab_for
 from labctl.steps.exposing import highest_power_w
 from labctl.steps.hole.efc_loop import Hole
 from labctl.steps.parameters import Probes
@@ -57,15 +57,9 @@ def probe(
     holes = held_holes(lab, calibration, hole) if hole.bands else [hole]
     for done, (band, its_hole) in enumerate(zip(calibration.each_band, holes, strict=True)):
         share = _share_of(lab, probes, method, len(holes), done)
-        probings += _probe_band(_lab_for(lab, calibration, done), band, its_hole, method, share)
+        probings += _probe_band(lab_for(lab, calibration, done), band, its_hole, method, share)
     _survey(lab, calibration, probings[0].surface_m)
     return probings
-
-
-def _lab_for(lab: Lab, calibration: Calibration, index: int) -> Lab:
-    if not calibration.bands:
-        return lab
-    return BandLab(lab, calibration.bands[index].with_polarizers.settings.band, is_main=index == 0)
 
 
 def _share_of(lab: Lab, probes: Probes, method: Method, bands: int, done: int) -> Probes:
@@ -140,7 +134,7 @@ def regress(lab: Lab, calibration: Calibration, exposures: list[Probing]) -> Est
     """
     count = len(exposures) // len(calibration.each_band)
     estimates = [
-        _regress_band(_lab_for(lab, calibration, index), band, exposures[index * count : (index + 1) * count])
+        _regress_band(lab_for(lab, calibration, index), band, exposures[index * count : (index + 1) * count])
         for index, band in enumerate(calibration.each_band)
     ]
     return estimates[0]
