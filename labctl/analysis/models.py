@@ -52,7 +52,7 @@ def chosen_model(
 def measured_model(
     run: Path, bench: BenchSettings, pixels: IntegerArray | None = None, axes: DetectorGeometry | None = None
 ) -> tuple[MeasuredModel, PropagatedModel]:
-    """That of a run of jones-pupil in the bench's band, and its fields at `pixels`, or in the bench's hole."""
+    """From a run of jones-pupil, in the bench's band; and its fields at `pixels`, or else in the hole."""
     folder, label = RunFolder(run), band_label(bench.optics.wavelength_m)
     own = BenchSettings.model_validate(folder.description().get("bench") or bench)
     own = own.in_band(bench.band) if own.filter else own

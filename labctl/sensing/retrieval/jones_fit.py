@@ -90,24 +90,30 @@ class _Problem:
         return np.asarray(uniform_filter(intensity(self.pulls(images)).sum(axis=0, dtype=float) / 2, 3))
 
 
-def _overlaps(basis: RealArray, lit: RealArray) -> RealArray:
-    """modes² × modes²: the cosines' correlations over the lit beam. A piston shows in no slope."""
+def _masking(basis: RealArray, lit: RealArray) -> RealArray:
+    """modes² × modes²: from a series to that of its part in the lit beam, less the piston that no slope shows."""
     modes = basis.shape[1]
     pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    gram = (pairs.T @ lit @ pairs).reshape((modes,) * 4).swapaxes(1, 2).reshape(modes**2, -1)
-    norms = np.sqrt(np.diag(gram))
-    return np.asarray((gram - np.outer(gram[0], gram[0]) / gram[0, 0]) / np.outer(norms, norms))
+    matrix = (pairs.T @ np.sqrt(lit) @ pairs).reshape((modes,) * 4).swapaxes(1, 2).reshape(modes**2, -1)
+    return np.asarray(matrix - np.outer(matrix[0], matrix[0]) / matrix[0, 0])
+
+
+def _mean_normal(masking: RealArray, information: RealArray) -> RealArray:
+    """The normal matrix, were the data the masked map's modes, each known about as well as its diagonal says."""
+    squares = np.sum(masking**2, axis=0)
+    weighted = masking * np.sqrt(information.ravel() / np.maximum(squares, np.median(squares)))[:, None]
+    return np.asarray(weighted.T @ weighted)
 
 
 class _Posterior:
-    """For either part of the series, from each mode's information and the rms that the prior gives it."""
+    """For either part of the series. `widths` are the prior's rms for each mode."""
 
-    def __init__(self, overlaps: RealArray, information: RealArray, widths: RealArray) -> None:
+    def __init__(self, normal: RealArray, widths: RealArray) -> None:
         from scipy.linalg import cholesky
 
-        self._widths, scale = widths, (widths * np.sqrt(information)).ravel()
-        precision = scale[:, None] * overlaps * scale
-        precision[np.diag_indices(scale.size)] += 1
+        self._widths = widths
+        precision = widths.reshape(-1, 1) * normal * widths.ravel()
+        precision[np.diag_indices(widths.size)] += 1
         self._root = cholesky(precision, overwrite_a=True, check_finite=False)
 
     def _solved(self, series: ComplexArray, is_transposed: bool = False) -> ComplexArray:
@@ -155,13 +161,13 @@ def _improved(
 def fit_map(model: SlopeModel, slope: Term, curvature: Term, modes: int, seed: int = 0) -> MapFit:
     """The map's departure from the design. Its mean over the lit beam is not measured, and is left at 0."""
     problem, generator = _Problem(model, slope, curvature, modes), np.random.default_rng(seed)
-    overlaps, shape = _overlaps(problem.basis, model.lit), spectrum(modes)
+    masking, shape = _masking(problem.basis, model.lit), spectrum(modes)
     information = problem.power(generator.standard_normal(problem.weights.shape, np.float32))
     pull = problem.pulls(problem.measured).sum(axis=0)
     strength = np.sqrt(intensity(pull).sum() / 2 / np.sum((information * shape) ** 2))
-    series = np.zeros((modes, modes), complex)
+    series, normal = np.zeros((modes, modes), complex), _mean_normal(masking, information)
     for iterations in _ITERATIONS:
-        posterior = _Posterior(overlaps, information, strength * shape)
+        posterior = _Posterior(normal, strength * shape)
         series = _improved(problem, posterior, strength * shape, series, iterations)
         # The evidence is greatest where the prior expects the power that the measured modes have (MacKay).
         count = max(posterior.measured_count(generator), 1.0)
@@ -174,7 +180,7 @@ def fit_map(model: SlopeModel, slope: Term, curvature: Term, modes: int, seed: i
     # Model errors are as wide as a speckle, and so pull harder than noise of the same size.
     # Each pattern has also drawn the fit towards itself, by its share of them all.
     excess = problem.power(residuals) / information / (1 - 1 / len(residuals)) ** 2
-    draws = _Posterior(overlaps, information / excess, strength * shape).draws(generator)
+    draws = _Posterior(_mean_normal(masking, information / excess), strength * shape).draws(generator)
     scatter = tilts.std(axis=0, ddof=1) / np.sqrt(len(tilts))
     draws += np.tensordot(scatter * generator.standard_normal((DRAWS, 2)), problem.tilts, 1)
     means = problem.basis.T @ model.lit @ problem.basis / model.lit.sum()

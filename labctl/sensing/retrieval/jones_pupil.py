@@ -29,7 +29,9 @@ def screen_of(series: ComplexArray, coordinates: RealArray) -> ComplexArray:
     """[out, in, y, x] from the three terms' cosine series. Jxx is 1, since the scalar optics hold it."""
     basis = series_basis(coordinates, series.shape[-1])
     yx, xy, difference = basis @ series @ basis.T
-    return np.array([[np.ones_like(yx), xy], [yx, 1 - difference]])
+    # Each orientation measures its cross light against its own dominant light, so Jxy is relative to Jyy.
+    yy = (2 - difference) / (2 + difference)
+    return np.array([[np.ones_like(yx), xy * yy], [yx, yy]])
 
 
 def with_polarization(model: PropagatedModel, series: ComplexArray) -> PropagatedModel:
