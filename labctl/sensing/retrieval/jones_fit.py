@@ -18,7 +18,9 @@ DRAWS = 64
 #: The prior's power falls as frequency to this power. Its strength comes from the evidence.
 _SPECTRAL_INDEX = 2.5
 #: Of conjugate gradients, between the updates of the prior's strength.
-_ITERATIONS = (3, 9)
+_ITERATIONS = (4, 5, 8)
+#: The focal mask diffracts about this share of the light that the Lyot stop would block into its opening.
+_PAST_THE_STOP = 0.2
 
 
 class MapFit(NamedTuple):
@@ -161,7 +163,7 @@ def _improved(
 def fit_map(model: SlopeModel, slope: Term, curvature: Term, modes: int, seed: int = 0) -> MapFit:
     """The map's departure from the design. Its mean over the lit beam is not measured, and is left at 0."""
     problem, generator = _Problem(model, slope, curvature, modes), np.random.default_rng(seed)
-    masking, shape = _masking(problem.basis, model.lit), spectrum(modes)
+    masking, shape = _masking(problem.basis, np.maximum(model.lit, _PAST_THE_STOP * model.aperture**2)), spectrum(modes)
     information = problem.power(generator.standard_normal(problem.weights.shape, np.float32))
     pull = problem.pulls(problem.measured).sum(axis=0)
     strength = np.sqrt(intensity(pull).sum() / 2 / np.sum((information * shape) ** 2))

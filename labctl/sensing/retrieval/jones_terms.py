@@ -24,9 +24,9 @@ from labctl.sensing.retrieval.jones_pupil import (
 _TERMS_FROM_MAPS = np.array([[0, 0, 0, 1], [-1, 0, 0, 0], [0, -1, 1, 0]])
 #: Four maps measure three terms, so this sum of them is zero for any optics.
 _CLOSURE = np.array([1, -1, -1, 1])
-#: Errors that multiply a whole map, and so show in no residual: that of the angles' scale, and the share of
-#: the fitted optics' error that all patterns have in common. See docs/jones-pupil.md.
-_SCALE_ERROR, _SHARED_ERROR = 0.004, 0.17
+#: Errors that multiply a whole map, and so show in no residual: that of the angles' scale, and the shares of
+#: the fitted optics' error that all patterns have in common, as a rough screen and as one complex factor.
+_SCALE_ERROR, _ROUGH_SHARE, _COMMON_SHARE = 0.003, 0.25, 0.5
 #: Figures for a whole term count frequencies up to this many cycles across the pupil.
 FIGURE_CYCLES = 10
 
@@ -48,7 +48,8 @@ def joined(
     for angle_deg, errors in zip(ORIENTATIONS_DEG, draws, strict=True):
         whole = jones.in_frame(pupil.matrices, np.radians(angle_deg))[1, 0]
         rough = spectrum(modes) * complex_noise(generator, errors.shape) / np.sqrt(2)
-        factors = _SHARED_ERROR * field_error * basis @ rough @ basis.T
+        factors = _ROUGH_SHARE * field_error * basis @ rough @ basis.T
+        factors += _COMMON_SHARE * field_error * complex_noise(generator, (DRAWS, 1, 1))
         factors += _SCALE_ERROR * generator.standard_normal((DRAWS, 1, 1))
         errors += basis.T @ (factors * (whole - whole[seen].mean())) @ basis / seen.size
 

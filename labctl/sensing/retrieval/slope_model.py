@@ -62,8 +62,9 @@ class SlopeModel:
             self._colours.append((weight, _Colour(model, seen, optics.pixel_area, int(polarizer_turns))))
         self._blurs = [pixel_blur(line, optics.pixel_area)[1] for line in (stack.rows, stack.columns)]
         self.coordinates = nominal.coronagraph.coordinates
-        #: [y, x]: the share of each part of the beam that reaches the detector.
-        self.lit = optics.without_screens(nominal).coronagraph.lit
+        coronagraph = optics.without_screens(nominal).coronagraph
+        #: [y, x]: as `Coronagraph` has them.
+        self.lit, self.aperture = coronagraph.lit, coronagraph.aperture
         #: [pattern, row, column]: |D|², and the slope of the optics as they were designed.
         self.dominant = self._gathered([intensity(each.dominant) for _, each in self._colours])
         self.designed = self._beat([each.designed for _, each in self._colours])
