@@ -89,9 +89,9 @@ def _maps(pupil: JonesPupil) -> str:
 
 def _prediction(run: Contents) -> str:
     kept = run.product("predicted_cross", "cross", "sigma_re")
-    if not (kept and run.result):
+    if not (kept and run.result) or run.pixels is None:
         return ""
-    measured, pixels = run.result.estimate.cross, run.result.pixels
+    measured, pixels = run.result.estimate.cross, run.pixels
     predicted = align_phase(kept["cross"], measured, pixels)
     size, unit = unit_for(np.abs(predicted), FIELD)
     sheet, scale = MapSheet(1), Scale.signed(np.abs(predicted) / size, unit)

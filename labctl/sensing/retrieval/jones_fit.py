@@ -54,8 +54,9 @@ class _Problem:
         self.measured = ((slope.values - model.designed) * self.weights).astype(np.float32)
         #: The series of a wavefront that tilts along y, and along x.
         self.tilts = np.array([self.series_of(1j * each) for each in np.meshgrid(line, line, indexing="ij")])
-        shapes = [*(model.slopes(self.map_of(tilt)) for tilt in self.tilts), curvature.values, 1.0]
-        shapes = np.stack([each * self.weights for each in shapes], axis=1).reshape(len(self.weights), 4, -1)
+        jitter = [model.slopes(self.map_of(tilt)) for tilt in self.tilts]
+        shapes = np.stack([*jitter, curvature.values, np.ones_like(curvature.values)], axis=1)
+        shapes = (shapes * self.weights[:, None]).reshape(*shapes.shape[:2], -1)
         self._norms = np.linalg.norm(shapes, axis=2)
         self._shapes = (shapes / self._norms[..., None]).astype(np.float32)
         self._inverse = np.linalg.inv(self._shapes @ self._shapes.swapaxes(1, 2))
@@ -93,7 +94,7 @@ class _Problem:
 
 
 def _masking(basis: RealArray, lit: RealArray) -> RealArray:
-    """modes² × modes²: from a series to that of its part in the lit beam, less the piston that no slope shows."""
+    """modes² × modes²: from a series to that of its lit part, less the piston that no slope shows."""
     modes = basis.shape[1]
     pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
     matrix = (pairs.T @ np.sqrt(lit) @ pairs).reshape((modes,) * 4).swapaxes(1, 2).reshape(modes**2, -1)
@@ -101,7 +102,7 @@ def _masking(basis: RealArray, lit: RealArray) -> RealArray:
 
 
 def _mean_normal(masking: RealArray, information: RealArray) -> RealArray:
-    """The normal matrix, were the data the masked map's modes, each known about as well as its diagonal says."""
+    """The normal matrix of data that are the masked map's modes. Its diagonal is about `information`."""
     squares = np.sum(masking**2, axis=0)
     weighted = masking * np.sqrt(information.ravel() / np.maximum(squares, np.median(squares)))[:, None]
     return np.asarray(weighted.T @ weighted)
@@ -163,7 +164,10 @@ def _improved(
 def fit_map(model: SlopeModel, slope: Term, curvature: Term, modes: int, seed: int = 0) -> MapFit:
     """The map's departure from the design. Its mean over the lit beam is not measured, and is left at 0."""
     problem, generator = _Problem(model, slope, curvature, modes), np.random.default_rng(seed)
-    masking, shape = _masking(problem.basis, np.maximum(model.lit, _PAST_THE_STOP * model.aperture**2)), spectrum(modes)
+    masking, shape = (
+        _masking(problem.basis, np.maximum(model.lit, _PAST_THE_STOP * model.aperture**2)),
+        spectrum(modes),
+    )
     information = problem.power(generator.standard_normal(problem.weights.shape, np.float32))
     pull = problem.pulls(problem.measured).sum(axis=0)
     strength = np.sqrt(intensity(pull).sum() / 2 / np.sum((information * shape) ** 2))

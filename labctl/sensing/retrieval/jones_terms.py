@@ -15,6 +15,7 @@ from labctl.sensing.retrieval.jones_pupil import (
     TERMS,
     JonesPupil,
     in_sigmas,
+    screen_of,
     series_basis,
     sigmas_of,
     terms_of,
@@ -22,7 +23,7 @@ from labctl.sensing.retrieval.jones_pupil import (
 
 #: The terms, from the light that is turned at each of `ORIENTATIONS_DEG`.
 _TERMS_FROM_MAPS = np.array([[0, 0, 0, 1], [-1, 0, 0, 0], [0, -1, 1, 0]])
-#: Four maps measure three terms, so this sum of them is zero for any optics.
+#: Four maps measure three terms, so to first order this sum of them is zero for any optics.
 _CLOSURE = np.array([1, -1, -1, 1])
 #: Errors that multiply a whole map, and so show in no residual: that of the angles' scale, and the shares of
 #: the fitted optics' error that all patterns have in common, as a rough screen and as one complex factor.
@@ -45,6 +46,8 @@ def joined(
     pupil = JonesPupil(wavelength_m, designed.astype(np.complex64), seen, terms, np.zeros((0, *terms.shape)))
     modes, generator = series.shape[-1], np.random.default_rng(0)
     basis = series_basis(pupil.coordinates, modes)
+    # The terms also change the dominant field as the polarizers turn, which the fitted optics follow in part.
+    field_error = float(np.hypot(field_error, rms_seen(pupil, pupil.terms).max() / 2))
     for angle_deg, errors in zip(ORIENTATIONS_DEG, draws, strict=True):
         whole = jones.in_frame(pupil.matrices, np.radians(angle_deg))[1, 0]
         rough = spectrum(modes) * complex_noise(generator, errors.shape) / np.sqrt(2)
@@ -53,8 +56,12 @@ def joined(
         factors += _SCALE_ERROR * generator.standard_normal((DRAWS, 1, 1))
         errors += basis.T @ (factors * (whole - whole[seen].mean())) @ basis / seen.size
 
+    # Large terms leave a closure of second order, which the pupil itself predicts.
+    screen = screen_of(terms, pupil.coordinates)
+    turned = np.array([jones.in_frame(screen, angle)[:, 0] for angle in np.radians(ORIENTATIONS_DEG)])
     misfit, expected = (
-        pupil.zernikes(basis @ np.tensordot(_CLOSURE, each, 1) @ basis.T)[..., 1:] for each in (series, draws)
+        pupil.zernikes(np.tensordot(_CLOSURE, each, 1))[..., 1:]
+        for each in (basis @ series @ basis.T - turned[:, 1] / turned[:, 0], basis @ draws @ basis.T)
     )
     closure = float(np.sqrt(np.mean(in_sigmas(misfit, sigmas_of(expected)) ** 2)))
     errors = max(closure, 1.0) * np.tensordot(_TERMS_FROM_MAPS, draws, 1).swapaxes(0, 1)

@@ -51,5 +51,5 @@ def displacement_pixels(images: RealArray, modelled: RealArray) -> RealArray:
     """Whole (rows, columns) by which [pattern, row, column] lie from where the model has them."""
     shape = np.array(images.shape[1:])
     product = np.sum(np.fft.rfft2(images) * np.fft.rfft2(modelled).conj(), axis=0)
-    peak = np.unravel_index(np.fft.irfft2(product, shape).argmax(), shape)
+    peak = np.unravel_index(np.fft.irfft2(product, images.shape[1:]).argmax(), shape)
     return np.asarray((peak + shape // 2) % shape - shape // 2, float)

@@ -184,7 +184,9 @@ def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) ->
     lines = [np.arange(line[0], line[-1] + 1) for line in sampled_lines(parallel, nominal, optics)]
     stack = _dominant_stack(parallel, exposures, curvature, lines)
     model = SlopeModel(nominal, optics, stack, np.radians(turned_deg), settings.polarizer.before_pinhole)
-    slope, curvature = (Term(*(part[:, *np.ix_(*lines)] for part in each)) for each in (slope, curvature))
+    slope, curvature = (
+        Term(*(part[:, lines[0][:, None], lines[1]] for part in each)) for each in (slope, curvature)
+    )
     # The model's error in the designed slope is alike over a speckle, so it counts as that much more noise.
     doubt = (optics.pixels_per_lambda_over_d * optics.field_error) ** 2 * np.mean(model.designed**2, axis=0)
     slope = slope._replace(variance=slope.variance + doubt)
