@@ -113,7 +113,7 @@ class PolarizerSettings(StageSettings):
     before_pinhole: bool = False
     """It can turn without touching the wavefront, so it takes the offset and the analyzer stays still."""
     sense: Literal["x-to-y", "y-to-x"] = "x-to-y"
-    """Which way its pass axis turns as the stage angle grows. It matters with `before_pinhole`, and for a Jones pupil."""
+    """Which way its pass axis turns as the stage angle grows: for `before_pinhole` and the Jones pupil."""
 
 
 class AnalyzerSettings(StageSettings):
