@@ -4,6 +4,7 @@ extends: realistic
 name: laboratory
 
 optics:
+  bandwidth: 0.03
   aperture: {shape: circle, width_m: 9.3e-3}
   parabolas:
     - {focal_length_m: 0.4, off_axis_angle_deg: 20}
@@ -21,7 +22,11 @@ camera:
   # 2e13 electrons a second at contrast 1, at full power behind both polarizers.
   peak_electrons_per_joule: 5.54e+16
 
+filter:
+  device: {backend: simulated}
+
 simulation:
+  spectrum: {source_index: -2, camera_index: -1, monitor_index: 0.5, leakage_index: -4}
   aberrations: {amplitude_rms: 0.06, relay_rms_rad: 0.05, relay_distance_m: 0.25}
   masks: {occulter_offset_lambda_over_d: 0.1, lyot_offset_widths: 0.01}
   drift: {contrast_per_hour: 4.0e-9, pointing_lambda_over_d_per_hour: 0.05, jitter_lambda_over_d: 0.01}
