@@ -24,8 +24,6 @@ MAX_RETAKES = 8
 STEADY_POWER = 0.1
 #: A frame this much dimmer than its fellows, beyond noise, lost light between the monitor's readings.
 STEADY_SIGNAL = 0.02
-#: An image that can spare some pixels is kept with this share of them saturated, if none can be dimmer.
-_MASKABLE = 0.3
 _LASER_CURE = "Check the laser, its shutter and the path to the monitor."
 
 
@@ -45,6 +43,8 @@ class Request:
     margin_pixels: int = 0
     #: False for a dark hole, whose light drift and jitter can change at any moment, just as a dropout would.
     is_steady: bool = True
+    #: If some pixels may saturate, the share of them that may when no frame can be dimmer.
+    maskable: float = 0.3
 
 
 @step
@@ -77,7 +77,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         frame, is_dimmest = frame_of_energy(lab, camera, missing_j / count, longest_s, read, request.purpose)
         single = summed([frame])
         may_saturate = (
-            max(request.may_saturate, _MASKABLE)
+            max(request.may_saturate, request.maskable)
             if is_dimmest and request.may_saturate
             else request.may_saturate
         )

@@ -18,6 +18,7 @@ from labctl.sensing.retrieval.optics_fit import field_error, fit_optics, fit_sta
 from labctl.steps.calibration.patterns import (
     MODEL_FLOOR,
     expose_pattern,
+    expose_strong_pattern,
     from_satellites,
     image_stack,
     sampled_lines,
@@ -28,6 +29,9 @@ from labctl.steps.hole.pairwise_probing import pair_of_surfaces
 #: Rms of each random pattern. Large ones show the mirror's nonlinearity, which tells its gain from the flux.
 _PATTERNS_RAD = (0.6,) * 4 + (0.0, 0.1, 0.3, 1.0) + (0.6, 0.3, 1.0, 0.6) * 2 + (0.6, 0.6)
 _FIRST_LOOK = 4
+#: Strong patterns take the place of these, once the mirror is known well enough for a fit to follow them.
+#: They fix the flux scale, which is the scale of every result.
+_STRONG = range(12, 16)
 _HELD_OUT = 2
 #: The right orientation correlates this many times better than wrong ones do, at the least.
 _ORIENTATION_SIGMAS = 3.0
@@ -52,7 +56,12 @@ def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
     exposures = []
     for number, rms_rad in enumerate(_PATTERNS_RAD):
         lab.progress("Imaging mirror patterns", number, len(_PATTERNS_RAD))
-        exposures.append(expose_pattern(lab, instrument, number + 100 * bool(start), rms_rad, "pattern"))
+        seed = number + 100 * bool(start)
+        exposures.append(
+            expose_strong_pattern(lab, instrument, seed)
+            if start and number in _STRONG
+            else expose_pattern(lab, instrument, seed, rms_rad, "pattern")
+        )
     lab.progress("Imaging mirror patterns", len(exposures), len(exposures))
 
     rows, columns = sampled_lines(instrument, nominal, optics)

@@ -22,6 +22,8 @@ _SPECKLE_ELECTRONS = 5e3
 #: The height of each ripple, and its frequency as a share of the first. Spots that a bright speckle, the
 #: occulter or the detector's edge spoils are tried again elsewhere.
 _RIPPLES = ((0.3, 1.0), (0.3, 1.3), (0.1, 0.75))
+#: A strong pattern is smooth over this many actuators, and peaks no higher than a white one of 1 rad rms.
+_STRONG_BLUR_PITCHES, _STRONG_PEAK_RAD = 1.0, 3.5
 #: Relative error in field that the model is allowed even where there is no noise.
 MODEL_FLOOR = 0.003
 
@@ -77,6 +79,26 @@ def expose_pattern(lab: Lab, instrument: Instrument, number: int, rms_rad: float
     speckle = (0.02 + rms_rad**2) / 3 / instrument.flat_m.size
     request = Request(_SPECKLE_ELECTRONS / speckle, 10 * speckle, purpose, instrument.whole_detector, 0.01)
     return expose(lab, instrument, random_pattern(instrument, number, rms_rad), request)
+
+
+def expose_strong_pattern(lab: Lab, instrument: Instrument, number: int) -> Exposure:
+    """It throws nearly all of the star into speckles that the camera sees, whatever the mirror's gain."""
+    from scipy.ndimage import gaussian_filter
+
+    flat_m = instrument.flat_m
+    shape = gaussian_filter(np.random.default_rng(number).standard_normal(flat_m.shape), _STRONG_BLUR_PITCHES)
+    surface_m = instrument.moved(flat_m, _STRONG_PEAK_RAD * np.tanh(0.8 * shape / shape.std()))
+    speckle = 1.5 / flat_m.size
+    request = Request(
+        _SPECKLE_ELECTRONS / speckle,
+        10 * speckle,
+        "strong pattern",
+        instrument.whole_detector,
+        may_saturate=0.01,
+        # The other patterns can do without it.
+        maskable=1.0,
+    )
+    return expose(lab, instrument, surface_m, request)
 
 
 def sampled_lines(
