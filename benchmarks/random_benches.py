@@ -54,6 +54,8 @@ def random_bench(number: int) -> dict[str, Any]:
             "edge_m": edge * beam_m,
         },
         "optics.samples_per_actuator": 3,
+        # A band more than doubles the simulator's work, so only every tenth bench keeps it.
+        "optics.bandwidth": 0.03 if number % 10 == 0 else 0.0,
         "hole": hole,
         "mirror.actuators_across": across,
         "mirror.dead_actuators": [draw.integers(0, across, 2).tolist()],
@@ -80,7 +82,6 @@ def main(first: int, last: int) -> int:
             summary = run_procedure(
                 "cross-polarization",
                 "laboratory",
-                parameters={"photons": 1e13},
                 overrides=bench | {"calibration.folder": scratch},
                 seed=number,
                 out=Path(scratch, "run"),

@@ -68,14 +68,14 @@ def regress(
     and change with the angle. The angles are always fitted for those.
     """
     cycles, turning, commanded_errors_rad = None, None, None
-    is_partial = ~Exposures.of(measurement).usable.all(axis=1)
+    exposures = Exposures.of(measurement)
+    is_partial = ~exposures.usable.all(axis=1)
     if fit_dominant and is_cycled(pairs := Pairs(measurement)):
         linear = solve_linear(pairs)
         if linear.cycles.known.any():
             measurement, cycles, fit_angle = fold(pairs, linear), linear.cycles, True
-            turning = Turning(cycles.reach, cycles.bends)
+            exposures, turning = Exposures.of(measurement), Turning(cycles.reach, cycles.bends)
             commanded_errors_rad = linear.stops.angle_rad - linear.stops.commanded_rad
-    exposures = Exposures.of(measurement)
     solutions = solve_cross(exposures, starts)
     exact = fit = _plain_fit(measurement, exposures, solutions)
     angle_errors_rad = np.zeros(0)
@@ -132,7 +132,7 @@ def _plain_fit(measurement: Measurement, exposures: Exposures, solutions: Soluti
 
 def _joint_result(joint: JointFit, with_probe_errors: bool = False) -> _Fit:
     present = np.isin(np.arange(len(Kind)), joint.unknowns.kinds) & with_probe_errors
-    widths = np.where(present, joint.widths, 0.0)
+    widths = np.where(present, joint.widths * np.sqrt(joint.dispersion), 0.0)
     covariance, noise_covariance = joint.covariances()
     deviance, spare_degrees = joint.chi_squares(with_probe_errors)
     return _Fit(

@@ -1,11 +1,9 @@
 """The cross field fitted together with what else the model may have wrong.
 
-Each pixel has its own unknowns (see `nuisance`). The hole shares others: the analyzer's angle at each stop,
-the polarizers' leakage and ellipticity, each exposure's flux, and the probes' gains and phases. All have
+Each pixel has its own unknowns (see `nuisance`), and the hole shares others (see `shared_unknowns`). All have
 Gaussian priors. Those of the probe errors have their widths estimated, by maximising the evidence.
 """
 
-import enum
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,26 +13,11 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.likelihood import Exposures, deviance, outliers
 from labctl.sensing.regression.measurement import Measurement
-from labctl.sensing.regression.nuisance import PROBE_ERRORS, Kind, Turning, is_open, list_unknowns
+from labctl.sensing.regression.nuisance import PROBE_ERRORS, Kind, Turning, list_unknowns
+from labctl.sensing.regression.shared_unknowns import ANGLE_PRIOR_RAD, WIDE_PRIOR, Shared, list_shared
 
 _FIXED = 1e-9
-_ANGLE_PRIOR_RAD = np.radians(2.0)
-_ELLIPTICITY_PRIOR_RAD = 5e-3
-_WIDE_PRIOR = 0.3
 _MAX_ITERATIONS = 30
-
-
-class _Shared(enum.IntEnum):
-    ANGLE = 0
-    ELLIPTICITY = 1
-    LEAKAGE = 2
-    FLUX = 3
-    #: Of px.
-    PROBE_GAIN = 4
-    #: Of px and py together.
-    PROBE_PHASE = 5
-    #: Of py, in all probes alike.
-    CROSS_GAIN = 6
 
 
 class _Fields(NamedTuple):
@@ -62,7 +45,6 @@ class JointFit:
     ) -> None:
         self._measurement = measurement
         self._exposures = exposures = Exposures.of(measurement)
-        count = len(exposures.photons)
         self._scale = float(max(np.median(np.abs(cross)), 1 / np.sqrt(exposures.photons.max())))
         self.unknowns = list_unknowns(measurement, exposures.angle_rad, self._scale, fit_dominant, turning)
         self.local = np.zeros(self.unknowns.direction.shape)
@@ -72,29 +54,19 @@ class JointFit:
         self.widths[[Kind.CROSS, Kind.DOMINANT, Kind.INCOHERENT]] = 1e4, 3.0, 1e5
         self.widths[[Kind.STRAY, Kind.TURNING]] = 1e3, 1.0
         if self.unknowns.amplitudes_measured:
-            self.widths[Kind.AMPLITUDE] = _WIDE_PRIOR
+            self.widths[Kind.AMPLITUDE] = WIDE_PRIOR
+        #: The counts' variance over that of their photons. The probe errors' true widths are its root wider.
+        self.dispersion, self._is_cycled = 1.0, turning is not None
 
-        stops = exposures.angle_rad if measurement.analyzer_stop is None else measurement.analyzer_stop
-        # Near parallel the light does not depend on the angle.
-        fitted_stops = np.unique(stops[~is_open(exposures.angle_rad) & fit_angle])
-        probes = self.unknowns.probes[:, : count * self.unknowns.amplitudes_measured]
-        differences = probes - probes.sum(axis=1, keepdims=True) / max(probes.shape[1], 1)
-        self._is_two_pairs = is_two_pairs = turning is not None and probes.shape[1] == 2
-        flux_error = np.broadcast_to(measurement.photons_error, count)
-        #: Each one's P × G pattern and prior width.
-        groups: dict[_Shared, tuple[RealArray, RealArray | float]] = {
-            _Shared.ANGLE: ((stops[:, None] == fitted_stops).astype(float), _ANGLE_PRIOR_RAD),
-            _Shared.ELLIPTICITY: (np.ones((count, int(fit_angle))), _ELLIPTICITY_PRIOR_RAD),
-            _Shared.LEAKAGE: (np.ones((count, int(fit_angle))), _WIDE_PRIOR),
-            _Shared.FLUX: (np.eye(count)[:, flux_error > 0], flux_error[flux_error > 0]),
-            # Near crossed, a gain common to all probes is the same as wider angles.
-            _Shared.PROBE_GAIN: (probes if self.unknowns.seen_open else differences, _WIDE_PRIOR),
-            # A phase common to all probes would only turn the answer. Two pairs fit any phase between them.
-            _Shared.PROBE_PHASE: (differences[:, :0] if is_two_pairs else differences, _WIDE_PRIOR),
-            _Shared.CROSS_GAIN: (np.ones((count, int(self.unknowns.amplitudes_measured))), _WIDE_PRIOR),
-        }
-        self._shared_pattern = np.hstack([pattern * width for pattern, width in groups.values()])
-        self._shared_group = np.repeat(list(groups), [pattern.shape[1] for pattern, _ in groups.values()])
+        # Two pairs fit any phase between them.
+        self._is_two_pairs = self._is_cycled and self.unknowns.probes.shape[1] == 2
+        self._shared_pattern, self._shared_group = list_shared(
+            measurement,
+            exposures.angle_rad,
+            self.unknowns,
+            fit_angle=fit_angle,
+            fit_phases=not self._is_two_pairs,
+        )
         #: In units of their prior widths.
         self.shared = np.zeros(self._shared_group.size)
         self._fisher = self._covariance = np.zeros((*self.local.shape, self.unknowns.kinds.size))
@@ -116,17 +88,17 @@ class JointFit:
 
     @property
     def angle_errors_rad(self) -> RealArray:
-        return np.asarray(self.shared[self._shared_group == _Shared.ANGLE] * _ANGLE_PRIOR_RAD)
+        return np.asarray(self.shared[self._shared_group == Shared.ANGLE] * ANGLE_PRIOR_RAD)
 
     @property
     def scale_error(self) -> float:
         """How much stronger than modelled the probes are, on average; 0 if that was not measured."""
-        gains = self.shared[self._shared_group == _Shared.PROBE_GAIN]
-        return float(gains.mean() * _WIDE_PRIOR) if self.unknowns.seen_open else 0.0
+        gains = self.shared[self._shared_group == Shared.PROBE_GAIN]
+        return float(gains.mean() * WIDE_PRIOR) if self.unknowns.seen_open else 0.0
 
     @property
     def cross_gain_error(self) -> float:
-        return float(self.shared[self._shared_group == _Shared.CROSS_GAIN].sum() * _WIDE_PRIOR)
+        return float(self.shared[self._shared_group == Shared.CROSS_GAIN].sum() * WIDE_PRIOR)
 
     def corrected_exposures(self) -> Exposures:
         """The exposures with every unknown but the cross field at its fitted value."""
@@ -136,7 +108,7 @@ class JointFit:
 
     def _fields(self, local: RealArray) -> _Fields:
         given, unknowns = self._exposures, self.unknowns
-        by_group = self._shared_pattern * self.shared @ (self._shared_group[:, None] == list(_Shared))
+        by_group = self._shared_pattern * self.shared @ (self._shared_group[:, None] == list(Shared))
         angle, ellipticity, leakage, flux, gain, phase, cross_gain = by_group.T
         values = local * unknowns.direction
 
@@ -278,11 +250,15 @@ class JointFit:
             gain = self._step()
             determined, before = self._determined(), self.widths.copy()
             # A cosmic ray in one pixel says nothing of the model.
-            ordinary = ~outliers(*self.chi_squares(with_probe_errors=True))
+            chi_squares, degrees = self.chi_squares(with_probe_errors=True)
+            ordinary = ~outliers(chi_squares, degrees)
+            # Jitter between exposures is noise too. Taken for errors of the probes, it drags the answer away.
+            if self._is_cycled:
+                self.dispersion = max(chi_squares[ordinary].sum() / max(degrees[ordinary].sum(), 1), 1.0)
             for kind in present:
                 chosen = np.ix_(ordinary, self.unknowns.kinds == kind)
                 variance = np.sum(self.local[chosen] ** 2) / max(determined[chosen].sum(), 1e-12)
-                self.widths[kind] = np.clip(np.sqrt(variance), 1e-5, 10.0)
+                self.widths[kind] = np.clip(np.sqrt(variance / self.dispersion), 1e-5, 10.0)
             # Intensities show a probe's phase poorly, and little spoils an amplitude but spares the phase.
             # Two pairs do not show it at all.
             if self._is_two_pairs:

@@ -114,7 +114,7 @@ def _doubts(seen: Evidence) -> Iterator[str]:
     if seen.unexplained > UNEXPLAINED_CHI_SQUARE:
         yield (
             f"reduced χ² is still {seen.unexplained:.3g} with every known error allowed for. Look in the "
-            "frames for light that comes and goes, and check the camera's gain and linearity."
+            "frames for jitter and for light that comes and goes, and check the camera's gain and linearity."
         )
     if seen.drift > LINEAR_ERROR or (seen.drift > 0.7 * seen.total and seen.cycles < ENOUGH_CYCLES):
         yield (

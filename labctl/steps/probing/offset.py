@@ -15,6 +15,7 @@ from labctl.sensing.probes.planning import MIN_CYCLES, Conditions, Plan, cycle_p
 from labctl.sensing.regression.cycles import fit_cycles
 from labctl.sensing.regression.stops import Stops
 from labctl.steps.hole.efc_loop import Hole
+from labctl.steps.hole.pairwise_probing import pairs_needed
 from labctl.steps.parameters import Probes
 from labctl.steps.probing.analyzer_stop import require_turning
 from labctl.steps.probing.budget import Budget, ErrorBar
@@ -33,12 +34,13 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
     station = station.centred(find_zero(lab, station, hole.surface_m))
     settled = settle(lab, station, hole.surface_m)
     station = replace(station, hole=replace(hole, field=settled.field))
-    pairs = len(station.probes(settled.surface_m, 1e-8, probes.pairs)) // 2
+    pairs = max(probes.pairs, pairs_needed(station.instrument))
     budget = Budget(probes, 4 * pairs * probes.photons, station.photons_per_s)
     scouted = scout(lab, station, settled.surface_m, budget.fixed_photons or np.inf, 8 * pairs)
-    seen, spent_s = scouted.conditions, lab.bench_time_s()
+    seen = scouted.conditions
+    all_photons = budget.first_guess(seen, lab.bench_time_s())
     offsets_deg = None if probes.offset_deg is None else tuple(np.ravel(probes.offset_deg).tolist())
-    plan = plan_probing(seen, budget.first_guess(seen, spent_s), offsets_deg, probes.pair_contrast)
+    plan = plan_probing(seen, all_photons, offsets_deg, probes.pair_contrast)
     angles = ", ".join(f"±{angle:g}°" for angle in plan.angles_deg if angle > 0)
     lab.log(f"Probing at {angles}, with probes of contrast {plan.pair_contrast:.1e}.")
 
@@ -51,7 +53,7 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
     stops: Stops | None = None
     history: list[ErrorBar] = []
     spoilt = 0
-    photons = cycle_photons(seen, plan, budget.first_guess(seen, spent_s))
+    photons = cycle_photons(seen, plan, all_photons)
     while photons:
         cycle = take_cycle(
             lab,

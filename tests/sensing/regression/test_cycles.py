@@ -29,8 +29,9 @@ def cycled(
     creep=0.0,
     stray=0.0,
     probe_error=0.0,
+    jitter=0.0,
 ):
-    """`walk` is the contrast gained at each stop, and `turning` that gained by a turn of 1°."""
+    """`walk` is the contrast gained at each stop, `turning` by a turn of 1°, and `jitter` in one exposure."""
     generator, count = np.random.default_rng(seed), len(PIXELS)
     cross, dominant = smooth(generator, 2e-11), speckles(generator, count, 1e-10)
     slope, bend = speckles(generator, count, turning), speckles(generator, count, turning / 50)
@@ -44,6 +45,8 @@ def cycled(
         dominant = dominant + speckles(generator, count, walk)
         true_deg = angle_deg + 0.1 + 0.05 * generator.standard_normal()
         field = dominant + slope * true_deg + bend * true_deg**2 + true
+        if jitter:
+            field = field + speckles(generator, field.shape, jitter)
         now = cross(creep * (number + 0.5) / len(stops)) + 0 * true
         counts.append(
             observe(
@@ -93,6 +96,14 @@ def test_two_pairs_do_not_fit_a_phase_that_they_cannot_show(seed):
     result = scored(*cycled(seed, pairs=2, cycles=2, turning=5e-9))
     assert result["relative_error"] < 0.04
     assert result["error_over_sigma"] < 1.5
+
+
+def test_jitter_between_exposures_is_not_taken_for_errors_of_the_probes():
+    result = scored(*cycled(3, cycles=4, jitter=1e-8))
+    # The jitter itself costs 5 to 9 %. Blamed on the probes, it costs over 40 %.
+    assert result["relative_error"] < 0.2
+    assert result["error_over_sigma"] < 1.5
+    assert "jitter" in result["doubts"]
 
 
 def test_a_wrong_leakage_is_measured_at_crossed():
