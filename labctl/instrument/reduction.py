@@ -29,7 +29,7 @@ SingleMethod = Literal["crossed", "offset"]
 #: The share of the model's error on held-out frames that all probes have in common; see docs/method.md.
 _SHARED_ERROR = 0.25
 #: The same where the very frames that measure the field also give the probes' amplitudes.
-_SHARED_ERROR_IN_CYCLES = 0.17
+_SHARED_ERROR_IN_CYCLES = 0.13
 
 
 @dataclass(frozen=True)
