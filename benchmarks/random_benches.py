@@ -34,8 +34,10 @@ def random_bench(number: int) -> dict[str, Any]:
     hole: dict[str, Any] = {"shape": "rectangle"}
     for axis in ("x", "y"):
         hole[f"{axis}_lambda_over_d"] = sorted((draw.choice([-1, 1]) * np.array([inner, outer])).tolist())
+    distance = (inner + outer) / np.sqrt(2)
     if shape == "circle" and draw.random() < 0.3:
         radii = [inner, min(outer, inner + 2.5)]
+        distance = np.mean(radii)
         hole = {"shape": "half-annulus", "radius_lambda_over_d": radii, "direction_deg": draw.uniform(0, 360)}
     wedge_pixels, off_centre = draw.uniform(0, 2) * scale, draw.uniform(-1, 1, 2) * scale
     half = max(outer + 2, beam_pitches * draw.uniform(0.4, 0.6)) * scale + wedge_pixels + scale + 4
@@ -63,6 +65,8 @@ def random_bench(number: int) -> dict[str, Any]:
         "camera.star_pixel": (np.array([rows, columns]) / 2 + off_centre).tolist(),
         "camera.pixels_per_lambda_over_d": scale,
         "camera.peak_electrons_per_joule": 10 ** draw.uniform(12, 15) / _RATE_PER_SENSITIVITY,
+        # The cross field is about as faint as on `laboratory`, wherever the hole is.
+        "simulation.aberrations.birefringence_rms": 2e-4 * (distance / 9) ** 1.25,
         "simulation.camera.throughput": draw.uniform(0.3, 1.5),
         "simulation.camera.star_offset_pixels": draw.uniform(-2, 2, 2).tolist(),
         "simulation.camera.plate_scale_factor": draw.uniform(0.96, 1.04),

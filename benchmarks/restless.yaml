@@ -1,6 +1,7 @@
 # The laboratory bench with its three moving faults, and none of the others that it adds to the realistic one.
 extends: laboratory
 name: restless
+optics: {bandwidth: 0}
 simulation:
   aberrations: {amplitude_rms: 0.02, relay_rms_rad: 0}
   masks: null

@@ -137,7 +137,7 @@ class _Digger:
         )
         return now if now.contrast > _DRIFTED_FACTOR * position.contrast else position
 
-    def corrected(self, position: _Position, regularisation: float) -> _Position:
+    def corrected(self, position: _Position, regularisation: float, is_stalled: bool) -> _Position:
         pairs = list(zip(self.watches, position.views, strict=True))
         controller = self._together.joined([watch.controller(view) for watch, view in pairs])
         surface_m, change = correction(
@@ -146,7 +146,8 @@ class _Digger:
         views = []
         for (watch, view), its_change in zip(pairs, np.split(change, len(pairs)), strict=True):
             belief = view.belief.moved(its_change)
-            expected = max(float(intensity(belief.field).mean()), view.contrast / 100)
+            # At its floor the hole will not get much darker, and exposing as if it would wastes bench time.
+            expected = max(float(intensity(belief.field).mean()), view.contrast / (2 if is_stalled else 100))
             views.append(watch.visit(surface_m, belief, expected))
         return _Position(tuple(views))
 
@@ -194,13 +195,16 @@ def dig(
             break
         regularisation = digging.regularisation[min(done, len(digging.regularisation)) - 1] + caution
         regularisation += _SHARED_CAUTION * is_shared
-        trial = recorded(digger.corrected(best, regularisation))
+        trial = recorded(digger.corrected(best, regularisation, stalled > 0))
         is_mendable = (
             regularisation < _GENTLE_REGULARISATION and trial.contrast < _MENDABLE_FACTOR * best.contrast
         )
         if trial.contrast >= best.contrast and is_mendable and len(history) <= digging.max_iterations:
-            trial = recorded(digger.corrected(digger.sensed(trial, always=True), _GENTLE_REGULARISATION))
-        stalled = stalled + len(history) - done if trial.contrast > stalled_share * best.contrast else 0
+            trial = digger.sensed(trial, always=True)
+            trial = recorded(digger.corrected(trial, _GENTLE_REGULARISATION, stalled > 0))
+        # Against the darkest so far: winning back what drift has taken is no progress.
+        darkest = min(iteration.contrast for iteration in history[:done])
+        stalled = stalled + len(history) - done if trial.contrast > stalled_share * darkest else 0
         if trial.contrast < best.contrast:
             best, caution = trial, max(caution - 0.5, 0.0)
         else:
