@@ -34,15 +34,17 @@ def random_bench(number: int) -> dict[str, Any]:
     hole: dict[str, Any] = {"shape": "rectangle"}
     for axis in ("x", "y"):
         hole[f"{axis}_lambda_over_d"] = sorted((draw.choice([-1, 1]) * np.array([inner, outer])).tolist())
-    distance = (inner + outer) / np.sqrt(2)
+    distance = (inner + outer) / 2**0.5
     if shape == "circle" and draw.random() < 0.3:
         radii = [inner, min(outer, inner + 2.5)]
-        distance = np.mean(radii)
+        distance = sum(radii) / 2
         hole = {"shape": "half-annulus", "radius_lambda_over_d": radii, "direction_deg": draw.uniform(0, 360)}
     wedge_pixels, off_centre = draw.uniform(0, 2) * scale, draw.uniform(-1, 1, 2) * scale
     half = max(outer + 2, beam_pitches * draw.uniform(0.4, 0.6)) * scale + wedge_pixels + scale + 4
     rows, columns = (2 * half + draw.uniform(0, 12, 2)).astype(int).tolist()
     resolution_m, edge = _FOCAL_LENGTH_M * _WAVELENGTH_M / beam_m, 0.08 * is_soft
+    # A band, or hours of faint light, makes several times the work. So only every tenth bench has each.
+    bandwidth, decades = 0.03 * (number % 10 == 0), (12.3, 13) if number % 10 == 5 else (13, 15)
     return {
         "optics.aperture": {"shape": shape, "width_m": beam_m},
         "optics.occulter": {
@@ -56,15 +58,14 @@ def random_bench(number: int) -> dict[str, Any]:
             "edge_m": edge * beam_m,
         },
         "optics.samples_per_actuator": 3,
-        # A band more than doubles the simulator's work, so only every tenth bench keeps it.
-        "optics.bandwidth": 0.03 if number % 10 == 0 else 0.0,
+        "optics.bandwidth": bandwidth,
         "hole": hole,
         "mirror.actuators_across": across,
         "mirror.dead_actuators": [draw.integers(0, across, 2).tolist()],
         "camera.shape": [rows, columns],
         "camera.star_pixel": (np.array([rows, columns]) / 2 + off_centre).tolist(),
         "camera.pixels_per_lambda_over_d": scale,
-        "camera.peak_electrons_per_joule": 10 ** draw.uniform(12, 15) / _RATE_PER_SENSITIVITY,
+        "camera.peak_electrons_per_joule": 10 ** draw.uniform(*decades) / _RATE_PER_SENSITIVITY,
         # The cross field is about as faint as on `laboratory`, wherever the hole is.
         "simulation.aberrations.birefringence_rms": 2e-4 * (distance / 9) ** 1.25,
         "simulation.camera.throughput": draw.uniform(0.3, 1.5),
