@@ -22,6 +22,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _REQUIRED_COLUMNS = ("file", "command", "analyzer_deg", "power_w")
 
 _AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+_Walk = Annotated[float, Field(ge=-10.0, le=10.0)]
 
 
 class ListedFrame(Section):
@@ -70,6 +71,8 @@ class ListSettings(Section):
     read_noise_e: float | None = Field(default=None, ge=0.0)
     background_e_per_s: float = Field(default=0.0, ge=0.0)
     power_error: float = Field(default=0.0, ge=0.0, le=0.5)
+    walk_pixels_per_deg: tuple[_Walk, _Walk] = (0.0, 0.0)
+    pixel_area: float = Field(default=0.0, ge=0.0, le=4.0)
     first_pixel: tuple[Annotated[int, Field(ge=0)], Annotated[int, Field(ge=0)]] | None = None
 
 

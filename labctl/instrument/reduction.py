@@ -12,7 +12,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import nominal_model
-from labctl.instrument.photometry import CameraCalibration, Exposure
+from labctl.instrument.photometry import CameraCalibration, Exposure, Light
 from labctl.instrument.registered_light import RegisteredLight
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import Model
@@ -170,10 +170,8 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
     share = _SHARED_ERROR_IN_CYCLES if probing.holes_m else _SHARED_ERROR
     angles_deg = stage_sense(instrument.settings) * np.array([shot.analyzer_angle_deg for shot in shots])
     displacements = np.array([shot.displacement_pixels for shot in shots])
-    registered = RegisteredLight(exposures, instrument, displacements)
 
-    def measured(displacements: RealArray) -> Measurement:
-        light = registered.at(displacements)
+    def measured(light: Light) -> Measurement:
         return Measurement(
             counts=light.electrons,
             photons=np.array([exposure.energy_j for exposure in exposures]) * instrument.photons_per_joule,
@@ -194,14 +192,7 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
             turning_per_deg=probing.turning_per_deg,
         )
 
-    measurement = measured(displacements)
-    if probing.method != "offset" or not displacements.any():
-        return measurement
-    # The image follows the analyzer's true angle, which the light shows better than the stage does.
-    pairs = Pairs(measurement)
-    true_rad = true_angles_rad(pairs, solve_linear(pairs).stops)
-    stretch = np.divide(true_rad, pairs.angle_rad, out=np.ones(len(shots)), where=pairs.angle_rad != 0)
-    return measured(displacements * stretch[:, None])
+    return RegisteredLight.of(exposures, instrument, displacements).measured(measured)
 
 
 def estimate_of(probing: Probing, measurement: Measurement, starts: int = 24) -> Estimate:
