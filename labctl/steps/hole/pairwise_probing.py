@@ -18,6 +18,8 @@ from labctl.steps.exposing import Request, expose
 _PROBE_LOG_REGULARISATION = -2.0
 #: A probe's measured intensity may differ from the model's by this factor either way.
 _PLAUSIBLE_FACTOR = 8.0
+#: A hole that drifts may have been this many times further from its image than it is a moment later.
+_DRIFT_FACTOR = 3.0
 _BRIGHTEST_PROBE = 1e-5
 
 
@@ -39,19 +41,24 @@ def pairs_needed(instrument: Instrument) -> int:
     return 2 if is_one_sided(instrument.frequencies) else 4
 
 
+def _is_plausible(measured: float, modelled: float, doubt: float) -> bool:
+    return modelled / _PLAUSIBLE_FACTOR - doubt <= measured <= modelled * _PLAUSIBLE_FACTOR + doubt
+
+
 def require_probe_light(measured: float, modelled: float, doubt: float = 0.0) -> None:
     """A blocked beam looks like a perfect hole until a probe fails to light it."""
-    if measured + doubt < modelled / _PLAUSIBLE_FACTOR:
+    if _is_plausible(measured, modelled, doubt):
+        return
+    if measured < modelled:
         raise MeasurementError(
             f"there is no light in the hole: a probe of contrast {modelled:.2g} shows as {measured:.2g}. "
             "Check for a blocked beam, a mirror that does not move, an analyzer stuck near crossed, "
             "mirror.max_stroke_m and camera.peak_electrons_per_joule."
         )
-    if measured - doubt > modelled * _PLAUSIBLE_FACTOR:
-        raise MeasurementError(
-            f"a probe of contrast {modelled:.2g} shows as {measured:.2g}. Check the mirror's gain and "
-            "camera.peak_electrons_per_joule, or calibrate again."
-        )
+    raise MeasurementError(
+        f"a probe of contrast {modelled:.2g} shows as {measured:.2g}. Check the mirror's gain and "
+        "camera.peak_electrons_per_joule, or calibrate again."
+    )
 
 
 def sense_field(
@@ -82,7 +89,12 @@ def sense_field(
         images, variances = np.stack([instrument.contrast(exposure) for exposure in pair], axis=1)
         # What the two probes share interferes with the hole's own field, and can add light or take it away.
         doubt = 2 * float(np.mean(np.sqrt(np.abs(image)) * np.abs(probes.mean(axis=0))))
-        require_probe_light(float(images.mean() - image.mean()), float(intensity(probes).mean()), doubt)
+        measured, modelled = float(images.mean() - image.mean()), float(intensity(probes).mean())
+        if not _is_plausible(measured, modelled, doubt):
+            # The hole itself may have drifted by as much since it was imaged.
+            now, _ = instrument.contrast(expose(lab, instrument, surface_m, request))
+            doubt += _DRIFT_FACTOR * abs(float(now.mean() - image.mean()))
+        require_probe_light(measured, modelled, doubt)
         belief = belief.updated(probes, images, variances)
         exposures += pair
     return Sensed(belief, exposures)
