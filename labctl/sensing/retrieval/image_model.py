@@ -70,7 +70,7 @@ class ImageModel:
         self._mask = coronagraph.focal_plane.on(line)
         self._actuation = model.actuation
         (rows, self._row_blur), (columns, self._column_blur) = (
-            _pixel_blur(each, optics.pixel_area) for each in (stack.rows, stack.columns)
+            pixel_blur(each, optics.pixel_area) for each in (stack.rows, stack.columns)
         )
         matrices = model.detector.fourier_matrices(rows, columns, line)
         self._rows, self._columns = (matrix.astype(np.complex64) for matrix in matrices)
@@ -113,7 +113,7 @@ class ImageModel:
         return self._basis.T @ maps @ self._basis, by_gains
 
 
-def _pixel_blur(line: IntegerArray, area: float) -> tuple[IntegerArray, RealArray]:
+def pixel_blur(line: IntegerArray, area: float) -> tuple[IntegerArray, RealArray]:
     """The line with a margin, and the matrix from the intensity there to what its own pixels gather.
 
     An image sampled twice for each λ/D has no finer detail, so the blur is a filter on its samples.

@@ -12,8 +12,7 @@ from labctl.optics.models import PropagatedModel
 from labctl.optics.propagation import transform
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
-from labctl.sensing.retrieval.image_model import ImageStack
-from labctl.sensing.retrieval.image_model import _pixel_blur as pixel_blur
+from labctl.sensing.retrieval.image_model import ImageStack, pixel_blur
 from labctl.sensing.retrieval.sidebands import at_wavelength
 
 
