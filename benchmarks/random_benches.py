@@ -44,7 +44,9 @@ def random_bench(number: int) -> dict[str, Any]:
     rows, columns = (2 * half + draw.uniform(0, 12, 2)).astype(int).tolist()
     resolution_m, edge = _FOCAL_LENGTH_M * _WAVELENGTH_M / beam_m, 0.08 * is_soft
     # A band, or hours of faint light, makes several times the work. So only every tenth bench has each.
-    bandwidth, decades = 0.03 * (number % 10 == 0), (12.3, 13) if number % 10 == 5 else (13, 15)
+    bandwidth, decades = 0.03 * (number % 10 == 0), (12.5, 13.5) if number % 10 == 5 else (13.5, 15.5)
+    # From a silicon camera's wells to an infrared one's, with read noise in proportion.
+    depth = float(20 ** draw.random())
     return {
         "optics.aperture": {"shape": shape, "width_m": beam_m},
         "optics.occulter": {
@@ -68,6 +70,10 @@ def random_bench(number: int) -> dict[str, Any]:
         "camera.peak_electrons_per_joule": 10 ** draw.uniform(*decades) / _RATE_PER_SENSITIVITY,
         # The cross field is about as faint as on `laboratory`, wherever the hole is.
         "simulation.aberrations.birefringence_rms": 2e-4 * (distance / 9) ** 1.25,
+        "camera.electrons_per_count": depth,
+        "simulation.camera.electrons_per_count": 1.2 * depth,
+        "simulation.camera.full_well_e": 70000 * depth,
+        "simulation.camera.read_noise_e": 3 * depth,
         "simulation.camera.throughput": draw.uniform(0.3, 1.5),
         "simulation.camera.star_offset_pixels": draw.uniform(-2, 2, 2).tolist(),
         "simulation.camera.plate_scale_factor": draw.uniform(0.96, 1.04),
