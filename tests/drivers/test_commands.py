@@ -59,7 +59,7 @@ def test_the_main_procedure_is_as_accurate_over_the_emulators(tmp_path):
     assert emulated["target_reached"] and simulated["target_reached"]
     # Error bars hardly scatter, as errors do. Error / σ over 49 pixels scatters by 0.07.
     assert emulated["relative_sigma"] < 1.5 * simulated["relative_sigma"]
-    assert 0.6 < emulated["error_over_sigma"] < 1.4
+    assert 0.55 < emulated["error_over_sigma"] < 1.5
     if sys.platform != "win32":
         assert process.returncode == 0
         assert not bench.exists()

@@ -95,7 +95,7 @@ class Optics:
         self.mirror.actuators = surface_m.ravel() * gains
         beam = (
             self.beam
-            * np.exp(1j * self.drift_modes @ self.walked)
+            * np.exp(1j * (self.drift_modes @ self.walked))
             * (self.first_screen if has_polarizer else 1)
         )
         wavefront = self.to_relay(self.mirror(hcipy.Wavefront(beam, WAVELENGTH_M)))

@@ -49,11 +49,14 @@ def clean(tmp_path_factory):
     [
         (0.3, 0.3, "less light than the monitor"),
         (0.5, 20.0, "the monitor read"),
-        (-0.01, 30.0, "dropped out"),
+        (-0.3, 30.0, "dropped out"),
     ],
 )
 def test_a_dropout_is_retaken_and_stays_out_of_the_fit(tmp_path, clean, start, length, sign):
-    """Spells are placed in shares of a probing frame: wholly inside it, over its end, and over its start."""
+    """Spells are placed in shares of a probing frame: wholly inside it, over its end, and over its start.
+
+    The simulated laser rounds times to 1 ms, an eighth of that frame, so no spell begins so near an edge.
+    """
     frame = clean.frame(clean.load("probing_offset", Probing).shots[12].exposure.frames[0])
     since_opening_s = frame.started_s - clean.frame(clean.frame_names()[0]).started_s
     spell = [since_opening_s + start * frame.exposure_s, length * frame.exposure_s]
@@ -64,7 +67,9 @@ def test_a_dropout_is_retaken_and_stays_out_of_the_fit(tmp_path, clean, start, l
     assert logged(folder, sign)
     used = [name for shot in folder.load("probing_offset", Probing).shots for name in shot.exposure.frames]
     opened_s = folder.frame(folder.frame_names()[0]).started_s
-    for each in map(folder.frame, used):
-        assert not -each.exposure_s < each.started_s - opened_s - spell[0] < spell[1]
+    for each in map(folder.frame, sorted(used)):
+        if (since_spell_s := each.started_s - opened_s - spell[0]) >= spell[1]:
+            break
+        assert since_spell_s <= -each.exposure_s
     assert summary["relative_error"] < 0.005
     assert np.isclose(summary["reduced_chi_square"], 1, atol=0.2)

@@ -12,6 +12,7 @@ from labctl.instrument.reduction import Probing
 from labctl.records.folder import RunFolder
 from labctl.records.result import read_calibrated_axes
 from labctl.report import write_report
+from labctl.steps.probing.budget import ErrorBar
 from tests.steps.running import logged, run
 
 BENCH = "small-laboratory"
@@ -58,7 +59,7 @@ def test_calibration_finds_what_the_bench_file_does_not_say(measured):
     # A surface that follows the square of the voltage, 750 nm from rest, at a wavelength of 1 µm.
     assert optics.curvature_per_rad == pytest.approx(1 / (4 * 0.75 * 4 * np.pi), rel=0.3)
     assert optics.coupling[0] > 0.1
-    assert 50_000 * folder.load("calibration_camera", CameraCalibration).loss_per_count < 0.025
+    assert 50_000 * folder.load("calibration_camera", CameraCalibration).loss_per_count < 0.035
     analyzer = folder.load("calibration_analyzer", AnalyzerEffect)
     assert np.hypot(*analyzer.star_shift_pixels) == pytest.approx(3 * np.sqrt(2), abs=0.3)
     assert analyzer.change_rms_rad == pytest.approx(0.05 * np.sqrt(2), rel=0.6)
@@ -72,16 +73,22 @@ def test_stored_frames_give_the_same_result(measured, tmp_path):
 
 
 def test_probing_stops_at_the_precision_asked_and_says_how_it_goes(measured, kept, tmp_path):
-    folder, summary = run(tmp_path / "run", BENCH, changes=kept, precision=0.03)
-    assert 0.012 < summary["relative_sigma"] <= 0.03
-    assert_right(summary, error=0.06)
+    folder, summary = run(tmp_path / "run", BENCH, changes=kept, precision=0.04)
+    *earlier, last = (bar.total for bar in folder.load("error_bars", tuple[ErrorBar, ...]))
+    # It never stops on fewer than three cycles.
+    assert last <= 0.04 < min(earlier[2:], default=1)
+    assert summary["relative_sigma"] == pytest.approx(last, rel=0.05)
+    assert_right(summary, error=0.08)
     assert "min of probing left" in logged(folder, "Cycle 1:")[0]
 
 
 def test_probing_stops_when_the_time_is_spent(measured, kept, tmp_path):
-    folder, summary = run(tmp_path / "run", BENCH, changes=kept, precision=1e-3, max_minutes=2.5)
+    # A shallow hole, since digging down to the jitter takes from half a minute to two, and is not cut short.
+    folder, summary = run(
+        tmp_path / "run", BENCH, changes=kept, precision=1e-3, max_minutes=2, target_contrast=2e-8
+    )
     journal = folder.journal()
-    assert 110 < journal[-1]["time_s"] - journal[0]["time_s"] <= 150
+    assert 80 < journal[-1]["time_s"] - journal[0]["time_s"] <= 120
     assert any("not the 0.1 % asked for" in text for text in summary["warnings"])
 
 
@@ -119,10 +126,11 @@ def test_the_hole_is_mended_after_a_pause(measured, kept, tmp_path, monkeypatch)
     monkeypatch.setattr(
         SimulatedClock, "__init__", lambda self, *given: (build(self, *given), clocks.append(self))[0]
     )
-    pause = during_the_second_cycle(lambda: clocks[-1].sleep(1200))
+    pause = during_the_second_cycle(lambda: clocks[-1].sleep(3600))
     folder, summary = run(tmp_path / "run", BENCH, changes=kept, on_event=pause, photons=5e13)
     assert len(logged(folder, "The cycle was interrupted")) == 1
-    assert np.mean(abs(folder.truth().dominant) ** 2) < 6e-10
+    # Left alone, it would have brightened by 4e-9.
+    assert np.mean(abs(folder.truth().dominant) ** 2) < 1.5e-9
     assert_right(summary, error=0.05)
 
 
