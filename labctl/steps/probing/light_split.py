@@ -31,7 +31,7 @@ _PHOTOMETRIC_ERROR = 0.01
 #: The relative error of the model's light from pointing jitter, speckle by speckle.
 _JITTER_ERROR = 0.15
 #: The same for the light that the width of the band leaves.
-_BAND_ERROR = 0.3
+_BAND_ERROR = 0.5
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,8 @@ def split_light(
     scatter = unstirred.var(axis=0, ddof=1).mean() / _REPEATS
     variance = scatter * (1 + intensity(field) / intensity(field).mean()) / 2
     variance = variance + cross.variance
-    # In a band, the probes stir only the mean field. What the other wavelengths add is starlight too.
-    chromatic = instrument.band_excess(hole.surface_m)
-    variance = variance + _BAND_ERROR**2 * np.abs(chromatic) * np.abs(chromatic).mean()
+    chromatic = _chromatic_light(instrument, hole.surface_m)
+    variance = variance + _BAND_ERROR**2 * chromatic.mean() * (chromatic + chromatic.mean()) / 2
     incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross.mean - chromatic, np.nan)
     companion = _find_companion(instrument, hole, incoherent, variance, noise, cross.errors)
     split = LightSplit(
@@ -135,6 +134,15 @@ def _source_field(instrument: Instrument, surface_m: RealArray, place: RealArray
     model = _pupil_model(instrument)
     moved = model.with_screens(tilt(place, model.coronagraph.coordinates), np.ones(1))
     return moved.fields(instrument.radians(surface_m))[0]
+
+
+def _chromatic_light(instrument: Instrument, surface_m: RealArray) -> RealArray:
+    """In a band, the probes stir only the mean field. Its variance over the wavelengths is starlight too."""
+    weights = [weight for _, weight, _ in instrument.sidebands]
+    shares = np.array([1 - sum(weights), *weights])
+    colours = [instrument, *(other for _, _, other in instrument.sidebands)]
+    fields = np.array([each.dominant_field(surface_m) for each in colours])
+    return np.asarray(shares @ intensity(fields - shares @ fields))
 
 
 def _jitter_shapes(instrument: Instrument, surface_m: RealArray) -> RealArray:
