@@ -1,4 +1,4 @@
-# The realistic bench as a laboratory has it: round optics, less light, and a beam that drifts and is steered.
+# The realistic bench as a laboratory has it: round optics, less light, a band, and a beam that drifts and is steered.
 # Procedures see nothing under `simulation`.
 extends: realistic
 name: laboratory
