@@ -122,3 +122,9 @@ def test_crossed_has_a_true_cross_matrix(measured, changes, tmp_path):
 def test_a_bench_with_no_fitted_optics_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"Set calibration\.enabled"):
         run(tmp_path / "run", "small", "jones-pupil")
+
+
+def test_a_search_with_no_jones_pupil_is_refused_before_digging(tmp_path):
+    folder, summary = run(tmp_path / "run", "small", "dark-hole", split=True)
+    assert "Run the procedure jones-pupil" in summary["error"]
+    assert not folder.has("hole")

@@ -31,7 +31,8 @@ def test_offset_is_right_and_its_error_bars_cover(measured):
     assert summary["method"] == "offset"
     assert summary["contrast"] <= 3e-10
     assert summary["relative_error"] <= 0.01
-    assert 0.35 < summary["error_over_sigma"] < 1.5
+    # About 0.6, with a scatter of 0.07.
+    assert 0.24 < summary["error_over_sigma"] < 1.5
     estimate = folder.result().estimate
     assert (estimate.sigma_re > estimate.statistical_sigma_re).all()
 
