@@ -14,8 +14,12 @@ from labctl.sensing.fields import intensity
 from labctl.sensing.regression.stops import Stops
 
 _MAX_TERMS = 6
-#: Fewer cycles than this cannot tell a steady creep of the star from scatter.
-_CYCLES_FOR_POINTING = 4
+#: Fewer cycles than this cannot tell a steady change from scatter.
+_CYCLES_FOR_TREND = 4
+#: Each term over the one before, for a rough surface whose finest ripples change wholly between the stops.
+_ROUGH_RATIO = 0.5
+#: A random walk ends this much further from its mean, in variance, than its straight-line fit does.
+_WALK_OVER_LINE = 10 / 9
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Cycles:
     known: BooleanArray
     #: The mean square error of `cross` from the first even term that the angles cannot separate.
     unseen_variance: float
-    #: The same from drift, and from the part of α that follows the dominant field's drift.
+    #: The same from drift: the cycles' scatter, α's own walk, and the part that follows the dominant field.
     drift_variance: float
     #: (rows, columns) that the image had moved by the end, from its mean place.
     creep_pixels: RealArray
@@ -128,12 +132,16 @@ def fit_cycles(
     if count < 3:
         unseen = turning_per_rad * reach**2
     else:
-        ratio = min(1.0, seen[-1] / seen[-2]) if count > 3 and seen[-2] else 0.5
+        ratio = min(1.0, seen[-1] / seen[-2]) if count > 3 and seen[-2] else _ROUGH_RATIO
+        # Fine ripples turn fastest, so they rule the higher terms more than they do those seen.
+        ratio = max(ratio, np.sqrt(ratio * _ROUGH_RATIO))
         unseen = seen[-1] * ratio ** (unseen_power - count + 1)
     unseen_variance = float(shares @ weights[:, 0] @ powers[:, unseen_power] * unseen) ** 2
 
-    scatter, creep = _scatter(terms[:, 0], noise[:, 0], shares, known, pixels)
-    wander, _ = _scatter(terms[:, 1] / reach, noise[:, 1] / reach**2, shares, known, None)
+    departures, creep = _departures(terms[:, 0], shares, known, pixels)
+    scatter = _scatter(departures, noise[:, 0, known], shares)
+    dominant_departures, _ = _departures(terms[:, 1], shares, known, None)
+    wander = _scatter(dominant_departures, noise[:, 1, known], shares) / reach**2
     return Cycles(
         reach=reach,
         terms=terms,
@@ -144,28 +152,26 @@ def fit_cycles(
         known=known,
         unseen_variance=unseen_variance,
         # The hole at the end differs from its mean by about half of what one cycle does.
-        drift_variance=float(scatter * (shares @ shares) + follows * wander / 2),
+        drift_variance=float(scatter * (shares @ shares) + follows * wander / 2 + _trend(departures, shares)),
         creep_pixels=creep,
     )
 
 
-def _scatter(
-    values: ComplexArray,
-    noise: RealArray,
-    shares: RealArray,
-    known: BooleanArray,
-    pixels: IntegerArray | None,
-) -> tuple[float, RealArray]:
-    """The mean square departure of a cycle from the mean, beyond noise and a steady creep; and that creep."""
-    creep = np.zeros(2)
-    if len(shares) < 2 or not known.any():
-        return 0.0, creep
-    mean = shares @ values
+def _times(shares: RealArray) -> RealArray:
+    """Of each cycle's middle, on a scale from −½ at the start to ½ at the end."""
+    return np.asarray(np.cumsum(shares) - shares / 2 - 0.5)
+
+
+def _departures(
+    values: ComplexArray, shares: RealArray, known: BooleanArray, pixels: IntegerArray | None
+) -> tuple[ComplexArray, RealArray]:
+    """Each cycle's known pixels less their mean and a steady creep of the image; and that creep."""
+    mean, creep = shares @ values, np.zeros(2)
     departures = (values - mean)[:, known]
-    if pixels is not None and len(shares) >= _CYCLES_FOR_POINTING:
+    if pixels is not None and len(shares) >= _CYCLES_FOR_TREND and known.any():
         slopes = gradient(np.where(known, mean, np.nan), pixels)[:, known]
         moves = -(departures @ slopes.conj().T).real @ np.linalg.pinv((slopes @ slopes.conj().T).real)
-        times = np.cumsum(shares) - shares / 2 - 0.5
+        times = _times(shares)
         speed = (shares * times) @ moves / (shares @ times**2)
         doubt = (
             np.sum(shares @ (moves - np.outer(times, speed)) ** 2) / (shares @ times**2) / (len(shares) - 2)
@@ -173,9 +179,27 @@ def _scatter(
         speed *= max(0.0, 1 - 2 * doubt / (speed @ speed + 1e-300))
         departures = departures + np.outer(times, speed) @ slopes
         creep = speed / 2
+    return departures, creep
+
+
+def _scatter(departures: ComplexArray, noise: RealArray, shares: RealArray) -> float:
+    """The variance of one cycle, beyond its noise."""
+    if len(shares) < 2 or not departures.size:
+        return 0.0
     seen = shares @ intensity(departures).mean(axis=1)
-    expected = (shares * (1 - shares)) @ noise[:, known].mean(axis=1)
-    return max(float(seen - expected), 0.0) / float(1 - shares @ shares), creep
+    expected = (shares * (1 - shares)) @ noise.mean(axis=1)
+    return max(float(seen - expected), 0.0) / float(1 - shares @ shares)
+
+
+def _trend(departures: ComplexArray, shares: RealArray) -> float:
+    """The mean square of how far the field has walked from its mean by the end, which is what is reported."""
+    if len(shares) < _CYCLES_FOR_TREND or not departures.size:
+        return 0.0
+    times = _times(shares)
+    slope = (shares * times) @ departures / (shares @ times**2)
+    left = shares @ intensity(departures - np.outer(times, slope)).mean(axis=1)
+    by_chance = left / (len(shares) - 2) / (shares @ times**2)
+    return _WALK_OVER_LINE * max(float(intensity(slope).mean() - by_chance), 0.0) / 4
 
 
 def gradient(field: ComplexArray, pixels: IntegerArray) -> ComplexArray:

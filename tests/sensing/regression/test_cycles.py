@@ -30,8 +30,12 @@ def cycled(
     stray=0.0,
     probe_error=0.0,
     jitter=0.0,
+    cross_walk=0.0,
 ):
-    """`walk` is the contrast gained at each stop, `turning` by a turn of 1°, and `jitter` in one exposure."""
+    """`walk` is the contrast gained at each stop, `turning` by a turn of 1°, and `jitter` in one exposure.
+
+    `cross_walk` is what the cross field gains at each stop.
+    """
     generator, count = np.random.default_rng(seed), len(PIXELS)
     cross, dominant = smooth(generator, 2e-11), speckles(generator, count, 1e-10)
     slope, bend = speckles(generator, count, turning), speckles(generator, count, turning / 50)
@@ -40,14 +44,16 @@ def cycled(
     probes, true = (np.vstack([np.zeros(count), each, -each]) for each in (probes, true))
     stops = [angle for number in range(cycles) for angle in angles_deg[:: (-1) ** number]]
     stops.insert(len(angles_deg) // 2, 0.0)
-    counts = []
+    counts, walked = [], 0.0
     for number, angle_deg in enumerate(stops):
         dominant = dominant + speckles(generator, count, walk)
         true_deg = angle_deg + 0.1 + 0.05 * generator.standard_normal()
         field = dominant + slope * true_deg + bend * true_deg**2 + true
         if jitter:
             field = field + speckles(generator, field.shape, jitter)
-        now = cross(creep * (number + 0.5) / len(stops)) + 0 * true
+        if cross_walk:
+            walked = walked + speckles(generator, count, cross_walk)
+        now = cross(creep * (number + 0.5) / len(stops)) + walked + 0 * true
         counts.append(
             observe(
                 generator,
@@ -70,7 +76,7 @@ def cycled(
         analyzer_stop=np.repeat(np.arange(len(stops)), len(probes)),
         pixels=PIXELS,
     )
-    return measurement, cross(creep)
+    return measurement, cross(creep) + walked
 
 
 def scored(measurement, truth):
@@ -89,6 +95,12 @@ def test_each_fault_is_taken_out_or_counted(faults):
     # Probe errors are allowed for at about twice their effect. Over seeds, the ratio scatters by a tenth.
     assert (0.25 if "probe_error" in faults else 0.5) < result["error_over_sigma"] < 1.7
     assert result["result_trusted"]
+
+
+def test_a_cross_field_that_walks_away_from_its_mean_widens_the_error_bars():
+    result = scored(*cycled(0, cycles=12, cross_walk=5e-16))
+    # Counted as scatter between the cycles alone, the walk gives about 4.
+    assert 0.6 < result["error_over_sigma"] < 1.5
 
 
 @pytest.mark.parametrize("seed", range(3))
