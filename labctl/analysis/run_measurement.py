@@ -19,7 +19,6 @@ from labctl.files.checked import Origin, Origins, validate
 from labctl.instrument.nominal import command_rad_per_m, model_hash
 from labctl.instrument.reduction import Probing, caveats, rebuild
 from labctl.records.folder import RunFolder
-from labctl.sensing.regression.estimate import Flag
 
 
 class RunSettings(Section):
@@ -98,7 +97,7 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
             "run_id": description["run_id"],
         },
         fit={"fit_dominant": probing.fit_dominant, "fit_angle": probing.fit_angle},
-        flags=Flag.HOT_PIXEL * probing.camera.hot[*probing.pixels.T],
+        flags=probing.flags,
         warnings=(*warnings, *caveats(own)),
         is_simulated=description["simulated"],
         truth=folder.truth(),

@@ -75,6 +75,11 @@ class Probing:
         optics = self.response.optics
         return DetectorGeometry(optics.star_pixel, optics.pixels_per_lambda_over_d) if optics else None
 
+    @property
+    def flags(self) -> IntegerArray:
+        """Those that are known before any fit."""
+        return np.asarray(Flag.HOT_PIXEL * self.camera.hot[*self.pixels.T])
+
     def unprobed_m(self, shot: Shot) -> RealArray:
         return self.holes_m[shot.hole] if self.holes_m else self.surface_m
 
@@ -199,8 +204,7 @@ def estimate_of(probing: Probing, measurement: Measurement, starts: int = 24) ->
     estimate = regress(
         measurement, starts=starts, fit_dominant=probing.fit_dominant, fit_angle=probing.fit_angle
     )
-    flags = estimate.flags | Flag.HOT_PIXEL * probing.camera.hot[*probing.pixels.T]
-    return replace(estimate, flags=flags.astype(estimate.flags.dtype))
+    return replace(estimate, flags=(estimate.flags | probing.flags).astype(estimate.flags.dtype))
 
 
 def rebuild(
