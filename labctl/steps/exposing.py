@@ -14,6 +14,7 @@ from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.records.frames import StoredFrame
+from labctl.steps.dropouts import Seen, without_dropouts
 
 #: The share of the camera's range that the brightest pixel should fill.
 FILL = 0.7
@@ -22,8 +23,6 @@ MAX_FRAMES = 64
 MAX_RETAKES = 8
 #: Readings before and after a frame that differ by more than this mean that the light was unsteady.
 STEADY_POWER = 0.1
-#: A frame this much dimmer than its fellows, beyond noise, lost light between the monitor's readings.
-STEADY_SIGNAL = 0.02
 _LASER_CURE = "Check the laser, its shutter and the path to the monitor."
 
 
@@ -64,6 +63,8 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
     tune(lab, instrument)
     lab.mirror.apply(surface_m)
     frames: list[StoredFrame] = []
+    frame: StoredFrame | None = None
+    last_good: Seen | None = None
     for _ in range(MAX_FRAMES + 4 * MAX_RETAKES):
         missing_j = wanted_j - sum(map(camera.energy_j, frames))
         if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
@@ -74,7 +75,9 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         count = max(
             math.ceil(missing_j * counts_per_joule / (FILL * headroom)), request.min_frames - len(frames), 1
         )
-        frame, is_dimmest = frame_of_energy(lab, camera, missing_j / count, longest_s, read, request.purpose)
+        frame, is_dimmest = frame_of_energy(
+            lab, camera, missing_j / count, longest_s, read, request.purpose, previous=frame
+        )
         single = summed([frame])
         may_saturate = (
             max(request.may_saturate, request.maskable)
@@ -92,11 +95,13 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
             counts_per_joule = 8 * headroom / single.energy_j
             continue
         frames.append(frame)
-        if request.is_steady and len(frames) > 1:
-            frames = _consistent(lab, camera, frames, [summed(frames[-2:-1]), single], watched)
+        seen = Seen(single, light_in(single, camera))
+        if request.is_steady and last_good:
+            frames = without_dropouts(lab, camera, frames, (last_good, seen), watched)
+        last_good = seen if frames[-1] is frame else last_good
         if request.may_saturate < 1:
-            signal = light_in(single, camera).signal[watched] / camera.electrons_per_count
-            peak = float(np.quantile(signal, 1 - request.may_saturate))
+            signal = seen.light.signal[watched] / camera.electrons_per_count
+            peak = float(np.quantile(signal, 1 - request.may_saturate) if may_saturate else signal.max())
             counts_per_joule = (max(peak, 0) + 10 + 3 * camera.read_noise_counts) / single.energy_j
     raise MeasurementError(
         f"frames of {request.purpose} keep differing in brightness, though their pattern and the monitor "
@@ -163,7 +168,14 @@ def _full_power_w(lab: Lab) -> float:
 
 
 def frame_of_energy(
-    lab: Lab, camera: CameraCalibration, energy_j: float, longest_s: float, region: Region, purpose: str
+    lab: Lab,
+    camera: CameraCalibration,
+    energy_j: float,
+    longest_s: float,
+    region: Region,
+    purpose: str,
+    *,
+    previous: StoredFrame | None = None,
 ) -> tuple[StoredFrame, bool]:
     """A steady frame with about that energy, and whether none could be dimmer."""
     limits, lowest = lab.settings.camera, lab.settings.laser.min_power_fraction
@@ -180,17 +192,28 @@ def frame_of_energy(
         is_dimmest = power == lowest and exposure_s == request_s(0.0)
         return power, exposure_s
 
-    return steady_frame(lab, plan, region, purpose), is_dimmest
+    return steady_frame(lab, plan, region, purpose, previous=previous), is_dimmest
 
 
 def steady_frame(
-    lab: Lab, plan: Callable[[float], tuple[float, float]], region: Region, purpose: str
+    lab: Lab,
+    plan: Callable[[float], tuple[float, float]],
+    region: Region,
+    purpose: str,
+    *,
+    previous: StoredFrame | None = None,
 ) -> StoredFrame:
-    """A frame with no dropout at either end. `plan` turns the full power into a fraction and an exposure."""
+    """A frame with no dropout at either end. `plan` turns the full power into a fraction and an exposure.
+
+    A steady frame taken just before gives the full power, which spares three questions to the devices.
+    """
     settings = lab.settings
     for attempt in range(MAX_RETAKES):
         lab.clock.sleep(attempt**2 / 2)
-        power, exposure_s = plan(_full_power_w(lab))
+        if previous and not attempt and (fraction := lab.laser.known_power_fraction):
+            power, exposure_s = plan(previous.power_after_w / fraction)
+        else:
+            power, exposure_s = plan(_full_power_w(lab))
         if not math.isclose(power, lab.laser.known_power_fraction or 0.0):
             lab.laser.set_power(power)
         frame = lab.take_frame(exposure_s, region, purpose)
@@ -202,52 +225,3 @@ def steady_frame(
         )
         lab.log(f"Taking the frame again, because {problem}.")
     raise MeasurementError(f"{problem}. {_LASER_CURE}")
-
-
-def _consistent(
-    lab: Lab,
-    camera: CameraCalibration,
-    frames: list[StoredFrame],
-    pair: list[Exposure],
-    watched: BooleanArray,
-) -> list[StoredFrame]:
-    """Compare `pair`, the newest two frames. A dropout can only dim, so the brighter is believed.
-
-    It dims every pixel alike. Drift and jitter change the pattern too, by more than they change its sum.
-    """
-    lights = [light_in(exposure, camera) for exposure in pair]
-    used = watched & ~lights[0].unusable & ~lights[1].unusable
-    if not used.any():
-        return frames
-    images = [light.signal[used] / each.energy_j for each, light in zip(pair, lights, strict=True)]
-    noise = sum(
-        (np.abs(light.electrons[used]) + light.variance[used]) / each.energy_j**2
-        for each, light in zip(pair, lights, strict=True)
-    )
-    rates = [float(image.sum()) for image in images]
-    dimmer, brighter = (images[index] for index in np.argsort(rates))
-    pattern_change = _pattern_change(dimmer, brighter, float(np.sum(noise)))
-    # The error of the bias is shared by all pixels, and does not average away.
-    bias_e = (
-        max(0.1 * camera.read_noise_counts, float(camera.read_noise_counts > 0)) * camera.electrons_per_count
-    )
-    variance = np.sum(noise) + sum((bias_e * used.sum() / each.energy_j) ** 2 for each in pair)
-    flux_error = max(2 * lab.settings.unmonitored_wander, *(each.monitor_scatter for each in pair))
-    tolerance = STEADY_SIGNAL + 3 * flux_error + 3 * pattern_change
-    if abs(rates[1] - rates[0]) <= tolerance * abs(max(rates)) + 6 * math.sqrt(variance):
-        return frames
-    kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])
-    lost = abs(rates[1] - rates[0]) / max(map(abs, rates))
-    lab.log(
-        f"The camera saw {100 * lost:.0f} % less light than the monitor implies in "
-        f"{', '.join(frame.name for frame in dim)}: taking that light again."
-    )
-    return kept
-
-
-def _pattern_change(dimmer: RealArray, brighter: RealArray, noise_variance: float) -> float:
-    """The relative rms difference of two images that no factor, bias or noise explains."""
-    design = np.stack([brighter, np.full(brighter.size, np.abs(brighter).mean())], axis=1)
-    changes = dimmer - design @ np.linalg.lstsq(design, dimmer)[0]
-    excess = changes @ changes - noise_variance * (1 + 6 * math.sqrt(2 / dimmer.size))
-    return math.sqrt(max(excess, 0) / (np.linalg.norm(dimmer) * np.linalg.norm(brighter) + 1e-300))
