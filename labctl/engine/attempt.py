@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from labctl.bench.assembly import Bench, open_bench
+from labctl.cores import sharing_cores
 from labctl.engine.control import Control
 from labctl.engine.ending import gather_summary, score_against_truth
 from labctl.engine.history import History
@@ -26,6 +27,9 @@ from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.journal import Journal
 from labctl.report.writing import try_report
 from labctl.version import __version__
+
+#: From this many actuators across, the matrices are large enough for BLAS to use the cores well.
+_LARGE_MIRROR = 48
 
 
 @dataclass
@@ -101,6 +105,7 @@ class Attempt:
         folder, journal = self.open_records()
         records.callback(journal.close)
         recorder = Recorder(folder, journal, bench, self.control, self.on_event, self.description["run_id"])
+        records.callback(recorder.flusher.close)
         attempt = self.history.attempt
         recorder.write(
             "resumed" if attempt else "started",
@@ -145,7 +150,9 @@ class Attempt:
         if (tunable := sequencer.recorder.bench.filter) and self.history.checkpoint is None:
             tunable.return_to(plan.settings.band)
         arguments = plan.script.signature.arguments(plan.parameters)
-        sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
+        is_large = plan.settings.mirror.actuators_across >= _LARGE_MIRROR
+        with contextlib.nullcontext() if is_large else sharing_cores():
+            sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
 
     def _conclude(
         self, sequencer: Sequencer, failure: BaseException | None, score: dict[str, Any], report: bool

@@ -179,7 +179,8 @@ class Lab:
                 after_w = read_power_w()
             finally:
                 # A monitor that falls silent stops the run, but the exposure is kept.
-                taken.append(self._recorder.save_frame(frame, state, (before_w, after_w), purpose))
+                powers_w, in_step = (before_w, after_w), self._sequencer.is_in_step
+                taken.append(self._recorder.save_frame(frame, state, powers_w, purpose, in_step=in_step))
             self._sequencer.note_frame()
             return taken[0].name
 

@@ -15,8 +15,9 @@ from labctl.bench.band import Band
 from labctl.bench.devices import Frame
 from labctl.engine.control import Control
 from labctl.errors import RecordError
-from labctl.records.atomic import plain
+from labctl.records.atomic import plain, write_bytes
 from labctl.records.fits import Cards
+from labctl.records.flushing import Flusher
 from labctl.records.folder import RunFolder
 from labctl.records.frames import (
     StoredFrame,
@@ -28,7 +29,7 @@ from labctl.records.frames import (
     write_frame,
     write_surface,
 )
-from labctl.records.journal import Entry, Journal
+from labctl.records.journal import DURABLE_KINDS, Entry, Journal
 
 OnEvent = Callable[[str, dict[str, Any]], None]
 
@@ -54,6 +55,7 @@ class Recorder:
     ) -> None:
         self.folder = folder
         self.journal = journal
+        self.flusher = Flusher()
         self.bench = bench
         self.control = control
         self.on_event = on_event
@@ -68,6 +70,9 @@ class Recorder:
         self._failure: RecordError | None = None
 
     def write(self, kind: str, /, **fields: Any) -> Entry:
+        if kind in DURABLE_KINDS:
+            # Such an entry vouches for every file before it.
+            self.flusher.wait()
         time_s = self.bench.clock.now_s()
         return {"n": self.journal.append(kind, time_s, fields), "time_s": time_s, "kind": kind, **fields}
 
@@ -139,8 +144,9 @@ class Recorder:
         )
 
     def save_frame(
-        self, frame: Frame, state: BenchState, powers_w: tuple[float, float], purpose: str
+        self, frame: Frame, state: BenchState, powers_w: tuple[float, float], purpose: str, *, in_step: bool
     ) -> StoredFrame:
+        """A step's frames count only once it has finished, so until then they need not be on the disk."""
         self.frame_count += 1
         stored = StoredFrame(
             name=f"{self.frame_count:06d}.fits",
@@ -154,7 +160,8 @@ class Recorder:
             purpose=purpose,
         )
         cards = {**self._frame_cards(state), **axis_cards(self.bench.settings, *frame.region[:2])}
-        write_frame(self.folder.frames_path / stored.name, stored, frame.counts, cards)
+        write = self.flusher.write if in_step else write_bytes
+        write_frame(self.folder.frames_path / stored.name, stored, frame.counts, cards, write)
         facts = plain({key: getattr(stored, key) for key in ("name", "purpose", "exposure_s", "power_w")})
         self.write("frame", **facts)
         if self.on_event is not None:

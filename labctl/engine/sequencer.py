@@ -47,6 +47,10 @@ class Sequencer:
         return bool(self._cues)
 
     @property
+    def is_in_step(self) -> bool:
+        return bool(self._open_steps)
+
+    @property
     def elapsed_s(self) -> float:
         return round(time.perf_counter() - self._origin_s, 6)
 
@@ -87,7 +91,7 @@ class Sequencer:
         with self._engine():
             if self._cues:
                 return self._stored_call(self._take_cue(name, "call"), hint)
-            if may_pause and not self._open_steps:
+            if may_pause and not self.is_in_step:
                 self.recorder.control.between_steps()
             self._go_live()
             try:
@@ -246,7 +250,7 @@ class Sequencer:
         if not arrays:
             return {}
         name = f"steps/{self.recorder.journal.count:06d}.npz"
-        codec.write_tree(self.recorder.folder.path / name, None, arrays)
+        codec.write_tree(self.recorder.folder.path / name, None, arrays, self.recorder.flusher.write)
         return {"arrays": name}
 
     def _decode(self, tree: Any, cue: Cue, hint: Any) -> Any:

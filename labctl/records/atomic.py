@@ -5,7 +5,7 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -13,27 +13,30 @@ from labctl.errors import RecordError
 from labctl.system import open_private, replace, sync_folder
 
 PARTIAL_SUFFIX = ".partial"
+Writer = Callable[[Path, bytes], None]
 
 
 def write_failure(path: Path, error: OSError) -> RecordError:
     return RecordError(f"cannot write {path}: {error.strerror or error}. Check the disk's space and rights.")
 
 
-def write_bytes(path: Path, content: bytes, *, secret: bool = False) -> None:
-    """A `secret` can be read by its owner alone."""
+def write_bytes(path: Path, content: bytes, *, secret: bool = False, flush: bool = True) -> None:
+    """A `secret` can be read by its owner alone. Without `flush`, a power cut can leave the file short."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "xb", opener=open_private if secret else None) as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+            if flush:
+                file.flush()
+                os.fsync(file.fileno())
         replace(partial, path)
     except OSError as error:
         with contextlib.suppress(OSError):
             partial.unlink()
         raise write_failure(path, error) from error
-    sync_folder(path.parent)
+    if flush:
+        sync_folder(path.parent)
 
 
 def plain(value: Any) -> Any:

@@ -19,7 +19,7 @@ from typing import Any, TypeVar, overload
 import numpy as np
 
 from labctl.errors import RecordError
-from labctl.records.atomic import check_version, write_bytes
+from labctl.records.atomic import Writer, check_version, write_bytes
 
 FORMAT_VERSION = 1
 
@@ -180,12 +180,12 @@ def _decode_record(fields: dict[str, Any], arrays: Arrays, options: list[Any]) -
         raise RecordError(f"the stored value is not a {kind.__name__}: {error}") from error
 
 
-def write_tree(path: Path, tree: Any, arrays: Arrays) -> None:
+def write_tree(path: Path, tree: Any, arrays: Arrays, write: Writer = write_bytes) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION, "value": tree}, allow_nan=False)
     members: dict[str, Any] = {"tree": np.frombuffer(text.encode(), np.uint8), **arrays}
     buffer = io.BytesIO()
     np.savez(buffer, **members)
-    write_bytes(path, buffer.getvalue())
+    write(path, buffer.getvalue())
 
 
 def read_tree(path: Path) -> tuple[Any, Arrays]:

@@ -2,6 +2,7 @@
 header than a short exposure lasts."""
 
 import datetime
+import functools
 import json
 import math
 import re
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.errors import RecordError
-from labctl.records.atomic import write_bytes
+from labctl.records.atomic import Writer, write_bytes
 
 #: keyword → (value, comment). A value of None, NaN or infinity leaves the card out.
 Cards = Mapping[str, tuple[Any, str]]
@@ -55,6 +56,8 @@ def _parts(text: str) -> list[str]:
     return [text[start : start + 33] for start in range(0, len(text), 33)]
 
 
+# From one frame to the next, most cards are the same.
+@functools.lru_cache(256, typed=True)
 def _card(keyword: str, value: Any, comment: str = "") -> str:
     if isinstance(value, np.generic):
         value = value.item()
@@ -79,7 +82,8 @@ def _storable(data: NDArray[Any]) -> tuple[NDArray[Any], int | None]:
         return data, None
     if data.dtype.name in ("uint16", "uint32"):
         zero = 1 << (8 * data.itemsize - 1)
-        return (data.astype(np.int64) - zero).astype(f"i{data.itemsize}"), zero
+        # The subtraction wraps round, to the bits of the signed difference.
+        return (data - zero).view(f"i{data.itemsize}"), zero
     return data.astype(np.float64, casting="same_kind"), None
 
 
@@ -102,8 +106,8 @@ def _unit(image: Image, is_primary: bool) -> bytes:
     return header + b" " * (-len(header) % _BLOCK_BYTES) + body + bytes(-len(body) % _BLOCK_BYTES)
 
 
-def write_images(path: Path, images: Sequence[Image]) -> None:
-    write_bytes(path, b"".join(_unit(image, index == 0) for index, image in enumerate(images)))
+def write_images(path: Path, images: Sequence[Image], write: Writer = write_bytes) -> None:
+    write(path, b"".join(_unit(image, index == 0) for index, image in enumerate(images)))
 
 
 def read_images(path: Path) -> dict[str, tuple[Any, dict[str, Any]]]:

@@ -13,7 +13,7 @@ from labctl.bench.guard.light import StageState
 from labctl.bench.settings import BenchSettings
 from labctl.errors import RecordError
 from labctl.optics.detector import DetectorGeometry
-from labctl.records.atomic import check_version
+from labctl.records.atomic import Writer, check_version, write_bytes
 from labctl.records.fits import Cards, Image, read_images, utc_text, write_images
 from labctl.version import __version__
 
@@ -95,7 +95,9 @@ def device_cards(
     return cards
 
 
-def write_frame(path: Path, frame: StoredFrame, raw_counts: RealArray, cards: Cards) -> None:
+def write_frame(
+    path: Path, frame: StoredFrame, raw_counts: RealArray, cards: Cards, write: Writer = write_bytes
+) -> None:
     if path.exists():
         raise RecordError(f"{path} exists, and a frame is never rewritten. Is another process writing here?")
     own: Cards = {
@@ -112,7 +114,7 @@ def write_frame(path: Path, frame: StoredFrame, raw_counts: RealArray, cards: Ca
         "POWER1": (frame.power_before_w, "[W] monitor before the exposure"),
         "POWER2": (frame.power_after_w, "[W] monitor after the exposure"),
     }
-    write_images(path, [Image("", raw_counts, {**own, **cards})])
+    write_images(path, [Image("", raw_counts, {**own, **cards})], write)
 
 
 def read_frame(path: str | Path) -> StoredFrame:

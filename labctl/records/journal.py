@@ -16,6 +16,7 @@ Entry = dict[str, Any]
 #: The writer waits for the disk after these, so that no power cut can damage what precedes them.
 DURABLE_KINDS = frozenset({"started", "resumed", "step_finished", "finished"})
 _CHECK = b', "crc": '
+_ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 class JournalContent(NamedTuple):
@@ -76,7 +77,7 @@ class Journal:
         with self._lock:
             self.check()
             entry = {"n": self.count, "time_s": time_s, "kind": kind, **fields}
-            body = json.dumps(entry, allow_nan=False).encode()[:-1]
+            body = _ENCODER.encode(entry).encode()[:-1]
             line = b"%s%s%d}\n" % (body, _CHECK, zlib.crc32(body))
             try:
                 written = 0

@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.sensing.fields import intensity
+from labctl.sensing.fields import intensity, rough_spectrum
 from labctl.sensing.regression.measurement import Measurement
 
-#: The power of the screen falls as the frequency to this power, as that of polished optics does.
-_SCREEN_INDEX = 2.5
 #: The screen varies as the wavelength to this power: −1 for a retardance, and 0 for a geometric turn.
 _CROSS_INDEX, _CROSS_INDEX_DOUBT = -0.5, 0.5
 #: The rms of the power of the wavelength by which the source and the camera may tilt the band.
@@ -108,8 +106,7 @@ def _spreading(
     from scipy.fft import dctn
 
     across = round(np.sqrt(centre.response.shape[1]))
-    cycles = np.arange(across) / (2 * across * pitch)
-    widths = (1 + cycles[:, None] ** 2 + cycles**2) ** (-_SCREEN_INDEX / 4)
+    widths = rough_spectrum(np.arange(across) / (2 * across * pitch))
 
     def by_mode(colour: Colour) -> ComplexArray:
         modes = dctn(colour.response.reshape(-1, across, across), axes=(1, 2), norm="ortho") * widths

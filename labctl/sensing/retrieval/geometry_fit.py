@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.cores import side_by_side
 from labctl.optics.influence import SIGMA_RANGE_PITCHES
 from labctl.optics.mirror import COUPLED_RINGS
 from labctl.optics.models import PropagatedModel
@@ -92,9 +93,13 @@ class LinearGeometry:
         def slopes(chosen: Sequence[Number]) -> RealArray:
             """Numbers × images × pixels."""
             result = np.zeros((len(chosen), *here.shape), np.float32)
-            for slope, number in zip(result, chosen, strict=True):
+
+            def fill(index: int) -> None:
+                number = chosen[index]
                 there = predicted_roots(nominal, _moved(nominal, optics, number, number.step), stack, ROUGH)
-                slope[:] = (there - here) * stack.weights / number.step
+                result[index] = (there - here) * stack.weights / number.step
+
+            side_by_side(fill, range(len(chosen)))
             return result.reshape(len(chosen), len(here), here[0].size)
 
         self._by_star = slopes(_STAR).swapaxes(0, 1).copy()

@@ -1,5 +1,6 @@
 """One map of the Jones pupil from the slopes of images: linear least squares with a Gaussian prior.
 
+The prior is a rough surface, whose strength comes from the evidence.
 The mean is exact, by conjugate gradients. The posterior's width comes from the normal matrix that random
 patterns have on average, with the noise that the residuals show.
 """
@@ -9,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.sensing.fields import intensity
+from labctl.sensing.fields import intensity, rough_spectrum
 from labctl.sensing.retrieval.jones_pupil import series_basis
 from labctl.sensing.retrieval.offset_images import Term
 from labctl.sensing.retrieval.slope_model import SlopeModel
 
 DRAWS = 64
-#: The prior's power falls as frequency to this power. Its strength comes from the evidence.
-_SPECTRAL_INDEX = 2.5
 #: Of conjugate gradients, between the updates of the prior's strength.
 _ITERATIONS = (4, 5, 8)
 #: The focal mask diffracts about this share of the light that the Lyot stop would block into its opening.
@@ -30,13 +29,6 @@ class MapFit(NamedTuple):
     #: The rms of the map that the prior expects.
     prior_rms: float
     reduced_chi_square: float
-
-
-def spectrum(modes: int) -> RealArray:
-    """modes × modes: the rms of each cosine, in a rough surface of unit rms."""
-    half_cycles = np.arange(modes)
-    shape = (1 + (half_cycles[:, None] ** 2 + half_cycles**2) / 4) ** (-_SPECTRAL_INDEX / 4)
-    return np.asarray(shape / np.linalg.norm(shape))
 
 
 def complex_noise(generator: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
@@ -166,7 +158,7 @@ def fit_map(model: SlopeModel, slope: Term, curvature: Term, modes: int, seed: i
     problem, generator = _Problem(model, slope, curvature, modes), np.random.default_rng(seed)
     masking, shape = (
         _masking(problem.basis, np.maximum(model.lit, _PAST_THE_STOP * model.aperture**2)),
-        spectrum(modes),
+        rough_spectrum(np.arange(modes) / 2),
     )
     information = problem.power(generator.standard_normal(problem.weights.shape, np.float32))
     pull = problem.pulls(problem.measured).sum(axis=0)

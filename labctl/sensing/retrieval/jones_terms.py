@@ -8,8 +8,8 @@ import numpy as np
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.optics import jones
 from labctl.optics.propagation import fourier_matrix, transform
-from labctl.sensing.fields import intensity
-from labctl.sensing.retrieval.jones_fit import DRAWS, MapFit, complex_noise, spectrum
+from labctl.sensing.fields import intensity, rough_spectrum
+from labctl.sensing.retrieval.jones_fit import DRAWS, MapFit, complex_noise
 from labctl.sensing.retrieval.jones_pupil import (
     ORIENTATIONS_DEG,
     TERMS,
@@ -50,7 +50,7 @@ def joined(
     field_error = float(np.hypot(field_error, rms_seen(pupil, pupil.terms).max() / 2))
     for angle_deg, errors in zip(ORIENTATIONS_DEG, draws, strict=True):
         whole = jones.in_frame(pupil.matrices, np.radians(angle_deg))[1, 0]
-        rough = spectrum(modes) * complex_noise(generator, errors.shape) / np.sqrt(2)
+        rough = rough_spectrum(np.arange(modes) / 2) * complex_noise(generator, errors.shape) / np.sqrt(2)
         factors = _ROUGH_SHARE * field_error * basis @ rough @ basis.T
         factors += _COMMON_SHARE * field_error * complex_noise(generator, (DRAWS, 1, 1))
         factors += _SCALE_ERROR * generator.standard_normal((DRAWS, 1, 1))

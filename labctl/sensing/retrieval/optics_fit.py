@@ -8,6 +8,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.optics.models import PropagatedModel
+from labctl.sensing.fields import rough_spectrum
 from labctl.sensing.retrieval.fitted_optics import FittedOptics, cosine_basis
 from labctl.sensing.retrieval.geometry_fit import (
     ALIGNMENT,
@@ -18,12 +19,11 @@ from labctl.sensing.retrieval.geometry_fit import (
     Number,
     predicted_roots,
 )
-from labctl.sensing.retrieval.image_model import CLOSE, EXACT, ROUGH, ImageModel, ImageStack
-from labctl.sensing.retrieval.sidebands import BandImageModel, image_model, without_narrow_band
+from labctl.sensing.retrieval.image_model import CLOSE, EXACT, ROUGH, ImageStack
+from labctl.sensing.retrieval.sidebands import HalvedImageModel, without_narrow_band
 
 #: What a bench is expected to have, in rms: pupil phase, pupil amplitude, Lyot-plane phase.
 _EXPECTED_SCREENS = np.array([0.12, 0.05, 0.05])
-_EXPECTED_SPECTRAL_INDEX = 2.5
 _EXPECTED_GAIN_SCATTER = 0.05
 _HELD = 1e-6
 #: The share of a Newton step that is tried first.
@@ -71,8 +71,7 @@ def _packed(screens: RealArray, gains: RealArray) -> RealArray:
 def _screen_widths(nominal: PropagatedModel, optics: FittedOptics) -> RealArray:
     samples = nominal.coronagraph.coordinates
     cycles = np.arange(optics.screens.shape[-1]) / (2 * np.ptp(samples))
-    shape = (1 + cycles[:, None] ** 2 + cycles**2) ** (-_EXPECTED_SPECTRAL_INDEX / 4)
-    return np.asarray(_EXPECTED_SCREENS[:, None, None] * samples.size * shape / np.linalg.norm(shape))
+    return np.asarray(_EXPECTED_SCREENS[:, None, None] * samples.size * rough_spectrum(cycles))
 
 
 def open_prior(nominal: PropagatedModel, optics: FittedOptics, share: float = 1.0) -> Prior:
@@ -117,7 +116,7 @@ class _Whitening:
     """
 
     def __init__(
-        self, model: ImageModel | BandImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior
+        self, model: HalvedImageModel, optics: FittedOptics, stack: ImageStack, prior: Prior
     ) -> None:
         from scipy.ndimage import uniform_filter
 
@@ -171,7 +170,7 @@ def fit_round(
     numbers, iterations, sampling = plan
     stack = without_narrow_band(nominal, optics, stack)
     geometry = None if numbers is None else LinearGeometry(nominal, optics, stack, numbers)
-    model = image_model(nominal, optics, stack, sampling)
+    model = HalvedImageModel(nominal, optics, stack, sampling)
     weights, measured = stack.weights.astype(np.float32), stack.roots.astype(np.float32)
     if sampling != EXACT:
         # What a coarse model misses hardly changes within a round, so it is taken out of the images.

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.cores import side_by_side
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.image_model import EXACT, ImageModel, ImageStack
@@ -61,6 +62,24 @@ def image_model(
     nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, sampling: float
 ) -> ImageModel | BandImageModel:
     return (BandImageModel if stack.sidebands else ImageModel)(nominal, optics, stack, sampling)
+
+
+class HalvedImageModel:
+    """The `image_model` of each half of a stack, side by side."""
+
+    def __init__(
+        self, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, sampling: float
+    ) -> None:
+        halves = np.array_split(np.arange(len(stack.doses)), min(2, len(stack.doses)))
+        self._halves = [(each, image_model(nominal, optics, stack.select(each), sampling)) for each in halves]
+
+    def roots(self, screens: RealArray, gains: RealArray) -> RealArray:
+        return np.concatenate(side_by_side(lambda half: half[1].roots(screens, gains), self._halves))
+
+    def gradients(self, weights: RealArray) -> tuple[RealArray, RealArray]:
+        parts = side_by_side(lambda half: half[1].gradients(weights[half[0]]), self._halves)
+        by_screens, by_gains = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        return by_screens, by_gains
 
 
 def without_narrow_band(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> ImageStack:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.cores import side_by_side
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import AnalyzerEffect, Instrument
@@ -76,12 +77,15 @@ class _Images:
         instrument, half = self._instrument, self.half_walk_pixels
         # Each side's light is weighed so that both count alike, whatever their true angles.
         fluxes = [fit.peak_counts_per_joule for fit in self.fits]
-        lights = []
-        for plus, minus in zip(*self._sides, strict=True):
+
+        def added(sides: tuple[Exposure, ...]) -> Light:
+            plus, minus = sides
             scale = plus.energy_j * fluxes[0] / (minus.energy_j * fluxes[1])
             first = _moved(light_in(plus, instrument.camera), -half, 1.0)
             second = _moved(light_in(minus, instrument.camera), half, scale)
-            lights.append(Light(*(one + other for one, other in zip(first, second, strict=True))))
+            return Light(*(one + other for one, other in zip(first, second, strict=True)))
+
+        lights = side_by_side(added, zip(*self._sides, strict=True))
         row, column = np.mean([fit.star_pixel for fit in self.fits], axis=0).tolist()
         optics = replace(self.parallel, star_pixel=(row, column), peak_counts_per_joule=2 * fluxes[0])
         lines = sampled_lines(instrument, self.nominal, optics)
