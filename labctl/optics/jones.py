@@ -1,5 +1,7 @@
 """Jones matrices, indexed [out, in, ...]. Angles run from x towards y."""
 
+import math
+
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
@@ -11,7 +13,7 @@ def multiply(second: ComplexArray, first: ComplexArray) -> ComplexArray:
 
 
 def rotation(angle_rad: float) -> RealArray:
-    cos, sin = np.cos(angle_rad), np.sin(angle_rad)
+    cos, sin = math.cos(angle_rad), math.sin(angle_rad)
     return np.array([[cos, -sin], [sin, cos]])
 
 
@@ -24,4 +26,4 @@ def in_frame(matrices: ComplexArray, angle_rad: float) -> ComplexArray:
 def linear_polarizer(angle_rad: float, leakage: float, transmission: float = 1.0) -> RealArray:
     """`leakage` and `transmission` are intensity ratios."""
     turn = rotation(angle_rad)
-    return np.asarray(np.sqrt(transmission) * turn @ np.diag([1.0, np.sqrt(leakage)]) @ turn.T)
+    return np.asarray(turn * (math.sqrt(transmission), math.sqrt(transmission * leakage)) @ turn.T)

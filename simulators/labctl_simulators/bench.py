@@ -166,7 +166,8 @@ class SimulatedBench:
         analyzer = self._stage_jones(self.analyzer, self._settings.analyzer.leakage, ratio)
         # The beam is an incoherent sum of its coherency matrix's eigenvectors.
         powers_w, modes = np.linalg.eigh(self._beam_w(source_w, ratio))
-        mixing = np.kron(analyzer, (modes * np.sqrt(np.maximum(powers_w, 0))).T).astype(sources.real.dtype)
+        mixing = np.einsum("ab,ij,j->ajbi", analyzer, modes, np.sqrt(np.maximum(powers_w, 0)))
+        mixing = mixing.reshape(4, 4).astype(sources.real.dtype)
         light_w = np.zeros(sources[0, 0, 0].size, mixing.dtype)
         for source in sources:
             # Real and imaginary parts side by side, since the polarizers' matrices are real.

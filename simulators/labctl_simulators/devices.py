@@ -158,16 +158,16 @@ class SimulatedLaser(SimulatedDevice):
         """The 2 × 2 coherency matrix, averaged over an interval."""
         # Rounded, so that a seeded run does not depend on the last bits of the date.
         start_s = round(start_s - self._opened_s, 3)
+        power, stokes_q, stokes_u = (drift.mean(start_s, length_s) for drift in self._drifts)
         length_s = max(length_s, 1e-9)
         dark_s = sum(
             max(0.0, min(start_s + length_s, begin_s + spell_s) - max(start_s, begin_s))
             for begin_s, spell_s in self._dropouts_s
         )
-        power, stokes_q, stokes_u = (drift.mean(start_s, length_s) for drift in self._drifts)
         power_w = self._truth.full_power_w * self._fraction * self.is_emitting()
         power_w *= (1 + self._truth.power_drift * power) * max(0.0, 1 - dark_s / length_s)
-        polarized = self._truth.polarization_drift * np.array([[stokes_q, stokes_u], [stokes_u, -stokes_q]])
-        return np.asarray(power_w / 2 * (np.eye(2) + polarized))
+        along, across = self._truth.polarization_drift * stokes_q, self._truth.polarization_drift * stokes_u
+        return np.asarray(power_w / 2 * np.array([[1 + along, across], [across, 1 - along]]))
 
 
 class SimulatedFilter(SimulatedDevice):

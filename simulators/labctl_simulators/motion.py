@@ -88,11 +88,14 @@ class AnalyzerPlate:
         self._screen_rad, self._coordinates = screen_rad, coordinates
         y, x = random_direction(seed, "wedge", truth.wedge_pixels / plate_scale)
         self._deflection = complex(x, y)
-        self.is_still = not (self._turns or self._deflection)
         self._last: tuple[float, ComplexArray] | None = None
 
+    def turn_deg(self, axis_deg: float) -> float:
+        """From crossed; always 0 for a plate whose turning changes nothing."""
+        return axis_deg - 90 if self._turns or self._deflection else 0.0
+
     def factor(self, axis_deg: float) -> ComplexArray:
-        turn_deg = 0.0 if self.is_still else axis_deg - 90
+        turn_deg = self.turn_deg(axis_deg)
         if self._last is None or self._last[0] != turn_deg:
             screen_rad = self._screen_rad
             if self._turns:

@@ -25,6 +25,8 @@ from labctl_simulators.settings import SimulationSettings
 
 _SAME_AXIS = np.eye(2)[:, :, None, None]
 _OTHER_AXIS = 1 - _SAME_AXIS
+#: Room for the hole's images of a few cycles of probes.
+_KEPT_BYTES = 4e6
 
 
 class Scene(NamedTuple):
@@ -157,7 +159,7 @@ class PropagatedOptics:
         # Gauss's two points along each axis integrate a pixel exactly to third order.
         self._points = truth.camera.pixel_width / np.sqrt(12) * np.array([-1, 1])
         self.points_per_pixel = 2 if truth.camera.pixel_width else 1
-        self._last: tuple[object, ComplexArray] | None = None
+        self._kept: dict[object, ComplexArray] = {}
 
     def star(self, scene: Scene, region: Region) -> ComplexArray:
         image = self._images(scene, self.pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
@@ -173,12 +175,18 @@ class PropagatedOptics:
     def sources(
         self, scene: Scene, length_s: float, region: Region, places: RealArray | None = None
     ) -> ComplexArray:
-        # On a still bench, frames that are co-added all show one image.
-        state = (scene.phases_rad.tobytes(), scene.polarizer_in, scene.analyzer_axis_deg, region)
-        if self._moves or self._last is None or self._last[0] != state:
-            places = self.pointing.during(scene.time_s, length_s) if places is None else places
-            self._last = state, self._fresh_sources(scene, places, region)
-        return self._last[1]
+        places = self.pointing.during(scene.time_s, length_s) if places is None else places
+        if self._moves:
+            return self._fresh_sources(scene, places, region)
+        # On a still bench, frames that are co-added all show one image, and so does a probe at every angle.
+        axis_deg = scene.analyzer_axis_deg
+        turn_deg = None if axis_deg is None else self._analyzer.turn_deg(axis_deg)
+        state = (scene.phases_rad.tobytes(), scene.polarizer_in, turn_deg, region)
+        if state not in self._kept:
+            if sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
+                self._kept.clear()
+            self._kept[state] = self._fresh_sources(scene, places, region)
+        return self._kept[state]
 
     def _fresh_sources(self, scene: Scene, places: RealArray, region: Region) -> ComplexArray:
         count = self.points_per_pixel

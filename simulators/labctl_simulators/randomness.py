@@ -1,6 +1,7 @@
 """Seeded screens and drifts."""
 
 import functools
+import math
 import zlib
 
 import numpy as np
@@ -45,8 +46,10 @@ class Drift:
 
     def mean(self, start_s: float, length_s: float) -> float:
         tones = np.cos(self._rates_rad_per_s * (start_s + length_s / 2) + self._phases_rad)
-        averaging = np.sinc(self._rates_rad_per_s * length_s / (2 * np.pi))
-        return float(np.sqrt(2 / self._TONES) * tones @ averaging)
+        if length_s:
+            half_turns_rad = self._rates_rad_per_s * (length_s / 2)
+            tones *= np.sin(half_turns_rad) / half_turns_rad
+        return math.sqrt(2 / self._TONES) * float(tones.sum())
 
 
 class RandomWalk:

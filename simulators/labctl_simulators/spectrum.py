@@ -9,6 +9,7 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.band import Band
 from labctl.bench.devices import Region
 from labctl.bench.settings import BenchSettings
+from labctl.cores import side_by_side
 from labctl.errors import DeviceError
 from labctl_simulators.matrix_optics import MatrixOptics
 from labctl_simulators.optics import PropagatedOptics, Scene, TrueOptics
@@ -35,8 +36,10 @@ class Spectrum:
             else PropagatedOptics(settings, truth, seed, attempt)
         )
         self._others: dict[float, PropagatedOptics] = {}
+        #: Every frame and every reading of the monitor asks for them.
+        self.colours = functools.lru_cache(1)(self._colours)
 
-    def colours(self, band: Band) -> list[Colour]:
+    def _colours(self, band: Band) -> list[Colour]:
         """Gauss's nodes. There are more as the band smears the farthest speckles over more λ/D."""
         own, optics = self._settings.band, self._settings.optics
         reach = optics.aperture.width_m / self._settings.mirror.pitch_m / 2
@@ -59,12 +62,13 @@ class Spectrum:
         pointing = self._propagated(1.0).pointing
         pattern = _jitter_pattern(colours) if len(colours) > 1 else None
         places = pointing.during(scene.time_s, length_s, pattern)
-        return [
-            self._propagated(colour.ratio).sources(
-                scene, length_s, region, places if pattern is None else places[index % len(places), None]
-            )
-            for index, colour in enumerate(colours)
-        ]
+        optics = [self._propagated(colour.ratio) for colour in colours]
+
+        def of_colour(index: int) -> ComplexArray:
+            own = places if pattern is None else places[index % len(places), None]
+            return optics[index].sources(scene, length_s, region, own)
+
+        return side_by_side(of_colour, range(len(colours)))
 
     def _propagated(self, ratio: float) -> PropagatedOptics:
         if not isinstance(self.centre, PropagatedOptics):
