@@ -5,7 +5,7 @@ import pytest
 
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.loading import load_bench
-from labctl.instrument.calibrated import Response
+from labctl.instrument.calibrated import AnalyzerEffect, Response
 from labctl.instrument.photometry import CameraCalibration
 from labctl.optics.mirror import ORIENTATIONS
 from labctl.records import codec
@@ -70,6 +70,15 @@ def test_the_optics_calibration_finds_the_true_geometry(measured):
     mirror = SimulatedBench(load_bench(BENCHES / f"{BENCH}.yaml"), 3, SimulatedClock()).mirror
     gains = mirror.true_response_rad(np.full(256, 1e-7)) / (0.4 * np.pi)
     assert np.median(abs(optics.gains - gains)) < 0.005
+
+
+def test_cross_light_is_not_taken_for_an_aberration_of_the_analyzer(measured):
+    analyzer = measured[0].load("calibration_analyzer", AnalyzerEffect)
+    assert analyzer.lyot_change is None
+    assert (
+        analyzer.field_error
+        <= measured[0].load("calibration_polarized-optics", Response).optics.field_error * 1.5
+    )
 
 
 def test_refinement_is_judged_on_frames_kept_out(measured):

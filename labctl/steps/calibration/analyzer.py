@@ -12,6 +12,8 @@ from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import AnalyzerEffect, Instrument
 from labctl.instrument.nominal import propagated_model
 from labctl.instrument.photometry import Exposure, Light, light_in
+from labctl.optics.models import PropagatedModel
+from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.image_model import ImageStack
 from labctl.sensing.retrieval.optics_fit import field_error, fit_lyot_plane, fit_star
@@ -89,7 +91,16 @@ class _Images:
         row, column = np.mean([fit.star_pixel for fit in self.fits], axis=0).tolist()
         optics = replace(self.parallel, star_pixel=(row, column), peak_counts_per_joule=2 * fluxes[0])
         lines = sampled_lines(instrument, self.nominal, optics)
-        return optics, image_stack(instrument, self._sides[0], *lines, lights=lights)
+        stack = image_stack(instrument, self._sides[0], *lines, lights=lights)
+        return optics, replace(stack, pedestal=stack.pedestal + _cross_electrons(self.nominal, optics, stack))
+
+
+def _cross_electrons(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> RealArray:
+    """The cross field's own light, which fills the dominant field's minima as an aberration would."""
+    pixels = np.stack(np.meshgrid(stack.rows, stack.columns, indexing="ij"), axis=-1).reshape(-1, 2)
+    cross = replace(optics.applied_to(nominal), pixels=pixels).fields(stack.commands_rad)[1]
+    photons = stack.doses * optics.peak_counts_per_joule / np.tan(np.radians(_ANGLE_DEG)) ** 2
+    return np.reshape(photons[:, None] * intensity(cross), stack.roots.shape)
 
 
 def _moved(light: Light, shift_pixels: Sequence[float] | RealArray, scale: float) -> Light:
@@ -113,20 +124,21 @@ def calibrate_analyzer(lab: Lab, parallel: Instrument, crossed_deg: float) -> An
     nominal, (optics, stack) = images.nominal, images.mean()
     error, change, rms_rad = field_error(nominal, optics, stack), None, 0.0
     if error < 1.3 * optics.field_error + MODEL_FLOOR:
-        # Much of the excess is the cross field's own light, which the measurement allows for.
+        # Much of the excess is cross light that the model lacks, which the measurement allows for.
         error = min(error, optics.field_error)
     else:
         images.take(_MORE_PATTERNS)
         start, stack = images.mean()
         numbers = np.arange(len(stack.doses))
-        optics = fit_lyot_plane(nominal, start, stack.select(numbers[2:]))
-        error, change = (
-            field_error(nominal, optics, stack.select(numbers[:2])),
-            optics.screens[2] - start.screens[2],
+        fitted = fit_lyot_plane(nominal, start, stack.select(numbers[2:]))
+        error, fitted_error = (
+            field_error(nominal, each, stack.select(numbers[:2])) for each in (start, fitted)
         )
-        lit = np.abs(nominal.coronagraph.exit[0, 0] * nominal.coronagraph.aperture) ** 2
-        phases_rad = [each.screen_maps(len(lit))[2] for each in (optics, start)]
-        rms_rad = float(np.sqrt(np.cov(np.subtract(*phases_rad).ravel(), aweights=lit.ravel())))
+        if fitted_error < error:
+            optics, error, change = fitted, fitted_error, fitted.screens[2] - start.screens[2]
+            lit = np.abs(nominal.coronagraph.exit[0, 0] * nominal.coronagraph.aperture) ** 2
+            phases_rad = [each.screen_maps(len(lit))[2] for each in (fitted, start)]
+            rms_rad = float(np.sqrt(np.cov(np.subtract(*phases_rad).ravel(), aweights=lit.ravel())))
     if not error < FAILED_FIT:
         raise MeasurementError(
             f"near crossed, the fitted optics predict images only to {100 * error:.2g} % in field, though "
