@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 #: The reference wave is this many times brighter than the cross field, and never fainter than this.
-_REFERENCE_RATIO, _FAINTEST_REFERENCE = 30.0, 2e-10
+#: A brighter one would take 1 % off the noise, and fill the camera's wells twice as often.
+_REFERENCE_RATIO, _FAINTEST_REFERENCE = 15.0, 2e-10
 PROBE_CONTRASTS = (1e-9, 1e-5)
 #: The inner angle; the outer is twice as wide.
 _INNER_DEG = (0.4, 2.85)
