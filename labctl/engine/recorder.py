@@ -72,7 +72,7 @@ class Recorder:
     def write(self, kind: str, /, **fields: Any) -> Entry:
         if kind in DURABLE_KINDS:
             # Such an entry vouches for every file before it.
-            self.flusher.wait()
+            self.flusher.flush()
         time_s = self.bench.clock.now_s()
         return {"n": self.journal.append(kind, time_s, fields), "time_s": time_s, "kind": kind, **fields}
 

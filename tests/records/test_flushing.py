@@ -12,20 +12,16 @@ from labctl.records.folder import RunFolder
 
 
 def test_a_file_can_be_read_before_the_disk_has_it_and_few_are_ever_waiting(tmp_path, monkeypatch):
-    disk, flusher = threading.Event(), Flusher()
-    monkeypatch.setattr(os, "fsync", lambda _: disk.wait(60))
-    for number in range(MOST_WAITING):
-        flusher.write(tmp_path / str(number), b"counts")
-    assert (tmp_path / "0").read_bytes() == b"counts"
-    writer = threading.Thread(target=flusher.write, args=(tmp_path / "next", b""))
-    writer.start()
-    writer.join(0.2)
-    assert not (tmp_path / "next").exists()
-    disk.set()
-    writer.join()
-    flusher.wait()
+    flushed, flusher = set(), Flusher()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.add(os.fstat(descriptor).st_ino))
+    paths = [tmp_path / str(number) for number in range(2 * MOST_WAITING + 3)]
+    for count, path in enumerate(paths, start=1):
+        flusher.write(path, b"counts")
+        assert path.read_bytes() == b"counts"
+        assert sum(each.stat().st_ino not in flushed for each in paths[:count]) < MOST_WAITING
+    flusher.flush()
     flusher.close()
-    assert (tmp_path / "next").exists()
+    assert flushed >= {each.stat().st_ino for each in paths}
 
 
 def test_a_refusal_is_never_forgotten(tmp_path, monkeypatch):
@@ -37,7 +33,7 @@ def test_a_refusal_is_never_forgotten(tmp_path, monkeypatch):
     flusher.write(tmp_path / "frame", b"counts")
     for _ in range(2):
         with pytest.raises(RecordError, match="frame: Input/output error"):
-            flusher.wait()
+            flusher.flush()
         monkeypatch.undo()
     flusher.close()
 
