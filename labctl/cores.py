@@ -18,33 +18,38 @@ Result = TypeVar("Result")
 
 #: More threads than this only queue for Python's lock.
 _MOST_THREADS = 4
-#: A new thread starts with the default, so work that is already shared out is not shared out again.
-_threads = ContextVar("threads", default=1)
+#: Only the thread that shares the cores has them, so a helper never waits for a helper.
+_helpers: ContextVar[ThreadPoolExecutor | None] = ContextVar("helpers", default=None)
 
 
 @contextlib.contextmanager
 def sharing_cores() -> Iterator[None]:
     """BLAS gets one thread, and `side_by_side` the cores. An operator's own choice of threads stands."""
-    if any(name in os.environ for name in THREAD_VARIABLES):
+    if core_count() == 1 or any(name in os.environ for name in THREAD_VARIABLES):
         yield
         return
     # SciPy has a BLAS of its own, which can be limited only once it is loaded.
     import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_limits
 
-    token = _threads.set(min(core_count(), _MOST_THREADS))
-    try:
-        with threadpool_limits(1, "blas"):
+    count = min(core_count(), _MOST_THREADS) - 1
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(count, "algebra") as helpers:
+        token = _helpers.set(helpers)
+        try:
             yield
-    finally:
-        _threads.reset(token)
+        finally:
+            _helpers.reset(token)
 
 
 def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """The results in order. They do not depend on the number of cores."""
-    listed = list(items)
-    count = min(_threads.get(), len(listed))
-    if count < 2:
-        return [work(item) for item in listed]
-    with ThreadPoolExecutor(count, "algebra") as threads:
-        return list(threads.map(work, listed))
+    if (helpers := _helpers.get()) is None:
+        return [work(item) for item in items]
+    jobs = [(item, helpers.submit(work, item)) for item in items]
+    try:
+        # This thread takes whatever no helper has begun, from the other end.
+        own = {index: work(item) for index, (item, job) in reversed(list(enumerate(jobs))) if job.cancel()}
+        return [own[index] if index in own else job.result() for index, (_, job) in enumerate(jobs)]
+    finally:
+        for _, job in jobs:
+            job.cancel()

@@ -32,8 +32,7 @@ def test_work_goes_side_by_side_and_comes_back_in_order():
 
     def square(number):
         meeting.wait()
-        assert threads_used() == {threading.current_thread()}
-        return number**2
+        return sum(side_by_side(lambda _: number, range(number)))
 
     with sharing_cores():
         assert side_by_side(square, range(4)) == [0, 1, 4, 9]

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.cores import side_by_side
 from labctl.optics import jones
 from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.detector import DetectorGeometry, PixelTransform
@@ -102,7 +103,9 @@ class PropagatedModel:
 
     def fields(self, commands_rad: RealArray) -> tuple[ComplexArray, ComplexArray]:
         commands = self.actuation.heights_rad(commands_rad).reshape(-1, commands_rad.shape[-1])
-        fields = [self._to_pixels(self.coronagraph.lyot_fields(self.mirror.field(one))) for one in commands]
+        fields = side_by_side(
+            lambda one: self._to_pixels(self.coronagraph.lyot_fields(self.mirror.field(one))), commands
+        )
         dominant, cross = np.stack(fields, axis=1).reshape(2, *commands_rad.shape[:-1], -1)
         return dominant, cross
 
@@ -177,5 +180,5 @@ class PropagatedModel:
             (np.ones(1), phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
         )
         sheet = sheet.astype(np.complex64)
-        matrix = np.vstack([mirror.interpolate_adjoint(each * sheet) for each in responses])
+        matrix = np.vstack(side_by_side(lambda each: mirror.interpolate_adjoint(each * sheet), responses))
         return self.actuation.chain(matrix * (1j * factors), command_rad)

@@ -11,6 +11,7 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.devices import Region
 from labctl.bench.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
+from labctl.cores import side_by_side
 from labctl.instrument.nominal import jones_pupils, propagated_model
 from labctl.optics import jones
 from labctl.optics.coronagraph import MaskErrors
@@ -242,4 +243,5 @@ class PropagatedOptics:
         along_y, along_x = (
             each.astype(precision) for each in self._detector.fourier_matrices(rows, columns, self._line)
         )
-        return np.moveaxis(transform(along_y, lyot, along_x), 2, 0)
+        images = side_by_side(lambda output: transform(along_y, output, along_x), lyot)
+        return np.stack([image.swapaxes(0, 1) for image in images], axis=1)

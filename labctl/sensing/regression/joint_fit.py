@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
+from labctl.cores import side_by_side
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.likelihood import Exposures, deviance, outliers
 from labctl.sensing.regression.measurement import Measurement
@@ -188,7 +189,9 @@ class JointFit:
         """One step of Fisher scoring, local unknowns eliminated first. Returns a pixel's mean gain."""
         fields = self._fields(self.local)
         weight = self._exposures.usable / np.sqrt(fields.mean)
-        local, shared = (slopes * weight[..., None] for slopes in self._slopes(fields))
+        local, shared = side_by_side(
+            lambda slopes: np.multiply(slopes, weight[..., None], order="C"), self._slopes(fields)
+        )
         residual = ((self._exposures.counts - fields.mean) * weight)[..., None]
         precision = self.widths[self.unknowns.kinds] ** -2.0
         transposed = local.swapaxes(1, 2)
@@ -197,14 +200,16 @@ class JointFit:
         # The unknowns' scales differ by many decades.
         norms = np.sqrt(np.einsum("mii->mi", curvature))
         outer = norms[:, :, None] * norms[:, None, :]
-        self._covariance = np.linalg.inv(curvature / outer + 1e-14 * np.eye(precision.size)) / outer
+        halves = np.array_split(curvature / outer + 1e-14 * np.eye(precision.size), 2)
+        self._covariance = np.concatenate(side_by_side(np.linalg.inv, halves)) / outer
 
         pull = transposed @ residual - (self.local * precision)[..., None]
         coupling = transposed @ shared
         response = self._covariance @ coupling
 
         def contract(first: RealArray, second: RealArray) -> RealArray:
-            return np.asarray(np.tensordot(first, second, axes=([0, 1], [0, 1])))
+            rows = first.shape[0] * first.shape[1]
+            return np.asarray(first.reshape(rows, first.shape[2]).T @ second.reshape(rows, second.shape[2]))
 
         shared_step = np.linalg.solve(
             contract(shared, shared) - contract(coupling, response) + np.eye(self.shared.size),
