@@ -152,7 +152,14 @@ def read_frame_list(
     frames = [_listed_frame(entry, origin) for entry, origin in entries]
     if not any(frame.kind == "light" for frame in frames):
         raise InputError(f"{path} lists no frame with light.")
-    return FrameList(path, settings, bench_settings, frames, [origin.label for _, origin in entries], ignored)
+    return FrameList(
+        path=path,
+        settings=settings,
+        bench=bench_settings,
+        frames=frames,
+        labels=[origin.label for _, origin in entries],
+        ignored_columns=ignored,
+    )
 
 
 def _listed_frame(entry: Any, origin: Origin) -> ListedFrame:

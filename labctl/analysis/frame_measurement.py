@@ -172,7 +172,16 @@ def _read_exposures(
                     )
                 first_listed[key] = label
                 counts = listed_files.read_counts(image, plane, listed.settings)[inside[:, 0], inside[:, 1]]
-                exposures.append(ListedExposure(frame, label, time_s, counts, image.is_int16, doubts))
+                exposures.append(
+                    ListedExposure(
+                        frame=frame,
+                        label=label,
+                        exposure_s=time_s,
+                        counts=counts,
+                        is_int16=image.is_int16,
+                        doubts=doubts,
+                    )
+                )
         except InputError as error:
             raise InputError(f"{label}: {error}") from error
     assert shape is not None

@@ -48,7 +48,9 @@ def write_regression(
         **band_cards(source.bench.band if source.bench else None),
     }
     axes = axis_cards(source.bench, calibrated=source.axes) if source.bench and source.axes else None
-    write_result(folder.result_path, estimate, pixels, source.detector_shape, cards, axes)
+    write_result(
+        folder.result_path, estimate, pixels, detector_shape=source.detector_shape, cards=cards, axes=axes
+    )
     folder.keep("measurement", source.measurement)
     folder.keep("estimate", estimate)
     if source.command_rad is not None:

@@ -54,7 +54,14 @@ def regress_files(
         )
     flags = (estimate.flags | source.flags).astype(estimate.flags.dtype)
     estimate = replace(estimate, flags=flags, warnings=(*warnings, *estimate.warnings))
-    return write_regression(out, source, estimate, fit.model_dump(), time.perf_counter() - started_s, report)
+    return write_regression(
+        out,
+        source,
+        estimate,
+        parameters=fit.model_dump(),
+        duration_s=time.perf_counter() - started_s,
+        report=report,
+    )
 
 
 def _checked_fit(values: dict[str, Any]) -> FitSettings:

@@ -124,20 +124,38 @@ def _sizes(settings: BenchSettings) -> Iterator[_Size]:
     yield _Size("mirror.pitch_m", span, "beam widths across all actuators", 0.5, 4.0)
     if optics.aperture.path:
         width = design.aperture.outer_width
-        yield _Size("optics.aperture", width, "times its width_m across", 0.9, 1.1, optics.aperture.path)
+        yield _Size(
+            "optics.aperture",
+            width,
+            unit="times its width_m across",
+            low=0.9,
+            high=1.1,
+            path=optics.aperture.path,
+        )
     if optics.apodizer and design.apodizer:
         width = design.apodizer.outer_width
-        yield _Size("optics.apodizer", width, "beam widths across", 0.5, 4.0, optics.apodizer.path)
+        yield _Size(
+            "optics.apodizer", width, unit="beam widths across", low=0.5, high=4.0, path=optics.apodizer.path
+        )
     width = design.lyot_stop.outer_width
-    yield _Size("optics.lyot_stop", width, "beam widths across", 0.1, 2.0, optics.lyot_stop.path)
+    yield _Size(
+        "optics.lyot_stop", width, unit="beam widths across", low=0.1, high=2.0, path=optics.lyot_stop.path
+    )
     mask, stop = design.focal_plane.mask, design.focal_plane.field_stop
     if optics.focal_mask is None:
         yield _Size("optics.occulter", mask.opaque.outer_width, "λ/D across", 0.5, 40.0)
     elif isinstance(mask, ImageMask):
         # Coarser samples would wrap light round the pupil.
         step, path = mask.sample_lambda_over_d, optics.focal_mask.path
-        yield _Size("optics.focal_mask", step, "λ/D a sample", 0.002, 0.5, path)
-        yield _Size("optics.focal_mask", step * min(mask.picture.values.shape), "λ/D across", 2, 2000, path)
+        yield _Size("optics.focal_mask", step, unit="λ/D a sample", low=0.002, high=0.5, path=path)
+        yield _Size(
+            "optics.focal_mask",
+            step * min(mask.picture.values.shape),
+            unit="λ/D across",
+            low=2,
+            high=2000,
+            path=path,
+        )
     if stop:
         yield _Size("optics.field_stop", stop.outer_width, "λ/D across", 4.0, 2000.0)
 

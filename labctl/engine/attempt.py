@@ -104,7 +104,14 @@ class Attempt:
     def _attach(self, bench: Bench, records: contextlib.ExitStack) -> Sequencer:
         folder, journal = self.open_records()
         records.callback(journal.close)
-        recorder = Recorder(folder, journal, bench, self.control, self.on_event, self.description["run_id"])
+        recorder = Recorder(
+            folder=folder,
+            journal=journal,
+            bench=bench,
+            control=self.control,
+            on_event=self.on_event,
+            run_id=self.description["run_id"],
+        )
         records.callback(recorder.flusher.close)
         attempt = self.history.attempt
         recorder.write(

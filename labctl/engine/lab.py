@@ -255,7 +255,9 @@ class Lab:
         kept = KeptResult(estimate, pixels, np.asarray(surface_m), at_s, self.settings.optics.wavelength_m)
         shape, cards = self.settings.camera.shape, axis_cards(self.settings, calibrated=axes)
         for folder in self._shelves():
-            write_result(folder.result_path, estimate, pixels, shape, self._cards, cards)
+            write_result(
+                folder.result_path, estimate, pixels, detector_shape=shape, cards=self._cards, axes=cards
+            )
             folder.keep("result", kept)
         self._sequencer.note("result")
 

@@ -60,7 +60,14 @@ def plan_run(
             raise
         except Exception as error:
             raise InputError(describe_fault(error, script.path)) from error
-    return Plan(script, settings, values, int(seed or 0), source, overrides or {})
+    return Plan(
+        script=script,
+        settings=settings,
+        parameters=values,
+        seed=int(seed or 0),
+        bench_source=source,
+        bench_overrides=overrides or {},
+    )
 
 
 def run_procedure(

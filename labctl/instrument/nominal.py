@@ -77,12 +77,12 @@ def propagated_model(settings: BenchSettings) -> PropagatedModel:
     coordinates, mirror = pupil_coordinates(settings), settings.mirror
     sigma_pitches, coupling = _influence_shape(mirror)
     geometry = MirrorGeometry(
-        coordinates,
-        mirror.actuators_across,
-        mirror.pitch_m / settings.optics.aperture.width_m,
-        sigma_pitches,
-        mirror.surface,
-        mirror.orientation,
+        coordinates=coordinates,
+        actuators_across=mirror.actuators_across,
+        pitch=mirror.pitch_m / settings.optics.aperture.width_m,
+        gaussian_sigma_pitches=sigma_pitches,
+        surface=mirror.surface,
+        orientation=mirror.orientation,
     )
     gains = np.ones(mirror.actuators_across**2)
     coronagraph = Coronagraph.assemble(

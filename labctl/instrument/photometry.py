@@ -39,7 +39,15 @@ class CameraCalibration:
     @classmethod
     def ideal(cls, camera: CameraSettings) -> "CameraCalibration":
         zeros = np.zeros(camera.shape, np.float32)
-        return cls(zeros, zeros, zeros, zeros > 0, zeros > 0, 0.0, camera.electrons_per_count)
+        return cls(
+            bias_counts=zeros,
+            dark_counts_per_s=zeros,
+            dark_error_counts_per_s=zeros,
+            hot=zeros > 0,
+            bad=zeros > 0,
+            read_noise_counts=0.0,
+            electrons_per_count=camera.electrons_per_count,
+        )
 
     def saturation_counts(self, stated: CameraSettings) -> float:
         return min(stated.saturation_counts, self.ceiling_counts or np.inf)

@@ -138,9 +138,9 @@ class MirrorGeometry:
             (float(line[0]), float(line[-1]), line.size),
             self.actuators_across,
             self.pitch,
-            self.gaussian_sigma_pitches,
-            tuple(self.shift_pitches),
-            self.rotation_rad,
+            sigma=self.gaussian_sigma_pitches,
+            shift_pitches=tuple(self.shift_pitches),
+            rotation_rad=self.rotation_rad,
         )
 
     def interpolate(self, values: ComplexArray) -> ComplexArray:

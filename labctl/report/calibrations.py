@@ -120,10 +120,17 @@ def _optics_figure(run: Contents, fits: dict[str, FittedOptics]) -> str:
                 (row, column),
                 title,
                 screens[row, column],
-                grid,
-                Scale.signed(screens[:, column], unit),
+                grid=grid,
+                scale=Scale.signed(screens[:, column], unit),
             )
-        Map(sheet, (row, 3), "Actuator gain", gains[row], ACTUATORS, Scale.signed(gains, "from nominal (%)"))
+        Map(
+            sheet,
+            (row, 3),
+            "Actuator gain",
+            gains[row],
+            grid=ACTUATORS,
+            scale=Scale.signed(gains, "from nominal (%)"),
+        )
     rows = "Above, {}; below, {}.".format(*fits) if len(fits) == 2 else f"{next(iter(fits)).capitalize()}."
     caption = f"{rows} Each screen is shown where the beam is lit, less its mean."
     return markup.figure(sheet.address(), "The fitted optics", caption)
@@ -134,6 +141,8 @@ def _camera_figure(camera: dict[str, Any]) -> str:
     bias, dark = (
         np.where(camera["bad"], np.nan, camera[name]) for name in ("bias_counts", "dark_counts_per_s")
     )
-    draw_detector_map(sheet, (0, 1), "Bias", bias, Grid(), "counts")
-    draw_detector_map(sheet, (0, 2), "Dark current and stray light", dark, Grid(), "counts per second")
+    draw_detector_map(sheet, (0, 1), "Bias", bias, grid=Grid(), unit="counts")
+    draw_detector_map(
+        sheet, (0, 2), "Dark current and stray light", dark, grid=Grid(), unit="counts per second"
+    )
     return markup.figure(sheet.address(), "The camera", "With the laser off. Bad pixels are grey.")

@@ -96,7 +96,9 @@ def draw_against(sheet: Sheet, box: Box, comparison: Comparison, names: tuple[st
     axes = sheet.graph(box, title, f"{names[1]} ({unit})", f"{names[0]} ({unit})")
     axes.axline((0, 0), slope=1, color=INK, linewidth=0.6, zorder=1.8)
     for part, (name, colour) in enumerate(PARTS):
-        draw_points(axes, reference[part], values[part], comparison.sigmas[part] / size, colour, name)
+        draw_points(
+            axes, reference[part], values[part], comparison.sigmas[part] / size, colour=colour, label=name
+        )
     draw_flags(axes, reference[:, comparison.flagged], values[:, comparison.flagged])
     hold(axes.set_xlim, both / size)
     hold(axes.set_ylim, both / size)
@@ -109,7 +111,9 @@ def draw_residuals(sheet: Sheet, box: Box, comparison: Comparison) -> None:
     axes = sheet.graph(box, "Residuals, with 1σ bars", "pixel number", f"residual ({unit})")
     numbers = np.arange(residuals.shape[1])
     for part, (name, colour) in enumerate(PARTS):
-        draw_points(axes, numbers, residuals[part] / size, comparison.sigmas[part] / size, colour, name)
+        draw_points(
+            axes, numbers, residuals[part] / size, comparison.sigmas[part] / size, colour=colour, label=name
+        )
     draw_flags(axes, np.tile(numbers[comparison.flagged], 2), residuals[:, comparison.flagged] / size)
     axes.axhline(0, color=INK, linewidth=0.6)
     sigmas = comparison.sigmas[np.isfinite(comparison.sigmas)]

@@ -102,7 +102,9 @@ def _by_pixel(estimate: Estimate, comparison: Comparison | None) -> str:
         axes = sheet.graph(box, "", "pixel number" * part, f"{name} ({unit})")
         if comparison:
             axes.plot(numbers, comparison.reference[part] / size, color=GREY, linewidth=0.7, label="truth")
-        draw_points(axes, numbers, values[part] / size, sigmas[part] / size, colour, "estimate ± 1σ")
+        draw_points(
+            axes, numbers, values[part] / size, sigmas[part] / size, colour=colour, label="estimate ± 1σ"
+        )
         draw_flags(axes, numbers[flagged], values[part, flagged] / size)
         margin = 0.5 + 0.005 * numbers.size
         axes.set_xlim(-margin, numbers[-1] + margin)

@@ -37,7 +37,7 @@ def images_section(run: Contents) -> str:
         pair = [survey for survey in surveys[index // 2 * 2 :][:2] if survey]
         # The analyzer's wedge moves the image, and the hole with it.
         own = first_hole["pixels"] if index < 2 and (first_hole := run.hole("hole")) else pixels
-        draw_whole(sheet, whole, _TITLES[index], surveys[index], own, scale_for(pair, own))
+        draw_whole(sheet, whole, _TITLES[index], surveys[index], pixels=own, scale=scale_for(pair, own))
         draw_close_up(sheet, close, surveys[index], own)
     caption = (
         "The whole detector, on one scale before and after; then the hole in the same order, each on its own "
@@ -70,7 +70,7 @@ def draw_whole(
 ) -> None:
     image, grid = survey["contrast"], Grid.on_detector(np.zeros(2), geometry_of(survey))
     small, small_grid = _shrunk(image, grid)
-    drawn = Map(sheet, cell, title, small, small_grid, scale)
+    drawn = Map(sheet, cell, title, small, grid=small_grid, scale=scale)
     drawn.outline(_inside(small.shape, pixels // round(small_grid.step / grid.step)))
 
 
@@ -83,7 +83,7 @@ def draw_close_up(
     part, in_hole = image[first[0] : last[0] + 1, first[1] : last[1] + 1], image[*pixels.T]
     title = f"Hole: mean {markup.number(_mean(in_hole), 2)}"
     grid = Grid.on_detector(first, geometry_of(survey))
-    drawn = Map(sheet, cell, title, part, grid, Scale.logarithmic(in_hole, UNIT))
+    drawn = Map(sheet, cell, title, part, grid=grid, scale=Scale.logarithmic(in_hole, UNIT))
     drawn.outline(_inside(part.shape, pixels - first))
 
 
@@ -121,7 +121,7 @@ def draw_detector_map(
     low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
     is_even = high <= 2 * max(low, 0)
     scale = Scale(low, max(high, low + 1), unit, "inferno") if is_even else Scale.logarithmic(image, unit, 5)
-    Map(sheet, cell, title, image, grid, scale)
+    Map(sheet, cell, title, image, grid=grid, scale=scale)
 
 
 def _last_frame(run: Contents) -> str:
@@ -131,7 +131,7 @@ def _last_frame(run: Contents) -> str:
         return ""
     frame, sheet = run.folder.frame(frames[-1]["name"]), MapSheet(1)
     grid = Grid.on_detector(np.array(frame.region[:2]), run.geometry)
-    draw_detector_map(sheet, (0, 1.5), frame.name, frame.counts, grid, "raw counts")
+    draw_detector_map(sheet, (0, 1.5), frame.name, frame.counts, grid=grid, unit="raw counts")
     purpose = f" ({frames[-1]['purpose']})" if frames[-1].get("purpose") else ""
     caption = f"Exposed for {markup.number(frame.exposure_s)} s{purpose}. No bias or dark is taken off."
     return markup.figure(sheet.address(), "The last frame", caption)

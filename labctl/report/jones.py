@@ -72,7 +72,7 @@ def _maps(pupil: JonesPupil) -> str:
         size, unit = unit_for(values, name)
         values = values / size
         scale = Scale.signed(values, unit) if is_signed else Scale(0, largest(values) or 1, unit, "viridis")
-        Map(sheet, cell, title, values, grid, scale)
+        Map(sheet, cell, title, values, grid=grid, scale=scale)
 
     for row, (name, term) in enumerate(zip(_NAMES, pupil.terms, strict=True)):
         for column, without in ((0, "piston"), (2, "tilt")):

@@ -217,7 +217,7 @@ class HoleMaps:
     def draw(self, cell: tuple[float, float], title: str, values: RealArray, scale: Scale) -> Map:
         corner = self.pixels.min(axis=0)
         grid = Grid.on_detector(corner, self.geometry)
-        drawn = Map(self.sheet, cell, title, spread(values, self.pixels), grid, scale)
+        drawn = Map(self.sheet, cell, title, spread(values, self.pixels), grid=grid, scale=scale)
         if self.flagged is not None and self.flagged.any():
             drawn.mark(self.pixels[self.flagged] - corner)
         return drawn

@@ -27,9 +27,16 @@ def masks_figure(settings: BenchSettings) -> str:
     pupil = Grid((line[0], line[0]), line[1] - line[0], ("x (beam widths)", "y (beam widths)"))
     focus = Grid((y[0], x[0]), y[1] - y[0], ("x (λ/D)", "y (λ/D)"))
     sheet = MapSheet(1)
-    Map(sheet, (0, 0), "Aperture", coronagraph.aperture, pupil, _TRANSMISSION)
-    Map(sheet, (0, 1), "Focal mask", np.abs(values), focus, _TRANSMISSION)
-    Map(sheet, (0, 2), "Its phase", np.angle(values, deg=True), focus, Scale(-180, 180, "degrees", CYCLIC))
-    Map(sheet, (0, 3), "Lyot stop", coronagraph.lyot_stop.sample(line), pupil, _TRANSMISSION)
+    Map(sheet, (0, 0), "Aperture", coronagraph.aperture, grid=pupil, scale=_TRANSMISSION)
+    Map(sheet, (0, 1), "Focal mask", np.abs(values), grid=focus, scale=_TRANSMISSION)
+    Map(
+        sheet,
+        (0, 2),
+        "Its phase",
+        np.angle(values, deg=True),
+        grid=focus,
+        scale=Scale(-180, 180, "degrees", CYCLIC),
+    )
+    Map(sheet, (0, 3), "Lyot stop", coronagraph.lyot_stop.sample(line), grid=pupil, scale=_TRANSMISSION)
     caption = "As the bench file gives them. The aperture includes any apodizer."
     return markup.figure(sheet.address(), "The masks", caption)

@@ -24,8 +24,8 @@ def write_picture(folder: Path, path: Path) -> None:
     hole = run.hole("hole")["pixels"]
     with house_style():
         sheet, scale = MapSheet(1, width=1100), scale_for([before, after], hole)
-        draw_whole(sheet, (0, 0), "Before the dark hole", before, hole, scale)
-        draw_whole(sheet, (0, 1), "After", after, hole, scale)
+        draw_whole(sheet, (0, 0), "Before the dark hole", before, pixels=hole, scale=scale)
+        draw_whole(sheet, (0, 1), "After", after, pixels=hole, scale=scale)
         draw_against(
             sheet, Box(2 * CELL_WIDTH + 58, 26, 232, 232), comparison, ("measured cross field", "truth")
         )

@@ -40,7 +40,7 @@ def _portraits(run: Contents, probes: dict[str, Any], of_method: str) -> str:
     side = "dominant" if "offset" in of_method else "cross"
     sheet = MapSheet(count, is_shared=True)
     for row in range(count):
-        Map(sheet, (row, 0), f"Probe {row + 1}: command", surfaces_nm[row], ACTUATORS, heights)
+        Map(sheet, (row, 0), f"Probe {row + 1}: command", surfaces_nm[row], grid=ACTUATORS, scale=heights)
         if run.pixels is not None:
             maps = HoleMaps(sheet, run.pixels, run.geometry)
             maps.draw((row, 1), "dominant intensity", dominant[row], dominant_scale)

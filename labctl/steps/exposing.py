@@ -76,7 +76,13 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
             math.ceil(missing_j * counts_per_joule / (FILL * headroom)), request.min_frames - len(frames), 1
         )
         frame, is_dimmest = frame_of_energy(
-            lab, camera, missing_j / count, longest_s, read, request.purpose, previous=frame
+            lab,
+            camera,
+            missing_j / count,
+            longest_s=longest_s,
+            region=read,
+            purpose=request.purpose,
+            previous=frame,
         )
         single = summed([frame])
         may_saturate = (

@@ -38,14 +38,14 @@ class Exposures:
         if measurement.saturated is not None:
             usable &= ~measurement.saturated
         return cls(
-            np.where(usable, np.maximum(measurement.counts + variance, 0), 0).T,
-            usable.T,
-            (np.maximum(measurement.background + variance, 0) + FLOOR_COUNTS).T,
-            np.asarray(measurement.photons, float),
-            np.radians(np.broadcast_to(measurement.analyzer_angle_deg, shape[:1])),
-            measurement.leakage,
-            (measurement.dominant + measurement.probe_dominant).T,
-            measurement.probe_cross.T,
+            counts=np.where(usable, np.maximum(measurement.counts + variance, 0), 0).T,
+            usable=usable.T,
+            offset=(np.maximum(measurement.background + variance, 0) + FLOOR_COUNTS).T,
+            photons=np.asarray(measurement.photons, float),
+            angle_rad=np.radians(np.broadcast_to(measurement.analyzer_angle_deg, shape[:1])),
+            leakage=measurement.leakage,
+            dominant=(measurement.dominant + measurement.probe_dominant).T,
+            probe_cross=measurement.probe_cross.T,
         )
 
 

@@ -101,7 +101,12 @@ class _Scene:
     def _image(self, region: Region) -> RealArray:
         camera, limits = self._camera, self._lab.settings.camera
         frame, _ = frame_of_energy(
-            self._lab, camera, self._energy_j, limits.max_exposure_s, region, "region check"
+            self._lab,
+            camera,
+            self._energy_j,
+            longest_s=limits.max_exposure_s,
+            region=region,
+            purpose="region check",
         )
         is_bad = (frame.counts >= camera.saturation_counts(limits)) | camera.bad[region.slices]
         return np.where(is_bad, np.nan, frame.counts - camera.bias_counts[region.slices])

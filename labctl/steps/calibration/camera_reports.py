@@ -39,7 +39,9 @@ def with_ceiling(lab: Lab, instrument: Instrument, longest_s: float) -> CameraCa
     energy_j = stated * instrument.flat_m.size / instrument.response.peak_counts_per_joule / _BRIGHTER
     earlier: StoredFrame | None = None
     for _ in range(_MOST_FRAMES):
-        frame, _ = frame_of_energy(lab, camera, energy_j, longest_s, instrument.whole_detector, "ceiling")
+        frame, _ = frame_of_energy(
+            lab, camera, energy_j, longest_s=longest_s, region=instrument.whole_detector, purpose="ceiling"
+        )
         if np.count_nonzero(frame.counts[good] >= stated) >= _ENOUGH_PIXELS:
             break
         if earlier is not None:

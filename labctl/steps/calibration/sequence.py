@@ -180,7 +180,12 @@ def keep_calibration(lab: Lab, kind: StoredKind, value: object, is_refinement: b
     earlier = _valid(lab, kind, Response) if is_refinement else None
     taken_s = earlier.taken_s if earlier else lab.clock.now_s()
     stored = StoredCalibration(
-        kind, lab.settings.name, lab.bench_fingerprint, taken_s, str(lab.folder), value
+        kind=kind,
+        bench=lab.settings.name,
+        fingerprint=lab.bench_fingerprint,
+        taken_s=taken_s,
+        run=str(lab.folder),
+        value=value,
     )
     try:
         lab.log(f"Stored {store_calibration(lab.settings, stored)}")

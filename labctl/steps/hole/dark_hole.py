@@ -31,7 +31,14 @@ def dig_dark_hole(
     arrange_polarizers(lab, calibration.crossed_deg, False, False)
     keep_image(lab, instrument, "dominant_before", start_m)
     instruments = [band.without_polarizers for band in calibration.each_band]
-    hole = dig_here(lab, instruments, start_m, digging or Digging(), calibration.crossed_deg, (False, False))
+    hole = dig_here(
+        lab,
+        instruments,
+        start_m,
+        digging=digging or Digging(),
+        crossed_deg=calibration.crossed_deg,
+        inserted=(False, False),
+    )
     keep_image(lab, instrument, "dominant_after", hole.surface_m)
     conclude(lab, "hole", calibration, hole)
     return hole
@@ -93,7 +100,15 @@ def dig_here(
         lab.check_on_resume(check)
 
     arrange_polarizers(lab, crossed_deg, *inserted)
-    hole = dig(lab, instruments, start_m, digging, all(inserted), first_iteration, guard)
+    hole = dig(
+        lab,
+        instruments,
+        start_m,
+        digging=digging,
+        polarizers_in=all(inserted),
+        first_iteration=first_iteration,
+        guard=guard,
+    )
     guard(hole.surface_m, hole.each_band[0].contrast)
     return hole
 

@@ -27,7 +27,13 @@ def insert_polarizers(
         for inserted in ((True, False), (False, True)):
             instruments = [_with_one(band, is_analyzer=inserted[1]) for band in calibration.each_band]
             alone = dig_here(
-                lab, instruments, start_m, hole.digging, calibration.crossed_deg, inserted, iteration
+                lab,
+                instruments,
+                start_m,
+                digging=hole.digging,
+                crossed_deg=calibration.crossed_deg,
+                inserted=inserted,
+                first_iteration=iteration,
             )
             change_rad += instruments[0].radians(alone.surface_m - start_m)
             iteration += len(alone.history)
@@ -36,10 +42,10 @@ def insert_polarizers(
         lab,
         [band.with_polarizers for band in calibration.each_band],
         start_m,
-        hole.digging,
-        calibration.crossed_deg,
-        (True, True),
-        iteration,
+        digging=hole.digging,
+        crossed_deg=calibration.crossed_deg,
+        inserted=(True, True),
+        first_iteration=iteration,
     )
     lab.summarize(
         contrast_without_polarizers=hole.contrast,

@@ -91,9 +91,9 @@ class Watch:
             self._lab,
             self._instrument,
             self.controller(view),
-            view.unprobed,
-            belief,
-            unprobed_request(self._instrument, contrast).photons,
+            unprobed=view.unprobed,
+            belief=belief,
+            photons=unprobed_request(self._instrument, contrast).photons,
         )
         self.exposures += probed
         return replace(view, belief=belief, is_probed=True)

@@ -93,7 +93,9 @@ def split_light(
     chromatic = _chromatic_light(instrument, hole.surface_m)
     variance = variance + _BAND_ERROR**2 * chromatic.mean() * (chromatic + chromatic.mean()) / 2
     incoherent = np.where(np.isfinite(noise), unstirred.mean(axis=0) - cross.mean - chromatic, np.nan)
-    companion = _find_companion(instrument, hole, incoherent, variance, noise, cross.errors)
+    companion = _find_companion(
+        instrument, hole, incoherent, speckled=variance, noise=noise, draws=cross.errors
+    )
     split = LightSplit(
         pixels=hole.pixels,
         total=images.mean(axis=0),

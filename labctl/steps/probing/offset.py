@@ -79,7 +79,9 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
             surface_m=cycle.surface_m,
             ended_s=cycle.ended_s,
         )
-        bar = _error_bar(lab, station, probing, stops, budget, history[-1] if history else None)
+        bar = _error_bar(
+            lab, station, probing, stops=stops, budget=budget, last=history[-1] if history else None
+        )
         history.append(bar)
         seen = replace(seen, drift_per_s=cycle.walk.at_most_per_s)
         photons = _next_photons(lab, budget, seen, plan, history)

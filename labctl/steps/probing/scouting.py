@@ -106,7 +106,14 @@ def scout(lab: Lab, station: Station, surface_m: RealArray, photons: float, expo
         overhead_s=2 * exposures * frame_overhead_s,
     )
     zero_deg = station.calibration.zero_deg - stage_sense(lab.settings) * float(np.degrees(zero_rad / scale))
-    return Scouted(conditions, linear.extinction, walk, zero_deg, float(scale), frame_overhead_s)
+    return Scouted(
+        conditions=conditions,
+        extinction=linear.extinction,
+        walk=walk,
+        zero_deg=zero_deg,
+        angle_scale=float(scale),
+        frame_overhead_s=frame_overhead_s,
+    )
 
 
 @step
