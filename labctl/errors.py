@@ -25,6 +25,10 @@ class MeasurementError(LabctlError):
     """The frames cannot give an answer: no light, a saturated hole, a failed calibration."""
 
 
+class SaturationError(MeasurementError):
+    """Even the dimmest frame that the bench can take is saturated."""
+
+
 class RecordError(LabctlError):
     """A run folder or calibration cannot be written, read or continued."""
 

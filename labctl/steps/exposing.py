@@ -10,7 +10,7 @@ import numpy as np
 from labctl.arrays import BooleanArray, RealArray
 from labctl.bench.devices import Region
 from labctl.engine import Lab, step
-from labctl.errors import MeasurementError
+from labctl.errors import MeasurementError, SaturationError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.records.frames import StoredFrame
@@ -92,7 +92,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         )
         if single.saturated[watched].mean() > may_saturate:
             if is_dimmest:
-                raise MeasurementError(
+                raise SaturationError(
                     f"{'the hole' if request.region is None else 'the image'} is saturated at the lowest "
                     f"laser power and the camera's shortest exposure, {single.exposure_s:.2g} s "
                     f"({frame.name}). Attenuate the beam, and check that the star is behind the occulter."

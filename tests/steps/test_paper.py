@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+from labctl.engine.control import Control
+from labctl.engine.runner import resume_run
 from labctl.errors import InputError
 from labctl.instrument.reduction import Probing
 from labctl.steps import Hole
+from labctl.steps.hole import efc_loop
 from tests.steps.running import BRIEF, logged, run
 
 #: Error / σ over the small bench's 49 pixels scatters by 0.08, about 0.85 for `offset` and 1 for `crossed`.
@@ -115,6 +118,27 @@ def test_a_step_that_makes_the_hole_worse_is_taken_back(tmp_path):
     assert not all(step.is_kept for step in hole.history)
     assert summary["contrast"] == min(step.contrast for step in hole.history)
     assert logged(folder, "taking the step back")
+
+
+def test_a_step_that_saturates_the_dimmest_frame_is_taken_back_and_the_run_resumes(tmp_path, monkeypatch):
+    control, correction = Control(), efc_loop.correction
+
+    def wild_at_first(instrument, controller, surface_m, field, regularisation):
+        factor = 100 if regularisation == -4 and not surface_m.any() else 1
+        return correction(instrument, controller, surface_m, factor * field, regularisation)
+
+    def stop_later(kind, data):
+        if kind == "contrast" and data["iteration"] == 2:
+            control.abort()
+
+    monkeypatch.setattr(efc_loop, "correction", wild_at_first)
+    changes = {"camera.saturation_counts": 5e4}
+    folder, summary = run(
+        tmp_path / "run", procedure="dark-hole", changes=changes, on_event=stop_later, control=control
+    )
+    assert summary["status"] == "aborted", summary["error"]
+    assert logged(folder, "it saturates the camera")
+    assert resume_run(folder.path, report=False).summary["target_reached"]
 
 
 def test_a_run_starts_from_an_earlier_hole(tmp_path):

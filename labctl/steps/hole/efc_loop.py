@@ -7,6 +7,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.engine import Lab, step
+from labctl.errors import SaturationError
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import Exposure
 from labctl.instrument.several_bands import SeveralBands
@@ -174,6 +175,20 @@ def dig(
         history.append(Iteration(position.contrast, exposures, is_kept=True))
         return position
 
+    def tried(start: _Position, regularisation: float, is_stalled: bool) -> _Position | None:
+        """A step, and a gentle one if that may mend it. None if they made the hole too bright to measure."""
+        try:
+            trial = recorded(digger.corrected(start, regularisation, is_stalled))
+            is_mendable = (
+                regularisation < _GENTLE_REGULARISATION and trial.contrast < _MENDABLE_FACTOR * start.contrast
+            )
+            if trial.contrast >= start.contrast and is_mendable and len(history) <= digging.max_iterations:
+                trial = digger.sensed(trial, always=True)
+                trial = recorded(digger.corrected(trial, _GENTLE_REGULARISATION, is_stalled))
+        except SaturationError:
+            return None
+        return trial
+
     best = recorded(digger.start(surface_m))
     caution, stalled = 0.0, 0
     while True:
@@ -195,21 +210,17 @@ def dig(
             break
         regularisation = digging.regularisation[min(done, len(digging.regularisation)) - 1] + caution
         regularisation += _SHARED_CAUTION * is_shared
-        trial = recorded(digger.corrected(best, regularisation, stalled > 0))
-        is_mendable = (
-            regularisation < _GENTLE_REGULARISATION and trial.contrast < _MENDABLE_FACTOR * best.contrast
-        )
-        if trial.contrast >= best.contrast and is_mendable and len(history) <= digging.max_iterations:
-            trial = digger.sensed(trial, always=True)
-            trial = recorded(digger.corrected(trial, _GENTLE_REGULARISATION, stalled > 0))
+        trial = tried(best, regularisation, stalled > 0)
         # Against the darkest so far: winning back what drift has taken is no progress.
         darkest = min(iteration.contrast for iteration in history[:done])
-        stalled = stalled + len(history) - done if trial.contrast > stalled_share * darkest else 0
-        if trial.contrast < best.contrast:
+        is_progress = trial is not None and trial.contrast <= stalled_share * darkest
+        stalled = 0 if is_progress else stalled + max(len(history) - done, 1)
+        if trial is not None and trial.contrast < best.contrast:
             best, caution = trial, max(caution - 0.5, 0.0)
         else:
             and_another = ", and the one before" if len(history) > done + 1 else ""
-            lab.log(f"The hole got worse ({trial.contrast:.2e}): taking the step back{and_another}.")
+            seen = "it saturates the camera" if trial is None else f"{trial.contrast:.2e}"
+            lab.log(f"The hole got worse ({seen}): taking the step back{and_another}.")
             history[done:] = [replace(iteration, is_kept=False) for iteration in history[done:]]
             caution += 1.0
             best = digger.revisited(best)
