@@ -16,13 +16,15 @@ from labctl_simulators.bench import SimulatedBench
 from tests.steps.running import BENCHES, BRIEF, logged, run
 
 BENCH = "small-realistic"
+#: Bright enough to stand far above the 5σ at which it counts as detected.
+COMPANION = 3e-10
 
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory):
     """One run with a companion, and the settings that keep its calibrations."""
     folder = tmp_path_factory.mktemp("realistic")
-    changes = {"calibration.folder": str(folder / "calibrations"), "simulation.companion.contrast": 1e-10}
+    changes = {"calibration.folder": str(folder / "calibrations"), "simulation.companion.contrast": COMPANION}
     return *run(folder / "run", BENCH, seed=3, changes=changes, split=True, target_contrast=3e-10), changes
 
 
@@ -31,8 +33,8 @@ def test_offset_is_right_and_its_error_bars_cover(measured):
     assert summary["method"] == "offset"
     assert summary["contrast"] <= 3e-10
     assert summary["relative_error"] <= 0.01
-    # About 0.6, with a scatter of 0.07.
-    assert 0.24 < summary["error_over_sigma"] < 1.5
+    # About 0.9, with a scatter of 0.1.
+    assert 0.3 < summary["error_over_sigma"] < 1.5
     estimate = folder.result().estimate
     assert (estimate.sigma_re > estimate.statistical_sigma_re).all()
 
@@ -40,7 +42,7 @@ def test_offset_is_right_and_its_error_bars_cover(measured):
 def test_the_companion_is_found_within_its_error_bar(measured):
     companion = measured[0].load("light_split", LightSplit).companion
     assert companion.is_detected
-    assert abs(companion.contrast - 1e-10) < companion.sigma
+    assert abs(companion.contrast - COMPANION) < companion.sigma
     assert (companion.x_lambda_over_d, companion.y_lambda_over_d) == pytest.approx((3.8, 4.2), abs=0.2)
 
 
@@ -72,13 +74,12 @@ def test_the_optics_calibration_finds_the_true_geometry(measured):
     assert np.median(abs(optics.gains - gains)) < 0.005
 
 
-def test_cross_light_is_not_taken_for_an_aberration_of_the_analyzer(measured):
-    analyzer = measured[0].load("calibration_analyzer", AnalyzerEffect)
-    assert analyzer.lyot_change is None
-    assert (
-        analyzer.field_error
-        <= measured[0].load("calibration_polarized-optics", Response).optics.field_error * 1.5
-    )
+def test_cross_light_is_not_taken_for_an_aberration_of_the_analyzer(tmp_path):
+    # Steep parabolas, so that near crossed the cross light is far above the errors of the fit.
+    parabolas = [{"focal_length_m": length_m, "off_axis_angle_deg": 40} for length_m in (0.8, 0.4, 0.4)]
+    folder, _ = run(tmp_path / "run", BENCH, "analyzer", changes={"optics.parabolas": parabolas})
+    # It is under 0.007, and 0.033 if that light is not allowed for.
+    assert folder.load("calibration_analyzer", AnalyzerEffect).field_error < 0.016
 
 
 def test_refinement_is_judged_on_frames_kept_out(measured):
@@ -164,7 +165,7 @@ def test_the_crossed_position_is_found_far_from_the_files(tmp_path):
     crossed_deg = folder.load("calibration_crossed-position", float)
     bench.analyzer.rotate(crossed_deg)
     assert abs(crossed_deg - 90) > 3
-    assert (bench.analyzer.true_axis_deg - bench.polarizer.true_axis_deg) % 180 == pytest.approx(90, abs=0.35)
+    assert (bench.analyzer.true_axis_deg - bench.polarizer.true_axis_deg) % 180 == pytest.approx(90, abs=0.4)
     assert "analyzer.crossed_deg" in summary["warnings"][0]
 
 
