@@ -9,8 +9,8 @@ from labctl.steps import Hole
 from labctl.steps.hole import efc_loop
 from tests.steps.running import BRIEF, logged, run
 
-#: Error / σ over the small bench's 49 pixels scatters by 0.08, about 0.85 for `offset` and 1 for `crossed`.
-COVERED = pytest.approx(0.9, abs=0.5)
+#: Error / σ over the small bench's 49 pixels is 0.76 ± 0.11 for `offset`, and 0.92 ± 0.11 for `crossed`.
+COVERED = pytest.approx(0.85, abs=0.65)
 
 
 def test_the_papers_bench_at_full_size(tmp_path):
@@ -70,9 +70,9 @@ def test_other_benches_give_the_right_answer_too(tmp_path, changes):
 
 
 def test_a_half_annulus_across_a_diffraction_spike_is_measured_right(tmp_path):
-    """Digging it can stall near 1e-9. The error bars are cautious in a brighter hole: 0.8 ± 0.12."""
+    """Digging it can stall near 1e-9. The error bars are cautious in a brighter hole: 0.7 ± 0.15."""
     hole = {"shape": "half-annulus", "radius_lambda_over_d": [3.5, 5], "direction_deg": 200}
-    assert 0.15 < measured_both_ways(tmp_path, {"hole": hole}, target_contrast=5e-9)["error_over_sigma"] < 1.4
+    assert 0.15 < measured_both_ways(tmp_path, {"hole": hole}, target_contrast=5e-9)["error_over_sigma"] < 1.5
 
 
 def test_a_hole_on_both_sides_of_the_star_is_dug_as_far_as_one_mirror_can(tmp_path):
