@@ -141,6 +141,13 @@ def test_a_step_that_saturates_the_dimmest_frame_is_taken_back_and_the_run_resum
     assert resume_run(folder.path, report=False).summary["target_reached"]
 
 
+def test_a_hole_that_leaves_the_camera_little_room_gets_weaker_probes(tmp_path):
+    # The dimmest frame has 2,100 counts in the hole's brightest pixel, and up to 5,000 with a probe.
+    folder, summary = run(tmp_path / "run", procedure="dark-hole", changes={"camera.saturation_counts": 3300})
+    assert logged(folder, "taking a weaker one")
+    assert summary["target_reached"]
+
+
 def test_a_run_starts_from_an_earlier_hole(tmp_path):
     run(tmp_path / "first", procedure="dark-hole")
     folder, summary = run(tmp_path / "second", procedure="dark-hole", start_from=tmp_path / "first")

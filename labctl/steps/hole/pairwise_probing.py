@@ -6,7 +6,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.engine import Lab
-from labctl.errors import MeasurementError
+from labctl.errors import MeasurementError, SaturationError
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import Exposure
 from labctl.sensing.control.efc import Controller
@@ -21,6 +21,8 @@ _PLAUSIBLE_FACTOR = 8.0
 #: A hole that drifts may have been this many times further from its image than it is a moment later.
 _DRIFT_FACTOR = 3.0
 _BRIGHTEST_PROBE = 1e-5
+#: A bright hole can leave a camera too little room for a probe. It is then taken at this share.
+_WEAKER = 0.04
 
 
 class Sensed(NamedTuple):
@@ -81,10 +83,21 @@ def sense_field(
         is_steady=False,
     )
     here = instrument.dominant_field(surface_m)
+
+    def exposed_pair(number: int) -> list[Exposure]:
+        def at(contrast: float) -> list[Exposure]:
+            surfaces_m = pair_of_surfaces(instrument, controller, surface_m, number, contrast)
+            return [expose(lab, instrument, shape_m, request) for shape_m in surfaces_m]
+
+        try:
+            return at(probe_contrast)
+        except SaturationError:
+            lab.log("A probe saturates even the dimmest frame: taking a weaker one.")
+        return at(_WEAKER * probe_contrast)
+
     exposures = []
     for number in range(first_probe, first_probe + pairs_needed(instrument)):
-        surfaces_m = pair_of_surfaces(instrument, controller, surface_m, number, probe_contrast)
-        pair = [expose(lab, instrument, shape_m, request) for shape_m in surfaces_m]
+        pair = exposed_pair(number)
         probes = instrument.dominant_field(np.array([exposure.surface_m for exposure in pair])) - here
         images, variances = np.stack([instrument.contrast(exposure) for exposure in pair], axis=1)
         # What the two probes share interferes with the hole's own field, and can add light or take it away.
