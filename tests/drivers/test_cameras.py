@@ -12,7 +12,7 @@ from labctl.bench.devices import Frame, Region
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import Aborted, DeviceError, InputError
-from labctl_drivers.micro_manager import MicroManagerCamera
+from labctl_drivers.cameras.micro_manager import MicroManagerCamera
 from tests.drivers.rigs import SMALL, wait_until, with_device
 
 WHOLE = Region(0, 0, 48, 56)

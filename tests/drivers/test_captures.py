@@ -3,9 +3,10 @@
 import pytest
 import serial
 
-from labctl_drivers import apt_codec, elliptec_codec, interbus
-from labctl_drivers.apt_codec import Id
-from labctl_drivers.interbus import Telegram
+from labctl_drivers.sources import interbus
+from labctl_drivers.sources.interbus import Telegram
+from labctl_drivers.stages import apt_codec, elliptec_codec
+from labctl_drivers.stages.apt_codec import Id
 
 # The worked examples of NKT's SDK manual, then two telegrams made by pylablib.
 INTERBUS = [

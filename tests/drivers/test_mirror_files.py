@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.errors import InputError
-from labctl_drivers.boston_maps import BostonOptions, read_maps
+from labctl_drivers.mirrors.boston_options import BostonOptions, read_maps
 
 MASK = np.ones((12, 12), bool)
 MASK[::11, ::11] = False

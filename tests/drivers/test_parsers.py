@@ -6,7 +6,9 @@ import struct
 from hypothesis import given
 from hypothesis import strategies as st
 
-from labctl_drivers import apt_codec, elliptec_codec, esp301, interbus, power_meter
+from labctl_drivers.monitors import power_meter
+from labctl_drivers.sources import interbus
+from labctl_drivers.stages import apt_codec, elliptec_codec, esp301
 from labctl_simulators.emulators import superk as laser_emulator
 
 BYTE = st.integers(0, 255)

@@ -5,7 +5,7 @@ import os
 import pytest
 import serial
 
-from labctl_drivers import apt_codec
+from labctl_drivers.stages import apt_codec
 from labctl_simulators.emulators.apt import AptUnit
 from labctl_simulators.emulators.motor import sliding_motor, turning_motor
 from labctl_simulators.emulators.wire import Wire

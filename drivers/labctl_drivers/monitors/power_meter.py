@@ -11,7 +11,7 @@ from pydantic import Field
 from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, LimitError
-from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
+from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
 
 _NUMBER = re.compile(r"\s*[+-]?((\d+\.?\d*|\.\d+)(E[+-]?\d+)?|INF(INITY)?|NAN)\s*", re.IGNORECASE | re.ASCII)
 _IDENTITY = re.compile(r"\s*Thorlabs[^,]*,\s*(PM(?:10\d|16)[^,]*),([^,]*),", re.IGNORECASE)

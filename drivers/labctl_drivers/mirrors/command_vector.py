@@ -14,7 +14,7 @@ from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.section import Section
 from labctl.errors import InputError, LimitError
 from labctl.files.units import LENGTH
-from labctl_drivers.mirror_files import (
+from labctl_drivers.mirrors.map_files import (
     Layout,
     MapFile,
     Place,

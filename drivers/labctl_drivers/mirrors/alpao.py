@@ -7,7 +7,8 @@ from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.errors import DeviceError
-from labctl_drivers.mirror_maps import (
+from labctl_drivers.links.vendor import import_vendor
+from labctl_drivers.mirrors.command_vector import (
     MirrorMapOptions,
     MirrorMaps,
     check_flat,
@@ -15,8 +16,7 @@ from labctl_drivers.mirror_maps import (
     read_flat,
     read_gain,
 )
-from labctl_drivers.vendor import import_vendor
-from labctl_drivers.vendor_mirror import VendorMirror
+from labctl_drivers.mirrors.common import VendorMirror
 
 
 class AlpaoOptions(MirrorMapOptions):

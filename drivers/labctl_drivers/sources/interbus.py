@@ -8,7 +8,7 @@ import time
 from typing import NamedTuple
 
 from labctl.errors import DeviceError
-from labctl_drivers.link import Link
+from labctl_drivers.links.line import Link
 
 BAUD_RATE = 115200
 _START, _END = b"\r", b"\n"

@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LimitError
-from labctl_drivers import apt_codec as codec
-from labctl_drivers.apt_codec import CHANNEL, Homing, Id, Velocity
-from labctl_drivers.apt_controller import ENABLED, HOMED, IN_MOTION, MOTION_ERROR, AptController
-from labctl_drivers.link import Link
-from labctl_drivers.motion import Arrival, OnPosition
-from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
-from labctl_drivers.stage_options import AptRotatorOptions, FlipMountOptions
+from labctl_drivers.links.line import Link
+from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
+from labctl_drivers.stages import apt_codec as codec
+from labctl_drivers.stages.apt_codec import CHANNEL, Homing, Id, Velocity
+from labctl_drivers.stages.apt_controller import ENABLED, HOMED, IN_MOTION, MOTION_ERROR, AptController
+from labctl_drivers.stages.motion import Arrival, OnPosition
+from labctl_drivers.stages.paired_options import AptRotatorOptions, FlipMountOptions
 
 BAUD_RATE = 115200
 _AT_POSITION = {1: 0x1, 2: 0x2}

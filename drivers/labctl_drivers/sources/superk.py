@@ -10,8 +10,8 @@ from pydantic import Field
 from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.file.section import Section
 from labctl.errors import Aborted, DeviceError, LimitError, UnsafeError
-from labctl_drivers import interbus
-from labctl_drivers.link import Port, shared_link
+from labctl_drivers.links.line import Port, shared_link
+from labctl_drivers.sources import interbus
 
 _EMISSION, _MODE, _INTERLOCK, _WATCHDOG = 0x30, 0x31, 0x32, 0x36
 _STATUS, _ERROR_CODE = 0x66, 0x67

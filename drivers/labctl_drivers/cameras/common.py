@@ -13,8 +13,8 @@ from labctl.bench.backend import BackendContext
 from labctl.bench.devices import Frame, Region
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
-from labctl_drivers.readings import ATTEMPTS
-from labctl_drivers.vendor import VendorThread
+from labctl_drivers.links.readings import ATTEMPTS
+from labctl_drivers.links.vendor import VendorThread
 
 # Noise never repeats, but a frame with fewer levels than this may be all dark or all saturated.
 _LEVELS_THAT_NEVER_REPEAT = 16

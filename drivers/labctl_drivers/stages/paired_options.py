@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from labctl.bench.file.section import Section
-from labctl_drivers.link import Port
+from labctl_drivers.links.line import Port
 
 
 class ElliptecOptions(Section):

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LimitError
-from labctl_drivers import elliptec_codec as codec
-from labctl_drivers.link import Link
-from labctl_drivers.motion import Arrival, OnPosition, Waiting
-from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
-from labctl_drivers.stage_options import ElliptecOptions, ElliptecSliderOptions
+from labctl_drivers.links.line import Link
+from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
+from labctl_drivers.stages import elliptec_codec as codec
+from labctl_drivers.stages.motion import Arrival, OnPosition, Waiting
+from labctl_drivers.stages.paired_options import ElliptecOptions, ElliptecSliderOptions
 
 BAUD_RATE = 9600
 _ENCODER_SCATTER_PULSES = 8

@@ -4,12 +4,12 @@ import time
 
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError
-from labctl_drivers import apt_codec as codec
-from labctl_drivers.apt_codec import CHANNEL, Id
-from labctl_drivers.link import Link
-from labctl_drivers.motion import Waiting
-from labctl_drivers.readings import ATTEMPTS, agreed
-from labctl_drivers.stage_options import AptOptions
+from labctl_drivers.links.line import Link
+from labctl_drivers.links.readings import ATTEMPTS, agreed
+from labctl_drivers.stages import apt_codec as codec
+from labctl_drivers.stages.apt_codec import CHANNEL, Id
+from labctl_drivers.stages.motion import Waiting
+from labctl_drivers.stages.paired_options import AptOptions
 
 IN_MOTION, HOMED, MOTION_ERROR, ENABLED = 0x2F0, 0x400, 0x4000, 0x80000000
 _PURGE_PAUSE_S = 0.05

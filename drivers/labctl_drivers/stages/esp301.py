@@ -6,10 +6,10 @@ import time
 
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LimitError
-from labctl_drivers.link import Link
-from labctl_drivers.motion import Arrival, OnPosition, Waiting
-from labctl_drivers.readings import ATTEMPTS, agreed, median_reading
-from labctl_drivers.stage_options import EspOptions, EspSlideOptions
+from labctl_drivers.links.line import Link
+from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
+from labctl_drivers.stages.motion import Arrival, OnPosition, Waiting
+from labctl_drivers.stages.paired_options import EspOptions, EspSlideOptions
 
 _NUMBER = re.compile(rb"\s*[+-]?(\d{1,9}(\.\d*)?|\.\d+)([eE][+-]?\d{1,2})?\s*")
 _UNITS = {"millimetres": 2, "degrees": 7}

@@ -10,8 +10,8 @@ from labctl.arrays import RealArray
 from labctl.bench.geometry import lit_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import DeviceError, InputError
-from labctl_drivers.mirror_maps import MirrorMaps
-from labctl_drivers.vendor import VendorThread
+from labctl_drivers.links.vendor import VendorThread
+from labctl_drivers.mirrors.command_vector import MirrorMaps
 
 
 class VendorMirror(ABC):

@@ -10,8 +10,8 @@ from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.devices import Region
 from labctl.errors import DeviceError
-from labctl_drivers.camera import BadFrame, CameraOptions, VendorCamera
-from labctl_drivers.vendor import import_vendor
+from labctl_drivers.cameras.common import BadFrame, CameraOptions, VendorCamera
+from labctl_drivers.links.vendor import import_vendor
 
 _DEVICE_CLASSES = {"usb": "BaslerUsb", "gige": "BaslerGigE", "emulator": "BaslerCamEmu"}
 #: Set where the camera has them: counts must be in proportion to light, and pixels in their places.

@@ -7,9 +7,9 @@ import numpy as np
 from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError, InputError
-from labctl_drivers.boston_maps import BostonOptions, read_held_v, read_maps
-from labctl_drivers.vendor import import_vendor
-from labctl_drivers.vendor_mirror import VendorMirror
+from labctl_drivers.links.vendor import import_vendor
+from labctl_drivers.mirrors.boston_options import BostonOptions, read_held_v, read_maps
+from labctl_drivers.mirrors.common import VendorMirror
 
 _INSTALL = "install Boston Micromachines' SDK and its Python module; the PyPI package `bmc` is unrelated"
 _CURES = {

@@ -11,8 +11,7 @@ from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.errors import InputError
 from labctl.files.units import LENGTH
-from labctl_drivers.mirror_files import first_of
-from labctl_drivers.mirror_maps import (
+from labctl_drivers.mirrors.command_vector import (
     Flat,
     MapOptions,
     MirrorMapOptions,
@@ -22,6 +21,7 @@ from labctl_drivers.mirror_maps import (
     read_flat,
     read_gain,
 )
+from labctl_drivers.mirrors.map_files import first_of
 
 #: Above this full scale, a flat that never exceeds 1 cannot be in volts.
 _HIGH_VOLTAGE_V = 10.0

@@ -11,8 +11,8 @@ from labctl.bench.backend import Backend, BackendContext, tuning_range
 from labctl.bench.band import Band, TuningRange
 from labctl.bench.file.section import Section
 from labctl.errors import DeviceError, InputError
-from labctl_drivers import interbus
-from labctl_drivers.link import Port, shared_link
+from labctl_drivers.links.line import Port, shared_link
+from labctl_drivers.sources import interbus
 
 _STATUS, _ERROR_CODE, _HAS_ERROR = 0x66, 0x67, 1 << 15
 

@@ -4,10 +4,10 @@ import contextlib
 
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError, InputError, LabctlError
-from labctl_drivers import apt, elliptec, esp301
-from labctl_drivers.link import Link, shared_link
-from labctl_drivers.motion import Inserter, OnPosition, Rotator
-from labctl_drivers.stage_options import (
+from labctl_drivers.links.line import Link, shared_link
+from labctl_drivers.stages import apt, elliptec, esp301
+from labctl_drivers.stages.motion import Inserter, OnPosition, Rotator
+from labctl_drivers.stages.paired_options import (
     AptOptions,
     AptRotatorOptions,
     ElliptecOptions,

@@ -1,0 +1,1 @@
+"""The ways to reach a device: serial and TCP lines, and vendors' libraries."""

@@ -1,0 +1,1 @@
+"""Deformable mirrors, and the files that say how a surface becomes their commands."""

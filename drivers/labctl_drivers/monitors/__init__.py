@@ -1,0 +1,1 @@
+"""Meters that follow the source's power."""

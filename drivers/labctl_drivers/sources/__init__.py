@@ -1,0 +1,1 @@
+"""Lasers, and the filters that choose their band."""

@@ -1,0 +1,1 @@
+"""Polarizer stages: rotators, inserters, and their pairing."""
