@@ -1,9 +1,9 @@
 """Fit and compare cross fields from arrays, with no bench. docs/own-data.md describes these names."""
 
-from labctl.analysis.comparison import Comparison, compare
-from labctl.analysis.fitting import regress
-from labctl.analysis.measurement_file import read_measurement, write_measurement
-from labctl.analysis.stored_fields import read_estimate
+from labctl.analysis.comparing.fields import Comparison, compare
+from labctl.analysis.comparing.stored_fields import read_estimate
+from labctl.analysis.regressing.fitting import regress
+from labctl.analysis.regressing.measurement_file import read_measurement, write_measurement
 from labctl.sensing.regression.estimate import Estimate, Flag
 from labctl.sensing.regression.measurement import Measurement
 

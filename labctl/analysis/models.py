@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.stored_fields import hole_command_rad
+from labctl.analysis.comparing.stored_fields import hole_command_rad
 from labctl.arrays import IntegerArray
 from labctl.bench.band import band_label
 from labctl.bench.file.optics_sections import ModelFilesSettings

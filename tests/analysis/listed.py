@@ -4,8 +4,8 @@ import numpy as np
 import yaml
 from astropy.io import fits
 
-from labctl.analysis.frame_list import read_frame_list
-from labctl.analysis.frame_measurement import measure_listed_frames
+from labctl.analysis.frame_lists.measurement import measure_listed_frames
+from labctl.analysis.frame_lists.schema import read_frame_list
 from tests.analysis.witness import ACROSS, PIXELS, SHAPE, WAVELENGTH_M, witness
 
 SETTINGS = {

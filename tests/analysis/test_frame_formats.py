@@ -10,10 +10,10 @@ from astropy.io import fits
 from PIL import Image
 
 from labctl.analysis import Measurement, read_measurement
-from labctl.analysis.flux_scale import require_flux_scale
-from labctl.analysis.frame_list import read_frame_list
-from labctl.analysis.frame_measurement import measure_listed_frames
-from labctl.analysis.measurement_file import checked_measurement
+from labctl.analysis.frame_lists.measurement import measure_listed_frames
+from labctl.analysis.frame_lists.schema import read_frame_list
+from labctl.analysis.regressing.flux_scale import require_flux_scale
+from labctl.analysis.regressing.measurement_file import checked_measurement
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile
 from labctl.files.images import list_images

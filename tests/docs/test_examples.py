@@ -13,7 +13,7 @@ import typer.main
 import yaml
 
 from labctl.analysis import write_measurement
-from labctl.analysis.frame_list import ListSettings
+from labctl.analysis.frame_lists.schema import ListSettings
 from labctl.bench.loading import load_bench
 from labctl.cli.main import build_app
 from labctl.engine.runner import run_procedure

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from labctl.analysis.compare_files import compare_files
-from labctl.analysis.regress_files import regress_files
+from labctl.analysis.comparing.command import compare_files
+from labctl.analysis.regressing.command import regress_files
 from labctl.engine.control import Control
 from labctl.engine.runner import resume_run, run_procedure
 from labctl.errors import InputError

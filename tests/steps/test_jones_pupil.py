@@ -6,8 +6,8 @@ import json
 import numpy as np
 import pytest
 
-from labctl.analysis.compare_files import compare_files
-from labctl.analysis.jones_comparison import compare_jones
+from labctl.analysis.comparing.command import compare_files
+from labctl.analysis.comparing.jones_pupils import compare_jones
 from labctl.analysis.models import measured_matrices
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError

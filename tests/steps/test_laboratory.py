@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from labctl.analysis.regress_files import regress_files
+from labctl.analysis.regressing.command import regress_files
 from labctl.bench.clock import SimulatedClock
 from labctl.engine.control import Control
 from labctl.engine.runner import resume_run

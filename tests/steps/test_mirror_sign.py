@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from labctl.analysis.regress_files import regress_files
+from labctl.analysis.regressing.command import regress_files
 from labctl.engine.control import Control
 from labctl.sensing.regression.scoring import score
 from labctl_simulators.optics import PropagatedOptics

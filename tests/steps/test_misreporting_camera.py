@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 
-from labctl.analysis.regress_files import regress_files
+from labctl.analysis.regressing.command import regress_files
 from labctl.bench.devices import Region
 from labctl.bench.loading import load_bench
 from labctl.instrument.photometry import CameraCalibration

@@ -34,10 +34,10 @@ def compare(
     ] = None,
 ) -> None:
     """Say whether a measured cross field or Jones pupil agrees with a model's, or with another run's."""
-    from labctl.analysis.compare_files import compare_files, write_outcome
-    from labctl.analysis.comparison_page import figure_rows
-    from labctl.analysis.jones_comparison import compare_jones, is_jones_pupil
-    from labctl.analysis.output import require_new_folder
+    from labctl.analysis.comparing.command import compare_files, write_outcome
+    from labctl.analysis.comparing.jones_pupils import compare_jones, is_jones_pupil
+    from labctl.analysis.comparing.page import figure_rows
+    from labctl.analysis.regressing.output import require_new_folder
     from labctl.cli.listing import print_rows
 
     if out is not None:

@@ -40,7 +40,7 @@ def regress(
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
 ) -> None:
     """Fit the cross field to data that are already taken. No device is opened."""
-    from labctl.analysis.regress_files import regress_files
+    from labctl.analysis.regressing.command import regress_files
     from labctl.cli.assignments import parse_assignments
     from labctl.cli.listing import print_rows
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.analysis.comparison import compare
+from labctl.analysis.comparing.fields import compare
 from labctl.bench.band import band_label
 from labctl.engine import Lab, step
 from labctl.engine.lab import KeptResult

@@ -1,9 +1,9 @@
 import re
 from pathlib import Path
 
-from labctl.analysis.fitting import FitSettings
-from labctl.analysis.frame_list import ListedFrame, ListSettings
-from labctl.analysis.run_measurement import RunSettings
+from labctl.analysis.frame_lists.schema import ListedFrame, ListSettings
+from labctl.analysis.regressing.fitting import FitSettings
+from labctl.analysis.regressing.run_measurement import RunSettings
 from labctl.bench.file.schema import bench_schema
 
 DOCS = Path(__file__).parents[3] / "docs"

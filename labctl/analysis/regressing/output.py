@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.source import Source
+from labctl.analysis.regressing.source import Source
 from labctl.errors import RecordError
 from labctl.records.atomic import plain, write_json
 from labctl.records.folder import FORMAT_VERSION, RunFolder

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.analysis.frame_list import FrameList, ListedFrame, ListSettings
-from labctl.analysis.measurement_file import NEGATIVE_SIGMAS
+from labctl.analysis.frame_lists.schema import FrameList, ListedFrame, ListSettings
+from labctl.analysis.regressing.measurement_file import NEGATIVE_SIGMAS
 from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.instrument.photometry import Light

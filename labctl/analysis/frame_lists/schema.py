@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from labctl.analysis.listed_units import QUANTITIES, in_own_units, key_of
+from labctl.analysis.frame_lists.units import QUANTITIES, in_own_units, key_of
 from labctl.bench.file.section import Section
 from labctl.bench.loading import builtin_benches, load_bench
 from labctl.bench.settings import BenchSettings

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.comparison import Comparison
-from labctl.analysis.stored_fields import Measured
+from labctl.analysis.comparing.fields import Comparison
+from labctl.analysis.comparing.stored_fields import Measured
 from labctl.arrays import RealArray
 
 _COLOURS = {"agrees": "#1a7f37", "disagrees": "#c62828", "inconclusive": "#9a6700"}

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis import stored_fields
-from labctl.analysis.comparison import Comparison, compare
+from labctl.analysis.comparing import stored_fields
+from labctl.analysis.comparing.fields import Comparison, compare
+from labctl.analysis.comparing.stored_fields import Measured
 from labctl.analysis.models import chosen_model, matching_bench, measured_model
-from labctl.analysis.stored_fields import Measured
 from labctl.arrays import ComplexArray
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
@@ -134,7 +134,7 @@ def _differences(measured: Measured, other: Measured, reference: Estimate) -> li
 
 def write_outcome(folder: Path, outcome: Outcome) -> Path:
     """comparison.json, residual.fits, and the page, whose path is returned."""
-    from labctl.analysis.comparison_page import comparison_page
+    from labctl.analysis.comparing.page import comparison_page
 
     measured, comparison = outcome.measured, outcome.comparison
     images = [

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from labctl.analysis.comparing.stored_fields import bench_in_band
 from labctl.analysis.models import chosen_model, matching_bench
-from labctl.analysis.source import Source
-from labctl.analysis.stored_fields import bench_in_band
+from labctl.analysis.regressing.source import Source
 from labctl.bench.band import band_label
 from labctl.bench.file.section import Section
 from labctl.bench.settings import BenchSettings

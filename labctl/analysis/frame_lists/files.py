@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.frame_list import ListedFrame, ListSettings
+from labctl.analysis.frame_lists.schema import ListedFrame, ListSettings
 from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, detect_format

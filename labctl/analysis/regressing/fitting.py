@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from labctl.analysis.measurement_file import checked_measurement
+from labctl.analysis.regressing.measurement_file import checked_measurement
 from labctl.bench.file.section import Section
 from labctl.files.checked import Origin, Origins, validate
 from labctl.sensing.regression import cross_field

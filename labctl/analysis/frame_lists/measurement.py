@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis import listed_files
-from labctl.analysis.flux_scale import require_flux_scale
-from labctl.analysis.frame_list import FrameList, ListSettings
-from labctl.analysis.listed_light import ListedExposure, light_of
-from labctl.analysis.measurement_file import NEGATIVE_SIGMAS, checked_measurement
+from labctl.analysis.frame_lists import files as listed_files
+from labctl.analysis.frame_lists.photoelectrons import ListedExposure, light_of
+from labctl.analysis.frame_lists.schema import FrameList, ListSettings
 from labctl.analysis.models import chosen_model
-from labctl.analysis.source import Source
+from labctl.analysis.regressing.flux_scale import require_flux_scale
+from labctl.analysis.regressing.measurement_file import NEGATIVE_SIGMAS, checked_measurement
+from labctl.analysis.regressing.source import Source
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.devices import Region
 from labctl.errors import InputError

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.fitting import FitSettings
-from labctl.analysis.frame_list import ListSettings, find_frame_list, is_frame_list, read_frame_list
-from labctl.analysis.frame_measurement import measure_listed_frames
-from labctl.analysis.measurement_file import read_measurement
-from labctl.analysis.output import require_new_folder, write_regression
-from labctl.analysis.source import Source
+from labctl.analysis.frame_lists.measurement import measure_listed_frames
+from labctl.analysis.frame_lists.schema import ListSettings, find_frame_list, is_frame_list, read_frame_list
+from labctl.analysis.regressing.fitting import FitSettings
+from labctl.analysis.regressing.measurement_file import read_measurement
+from labctl.analysis.regressing.output import require_new_folder, write_regression
+from labctl.analysis.regressing.source import Source
 from labctl.errors import InputError, MeasurementError
 from labctl.files.access import require_file, suggestion
 from labctl.files.checked import Origin, Origins, validate
@@ -77,7 +77,7 @@ def _read_source(
         if out.resolve().is_relative_to(path.resolve()):
             raise InputError(f"{out} is inside the run, which is left as it is. Choose a folder outside it.")
         # The optical model takes a while to import, and only a run needs it.
-        from labctl.analysis.run_measurement import RunSettings, measure_run
+        from labctl.analysis.regressing.run_measurement import RunSettings, measure_run
 
         _require_known(given, list(RunSettings.model_fields))
         return measure_run(path, bench, model, given)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.comparison import MODEL_ERROR_ALLOWANCE, Verdict
+from labctl.analysis.comparing.fields import MODEL_ERROR_ALLOWANCE, Verdict
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError

@@ -1,0 +1,1 @@
+"""`labctl compare`: cross fields or Jones pupils, against each other or a model."""

@@ -1,0 +1,1 @@
+"""Another program's frames, from the list that describes them to a measurement."""

@@ -1,0 +1,1 @@
+"""`labctl regress`: from a run or a file to a cross field."""
