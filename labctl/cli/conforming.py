@@ -9,7 +9,7 @@ from labctl.bench.conformance import Check, checks
 from labctl.bench.settings import BenchSettings
 from labctl.cli.terminal import ask_at_terminal
 from labctl.engine.control import ABORTED_STATUS, Control
-from labctl.engine.signals import Interrupts
+from labctl.engine.running.signals import Interrupts
 from labctl.errors import Aborted, DeviceError, describe_error
 
 

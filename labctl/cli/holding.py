@@ -11,8 +11,8 @@ from labctl.bench.assembly import open_bench
 from labctl.bench.loading import load_bench
 from labctl.cli.terminal import ask_at_terminal
 from labctl.engine.control import Control
-from labctl.engine.ownership import own_bench
-from labctl.engine.signals import Interrupts
+from labctl.engine.running.ownership import own_bench
+from labctl.engine.running.signals import Interrupts
 from labctl.errors import Aborted
 from labctl.remote import Client
 from labctl.remote.direct import Devices, LocalDevices, ServedDevices

@@ -16,7 +16,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from labctl import system
 from labctl.engine.control import ABORTED_STATUS, Control
-from labctl.engine.outcome import RunOutcome, is_fault
+from labctl.engine.running.outcome import RunOutcome, is_fault
 from labctl.errors import Aborted, InputError
 
 _BAND_FIGURES = ("contrast", "cross_contrast", "relative_sigma", "relative_error")

@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from labctl.engine.lab import Lab, step
-    from labctl.engine.parameters import Flat
+    from labctl.engine.scripting.lab import Lab, step
+    from labctl.engine.scripting.parameters import Flat
 
 __all__ = ["Flat", "Lab", "step"]
 
@@ -14,5 +14,5 @@ def __getattr__(name: str) -> Any:
     # On use, so that importing `control` or `ownership` does not bring in NumPy and pydantic.
     if name in __all__:
         module = "parameters" if name == "Flat" else "lab"
-        return getattr(importlib.import_module(f"labctl.engine.{module}"), name)
+        return getattr(importlib.import_module(f"labctl.engine.scripting.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

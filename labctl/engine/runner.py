@@ -10,17 +10,17 @@ from labctl.bench.backend import require_tunable
 from labctl.bench.geometry import check_hole
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
-from labctl.engine.attempt import Attempt
+from labctl.engine.bookkeeping.folders import DEFAULT_PARENT, complete_folder, create_folder, require_unused
+from labctl.engine.bookkeeping.provenance import Plan, describe_run, source_name
+from labctl.engine.bookkeeping.recorder import OnEvent, emit
 from labctl.engine.control import Control
-from labctl.engine.folders import DEFAULT_PARENT, complete_folder, create_folder, require_unused
-from labctl.engine.history import History, read_history
-from labctl.engine.outcome import RunOutcome
-from labctl.engine.ownership import own_bench, own_folder
-from labctl.engine.provenance import Plan, describe_run, source_name
-from labctl.engine.recorder import OnEvent, emit
-from labctl.engine.resuming import plan_resume
-from labctl.engine.scripts import Procedure, load_script
-from labctl.engine.signals import PAUSE_FILE
+from labctl.engine.resuming.history import History, read_history
+from labctl.engine.resuming.inputs import plan_resume
+from labctl.engine.running.attempt import Attempt
+from labctl.engine.running.outcome import RunOutcome
+from labctl.engine.running.ownership import own_bench, own_folder
+from labctl.engine.running.signals import PAUSE_FILE
+from labctl.engine.scripting.scripts import Procedure, load_script
 from labctl.errors import InputError, LabctlError
 from labctl.files.faults import describe_fault
 from labctl.records.atomic import write_bytes

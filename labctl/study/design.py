@@ -16,9 +16,9 @@ from labctl.bench.file import plugin_sections
 from labctl.bench.file.section import Section
 from labctl.bench.loading import builtin_benches
 from labctl.bench.settings import BenchSettings
-from labctl.engine.provenance import describe_run
+from labctl.engine.bookkeeping.provenance import describe_run
 from labctl.engine.runner import plan_run
-from labctl.engine.scripts import load_script, script_paths
+from labctl.engine.scripting.scripts import load_script, script_paths
 from labctl.errors import InputError
 from labctl.files.checked import Origin, Origins, absolute_path, validate
 from labctl.files.yaml_file import read_yaml

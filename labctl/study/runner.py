@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from labctl.engine.ownership import RUN_LOCK, own_folder
+from labctl.engine.running.ownership import RUN_LOCK, own_folder
 from labctl.errors import RecordError
 from labctl.records.atomic import PARTIAL_SUFFIX, check_version, read_json, write_bytes, write_json
 from labctl.study.design import Design, Job, plan_jobs

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from labctl.bench.settings import BenchSettings
+from labctl.engine.bookkeeping.provenance import describe_run
 from labctl.engine.control import Control
-from labctl.engine.provenance import describe_run
 from labctl.engine.runner import plan_run, run_procedure
 from labctl.errors import InputError, LabctlError
 from labctl.records.atomic import read_json, write_json

@@ -9,7 +9,7 @@ import pytest
 from astropy.io import fits
 
 from labctl.bench.loading import load_bench
-from labctl.engine.ownership import own_bench
+from labctl.engine.running.ownership import own_bench
 from labctl.errors import DeviceError, InputError, LimitError
 from labctl.records.frames import read_frame
 from tests.commands import labctl

@@ -13,7 +13,7 @@ import time
 import traceback
 from pathlib import Path
 
-from labctl.engine.history import read_history
+from labctl.engine.resuming.history import read_history
 from labctl.engine.runner import resume_run, run_procedure
 from labctl.records.folder import RunFolder
 

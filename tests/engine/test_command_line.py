@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from labctl.cli.assignments import parse_assignments
-from labctl.engine.listing import list_runs
+from labctl.engine.bookkeeping.listing import list_runs
 from labctl.engine.runner import resume_run, run_procedure
 from labctl.errors import InputError
 from tests.engine.support import SURVEY, abort_at, actions, journal, write_script

@@ -8,8 +8,8 @@ import pytest
 
 from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.loading import load_bench
-from labctl.engine.ownership import own_bench
 from labctl.engine.runner import run_procedure
+from labctl.engine.running.ownership import own_bench
 from labctl.errors import DeviceError
 from tests.engine.support import SURVEY
 
@@ -53,7 +53,7 @@ def test_simulated_runs_go_side_by_side_unless_served(settings, tmp_path):
 def test_a_killed_owner_frees_the_bench(settings, small_bench):
     program = (
         "import sys; from labctl.bench.loading import load_bench\n"
-        "from labctl.engine.ownership import own_bench\n"
+        "from labctl.engine.running.ownership import own_bench\n"
         "with own_bench(load_bench(sys.argv[1]), 'serving', serving=True): print(flush=True); input()"
     )
     with subprocess.Popen([sys.executable, "-c", program, small_bench], stdin=-1, stdout=-1) as owner:

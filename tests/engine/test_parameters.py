@@ -5,7 +5,7 @@ import json
 import pytest
 
 from labctl.engine.runner import plan_run, resume_run, run_procedure
-from labctl.engine.scripts import load_script
+from labctl.engine.scripting.scripts import load_script
 from labctl.errors import InputError
 from tests.engine.support import abort_at, write_script
 

@@ -6,10 +6,10 @@ import shutil
 import pytest
 
 from labctl.bench.settings import BenchSettings
-from labctl.engine.provenance import Plan, describe_run
-from labctl.engine.resuming import plan_resume
+from labctl.engine.bookkeeping.provenance import Plan, describe_run
+from labctl.engine.resuming.inputs import plan_resume
 from labctl.engine.runner import run_procedure
-from labctl.engine.scripts import load_script
+from labctl.engine.scripting.scripts import load_script
 from labctl.errors import InputError, RecordError
 from labctl.records.folder import RunFolder
 from tests.engine.support import (

@@ -12,7 +12,7 @@ import labctl.report
 from labctl.bench.assembly import open_bench
 from labctl.bench.loading import load_bench
 from labctl.engine.runner import resume_run, run_procedure
-from labctl.engine.scripts import list_scripts, load_script
+from labctl.engine.scripting.scripts import list_scripts, load_script
 from labctl.errors import DeviceError, InputError, RecordError
 from labctl.records.folder import RunFolder
 from labctl_simulators.devices import SimulatedLaser, SimulatedMonitor

@@ -48,7 +48,8 @@ def procedure(lab, way: str):
             time.sleep(1000)
 """
 PROGRAM = """
-from labctl.engine import runner, signals
+from labctl.engine import runner
+from labctl.engine.running import signals
 signals.SCRIPT_PATIENCE_S = {patience_s}
 signals.DEVICE_PATIENCE_S = {limit_s}
 if {way!r} == "silent device":

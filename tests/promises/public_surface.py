@@ -24,7 +24,7 @@ from labctl.bench.loading import builtin_benches, load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.cli.main import build_app
 from labctl.engine.runner import run_procedure
-from labctl.engine.scripts import load_script, script_paths
+from labctl.engine.scripting.scripts import load_script, script_paths
 from labctl.remote import Client
 from labctl.remote.errors import CODES
 from labctl.remote.server.requests import METHODS

@@ -8,7 +8,7 @@ from pydantic import create_model
 from labctl.bench.file.optics_sections import OpticsSettings, ParabolaSettings
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
-from labctl.engine.provenance import bench_fingerprint
+from labctl.engine.bookkeeping.provenance import bench_fingerprint
 from labctl.instrument.nominal import model_hash
 
 # As labctl 1.0 computed them, with seed 7.

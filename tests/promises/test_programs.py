@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from labctl.engine.scripts import load_script
+from labctl.engine.scripting.scripts import load_script
 from tests.promises.public_surface import Surface, describe
 
 RELEASES = sorted(Path(__file__).parent.glob("surface-*.json"))

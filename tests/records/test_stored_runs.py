@@ -9,7 +9,7 @@ import pytest
 
 from labctl.bench.devices import Region
 from labctl.bench.settings import BenchSettings
-from labctl.engine.listing import list_runs
+from labctl.engine.bookkeeping.listing import list_runs
 from labctl.engine.runner import resume_run
 from labctl.errors import RecordError
 from labctl.instrument.nominal import model_hash

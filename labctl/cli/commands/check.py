@@ -32,8 +32,8 @@ def check(
     from labctl.bench.check import check_devices
     from labctl.bench.geometry import check_hole
     from labctl.bench.loading import load_bench
-    from labctl.engine.ownership import own_bench
-    from labctl.engine.scripts import doubt_defaults
+    from labctl.engine.running.ownership import own_bench
+    from labctl.engine.scripting.scripts import doubt_defaults
 
     if move_hardware and not conformance:
         raise InputError("--move-hardware belongs to --conformance. Add that.")

@@ -78,8 +78,8 @@ def emulate(
 def _score(path: Path) -> None:
     """Adds what a simulated run gets at its end: truth.fits, the scores, and the report that shows them."""
     from labctl.bench.settings import BenchSettings
-    from labctl.engine.ending import merged, score_results
-    from labctl.engine.ownership import own_folder
+    from labctl.engine.running.ending import merged, score_results
+    from labctl.engine.running.ownership import own_folder
     from labctl.records.folder import RunFolder
     from labctl.report.writing import try_report
 

@@ -29,7 +29,7 @@ def procedures(
 ) -> None:
     """List the procedures, or the parameters of one, with their units, defaults and meanings."""
     from labctl.cli.tables import format_table
-    from labctl.engine.scripts import list_scripts, load_script, script_paths
+    from labctl.engine.scripting.scripts import list_scripts, load_script, script_paths
 
     if name is not None and (name in script_paths() or not Path(name).is_dir()):
         described = load_script(name).describe()

@@ -24,7 +24,7 @@ def runs(
 ) -> None:
     """List past runs, oldest first."""
     from labctl.cli.tables import format_table
-    from labctl.engine.listing import list_runs
+    from labctl.engine.bookkeeping.listing import list_runs
 
     for folder in folders or ():
         if not folder.is_dir():

@@ -6,7 +6,7 @@ from typing import Any
 
 from labctl.bench.settings import BenchSettings
 from labctl.engine.runner import plan_run
-from labctl.engine.scripts import find_script, list_scripts, load_script, script_paths
+from labctl.engine.scripting.scripts import find_script, list_scripts, load_script, script_paths
 from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.records.folder import RunFolder

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from labctl import system
 from labctl.bench.backend import mirror_drive
 from labctl.bench.settings import BenchSettings
-from labctl.engine.ownership import own_bench
+from labctl.engine.running.ownership import own_bench
 from labctl.errors import Aborted, DeviceError, InputError, LabctlError
 from labctl.remote import wire
 from labctl.remote.server import pipes

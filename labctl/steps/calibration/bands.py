@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from labctl.engine import Lab, step
-from labctl.engine.band_lab import BandLab
+from labctl.engine.scripting.band_lab import BandLab
 from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import propagated_model
 from labctl.sensing.retrieval.alignment import with_matched_flux

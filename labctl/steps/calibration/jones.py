@@ -5,7 +5,7 @@ import numpy as np
 from labctl.analysis.comparing.fields import compare
 from labctl.bench.band import band_label
 from labctl.engine import Lab, step
-from labctl.engine.lab import KeptResult
+from labctl.engine.scripting.lab import KeptResult
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.measured_model import MeasuredModel
 from labctl.instrument.nominal import command_rad_per_m, jones_pupils, propagated_model

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.engine import Lab, step
-from labctl.engine.band_lab import BandLab
+from labctl.engine.scripting.band_lab import BandLab
 from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import propagated_model
 from labctl.sensing.fields import intensity

@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.engine import Lab, step
-from labctl.engine.band_lab import BandLab
+from labctl.engine.scripting.band_lab import BandLab
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.sensing.fields import intensity

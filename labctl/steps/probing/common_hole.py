@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.engine import Lab, step
-from labctl.engine.band_lab import BandLab
+from labctl.engine.scripting.band_lab import BandLab
 from labctl.instrument.calibrated import Calibration
 from labctl.instrument.several_bands import SeveralBands
 from labctl.steps.hole.efc_loop import Hole, correction

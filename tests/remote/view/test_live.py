@@ -12,7 +12,7 @@ from scipy.special import j1
 from labctl.bench.assembly import open_bench
 from labctl.bench.geometry import hole_pixels
 from labctl.bench.loading import load_bench
-from labctl.engine.ownership import own_bench
+from labctl.engine.running.ownership import own_bench
 from labctl.errors import DeviceError, LimitError
 from labctl.remote.direct import LocalDevices
 from labctl.remote.view.alignment import find_star

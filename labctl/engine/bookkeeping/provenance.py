@@ -18,7 +18,7 @@ from labctl.bench.assembly import is_simulated
 from labctl.bench.identity import lasting_dump
 from labctl.bench.loading import builtin_benches
 from labctl.bench.settings import BenchSettings
-from labctl.engine.scripts import Script
+from labctl.engine.scripting.scripts import Script
 from labctl.instrument import nominal
 from labctl.records.folder import FORMAT_VERSION
 from labctl.version import __version__

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from labctl.engine.ownership import RUN_LOCK, holder
+from labctl.engine.running.ownership import RUN_LOCK, holder
 from labctl.errors import RecordError
 from labctl.records.folder import RunFolder
 

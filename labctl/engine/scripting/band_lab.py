@@ -3,7 +3,7 @@
 from typing import Any
 
 from labctl.bench.band import Band, band_label
-from labctl.engine.lab import Lab
+from labctl.engine.scripting.lab import Lab
 from labctl.records.atomic import plain
 from labctl.records.folder import RunFolder
 from labctl.records.frames import band_cards

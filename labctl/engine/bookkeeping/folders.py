@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from labctl.engine.ownership import RUN_LOCK, own_folder
-from labctl.engine.provenance import SCRIPT_COPY
+from labctl.engine.bookkeeping.provenance import SCRIPT_COPY
+from labctl.engine.running.ownership import RUN_LOCK, own_folder
 from labctl.errors import RecordError
 from labctl.records.atomic import PARTIAL_SUFFIX, write_bytes, write_failure, write_json
 from labctl.records.folder import RunFolder

@@ -22,9 +22,9 @@ from labctl import system
 from labctl.bench.assembly import Bench
 from labctl.bench.guard.supervisor import describe_safety
 from labctl.bench.settings import BenchSettings
-from labctl.engine import watchdog
 from labctl.engine.control import ABORTED_STATUS, Control
-from labctl.engine.sequencer import Sequencer
+from labctl.engine.running import watchdog
+from labctl.engine.scripting.replay import Sequencer
 from labctl.errors import Aborted
 
 PAUSE_FILE = "PAUSE"

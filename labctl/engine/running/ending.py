@@ -5,9 +5,9 @@ from typing import Any
 from labctl.bench.assembly import is_simulated
 from labctl.bench.settings import BenchSettings
 from labctl.bench.truth import PupilTruth, Truth
-from labctl.engine.history import step_times
-from labctl.engine.lab import KeptResult
-from labctl.engine.recorder import Recorder
+from labctl.engine.bookkeeping.recorder import Recorder
+from labctl.engine.resuming.history import step_times
+from labctl.engine.scripting.lab import KeptResult
 from labctl.records.fits import Cards
 from labctl.records.folder import RunFolder
 from labctl.records.frames import axis_cards, band_cards

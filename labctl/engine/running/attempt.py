@@ -11,15 +11,15 @@ from typing import Any
 
 from labctl.bench.assembly import Bench, open_bench
 from labctl.cores import sharing_cores
+from labctl.engine.bookkeeping.provenance import Plan
+from labctl.engine.bookkeeping.recorder import OnEvent, Recorder, emit
 from labctl.engine.control import Control
-from labctl.engine.ending import gather_summary, score_against_truth
-from labctl.engine.history import History
-from labctl.engine.lab import Lab
-from labctl.engine.outcome import RunOutcome, Status, is_fault
-from labctl.engine.provenance import Plan
-from labctl.engine.recorder import OnEvent, Recorder, emit
-from labctl.engine.sequencer import Sequencer
-from labctl.engine.signals import Interrupts
+from labctl.engine.resuming.history import History
+from labctl.engine.running.ending import gather_summary, score_against_truth
+from labctl.engine.running.outcome import RunOutcome, Status, is_fault
+from labctl.engine.running.signals import Interrupts
+from labctl.engine.scripting.lab import Lab
+from labctl.engine.scripting.replay import Sequencer
 from labctl.errors import Aborted, RecordError, UnsafeError
 from labctl.files.faults import describe_fault
 from labctl.records.atomic import plain

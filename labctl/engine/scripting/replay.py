@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from labctl import errors
-from labctl.engine.history import Cue, History
-from labctl.engine.recorder import Recorder
-from labctl.engine.restoring import restore
+from labctl.engine.bookkeeping.recorder import Recorder
+from labctl.engine.resuming.history import Cue, History
+from labctl.engine.resuming.restoring import restore
 from labctl.errors import Aborted, LabctlError, MeasurementError, RecordError
 from labctl.records import codec
 from labctl.records.journal import Entry

@@ -17,7 +17,7 @@ from typing import Any
 from pydantic import BaseModel, PydanticUserError
 
 from labctl.bench.settings import BenchSettings
-from labctl.engine.parameters import Signature, read_signature
+from labctl.engine.scripting.parameters import Signature, read_signature
 from labctl.errors import InputError, LabctlError
 from labctl.files.access import nearest, suggestion
 from labctl.files.checked import Origin, Origins, validate

@@ -19,7 +19,7 @@ from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
 from labctl.bench.guard.light import GuardedLaser, GuardedMonitor
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.settings import BenchSettings
-from labctl.engine.sequencer import Sequencer
+from labctl.engine.scripting.replay import Sequencer
 from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.optics.detector import DetectorGeometry

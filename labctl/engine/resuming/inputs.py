@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from labctl.bench.backend import KIND_OF_ROLE
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
-from labctl.engine.moved import with_present_paths
-from labctl.engine.provenance import SCRIPT_COPY, Plan, device_options, file_hash, is_file, leaves
-from labctl.engine.scripts import Procedure, Script, load_script, script_paths
+from labctl.engine.bookkeeping.provenance import SCRIPT_COPY, Plan, device_options, file_hash, is_file, leaves
+from labctl.engine.resuming.moved import with_present_paths
+from labctl.engine.scripting.scripts import Procedure, Script, load_script, script_paths
 from labctl.errors import InputError, RecordError
 from labctl.instrument import nominal
 from labctl.records.folder import RunFolder

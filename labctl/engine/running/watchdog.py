@@ -57,7 +57,7 @@ def _becomes_deaf(parent: int, signals: socket.socket, numbers: set[int], patien
 def _make_safe(bench: str) -> str:
     from labctl.bench.assembly import open_bench
     from labctl.bench.settings import BenchSettings
-    from labctl.engine.ownership import own_bench
+    from labctl.engine.running.ownership import own_bench
 
     try:
         settings = BenchSettings.model_validate_json(bench)

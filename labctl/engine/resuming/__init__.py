@@ -1,0 +1,1 @@
+"""Taking up a run that was stopped."""

@@ -1,0 +1,1 @@
+"""One attempt at a run: who owns it, how it is stopped, and how it ends."""

@@ -1,0 +1,1 @@
+"""What a procedure script is, and what it is given."""
