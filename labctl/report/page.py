@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from importlib import resources
 
-from labctl.report import markup
-from labctl.report.bands import bands_section
-from labctl.report.calibrations import calibrations_section
 from labctl.report.contents import Contents
-from labctl.report.cycles import cycles_section
-from labctl.report.digging import digging_section
-from labctl.report.estimates import estimate_section, methods_section
-from labctl.report.images import images_section
-from labctl.report.jones import jones_section
-from labctl.report.light import light_section
-from labctl.report.overview import notices, summary_section
-from labctl.report.probes import probes_section
-from labctl.report.record import record_section, times_section
-from labctl.report.sheet import house_style
+from labctl.report.drawing import markup
+from labctl.report.drawing.sheet import house_style
+from labctl.report.sections.bands import bands_section
+from labctl.report.sections.calibrations import calibrations_section
+from labctl.report.sections.cycles import cycles_section
+from labctl.report.sections.digging import digging_section
+from labctl.report.sections.estimates import estimate_section, methods_section
+from labctl.report.sections.images import images_section
+from labctl.report.sections.jones import jones_section
+from labctl.report.sections.light import light_section
+from labctl.report.sections.overview import notices, summary_section
+from labctl.report.sections.probes import probes_section
+from labctl.report.sections.record import record_section, times_section
 
 _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Summary": summary_section,

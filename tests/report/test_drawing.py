@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from labctl.optics.detector import DetectorGeometry
-from labctl.report import markup
-from labctl.report.comparison import Comparison, parts_of
-from labctl.report.images import draw_whole
-from labctl.report.maps import Grid, HoleMaps, Map, MapSheet, Scale, border_of
-from labctl.report.sheet import house_style
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import Grid, HoleMaps, Map, MapSheet, Scale, border_of
+from labctl.report.drawing.sheet import house_style
+from labctl.report.sections.comparison import Comparison, parts_of
+from labctl.report.sections.images import draw_whole
 from labctl.sensing.regression.scoring import score
 from tests.report.pages import noisy_estimate
 

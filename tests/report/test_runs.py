@@ -10,10 +10,10 @@ from labctl.bench.loading import load_bench
 from labctl.engine.control import Control
 from labctl.engine.runner import run_procedure
 from labctl.records.folder import RunFolder
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.digging import points_of
-from labctl.report.picture import write_picture
+from labctl.report.drawing import markup
+from labctl.report.pictures.readme import write_picture
+from labctl.report.sections.digging import points_of
 from tests.report.pages import Page
 
 MARKUP = '<script>alert("x")</script> & $\\frac{$ <b>'

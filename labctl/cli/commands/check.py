@@ -42,7 +42,7 @@ def check(
     for doubt in doubt_defaults(settings):
         print(f"warning: {doubt}")
     if picture is not None:
-        from labctl.report.mirror_picture import write_mirror_picture
+        from labctl.report.pictures.mirror import write_mirror_picture
 
         # Before connecting, so that the maps can be seen with no device at hand.
         write_mirror_picture(settings, picture)

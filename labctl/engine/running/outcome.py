@@ -21,7 +21,7 @@ class RunOutcome:
 
     def _repr_html_(self) -> str:
         """What a notebook shows."""
-        from labctl.report.inline import inline_report
+        from labctl.report.pictures.notebook import inline_report
 
         return inline_report(self.folder)
 

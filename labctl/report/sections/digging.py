@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.sheet import BLUE, GREEN, GREY, ORANGE, PINK, RED, Box, Sheet, decades_around
+from labctl.report.drawing import markup
+from labctl.report.drawing.sheet import BLUE, GREEN, GREY, ORANGE, PINK, RED, Box, Sheet, decades_around
 
 #: By whether the polarizer and the analyzer are in.
 _ARRANGEMENTS = {

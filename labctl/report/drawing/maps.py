@@ -9,8 +9,8 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.optics.detector import DetectorGeometry
-from labctl.report.markup import power_of_ten
-from labctl.report.sheet import Box, Sheet, log_tick_label, tick_label, ticks_between
+from labctl.report.drawing.markup import power_of_ten
+from labctl.report.drawing.sheet import Box, Sheet, log_tick_label, tick_label, ticks_between
 
 NO_VALUE = "#b9bec5"
 #: The colours of a phase, in degrees.

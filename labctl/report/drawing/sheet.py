@@ -20,7 +20,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from labctl.arrays import RealArray
-from labctl.report.markup import power_of_ten
+from labctl.report.drawing.markup import power_of_ten
 
 WIDTH = 1000.0
 INK = "#1f2328"

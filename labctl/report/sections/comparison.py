@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
-from labctl.report.maps import largest, unit_for
-from labctl.report.sheet import BLUE, INK, ORANGE, Box, Sheet
+from labctl.report.drawing.maps import largest, unit_for
+from labctl.report.drawing.sheet import BLUE, INK, ORANGE, Box, Sheet
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.regression.scoring import align_phase
 

@@ -6,8 +6,8 @@ from labctl.bench.settings import BenchSettings
 from labctl.instrument.nominal import propagated_model
 from labctl.optics.masks import Patch
 from labctl.optics.propagation import centred_grid
-from labctl.report import markup
-from labctl.report.maps import CYCLIC, Grid, Map, MapSheet, Scale
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import CYCLIC, Grid, Map, MapSheet, Scale
 
 _TRANSMISSION = Scale(0.0, 1.0, "transmission of the field", "gray")
 

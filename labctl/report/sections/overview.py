@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.jones import jones_sentence
-from labctl.report.light import companion_sentence
+from labctl.report.drawing import markup
+from labctl.report.sections.jones import jones_sentence
+from labctl.report.sections.light import companion_sentence
 
 #: Beyond this rms of error over σ, and beyond what chance allows, the error bars do not cover the truth.
 _COVERED_SIGMAS = 1.5

@@ -1,4 +1,4 @@
-"""The README's picture, from the report's own panels: `python -m labctl.report.picture RUN FILE.png`."""
+"""The README's picture, from the report's own panels: `python -m labctl.report.pictures.readme RUN FILE.png`."""
 
 import io
 import sys
@@ -8,11 +8,11 @@ from PIL import Image
 
 from labctl.errors import InputError, LabctlError
 from labctl.records.atomic import write_bytes
-from labctl.report.comparison import Comparison, draw_against, draw_histogram
 from labctl.report.contents import Contents
-from labctl.report.images import draw_whole, scale_for
-from labctl.report.maps import CELL_WIDTH, MapSheet
-from labctl.report.sheet import Box, house_style
+from labctl.report.drawing.maps import CELL_WIDTH, MapSheet
+from labctl.report.drawing.sheet import Box, house_style
+from labctl.report.sections.comparison import Comparison, draw_against, draw_histogram
+from labctl.report.sections.images import draw_whole, scale_for
 
 
 def write_picture(folder: Path, path: Path) -> None:
@@ -41,7 +41,7 @@ def write_picture(folder: Path, path: Path) -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) != 3:
-        sys.exit("usage: python -m labctl.report.picture RUN FILE.png")
+        sys.exit("usage: python -m labctl.report.pictures.readme RUN FILE.png")
     try:
         write_picture(Path(sys.argv[1]), Path(sys.argv[2]))
     except LabctlError as error:

@@ -4,10 +4,10 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.records.folder import RunFolder
-from labctl.report import markup
-from labctl.report.comparison import FIELD
 from labctl.report.contents import Contents
-from labctl.report.maps import Grid, HoleMaps, Map, MapSheet, Scale, largest, unit_for
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import Grid, HoleMaps, Map, MapSheet, Scale, largest, unit_for
+from labctl.report.sections.comparison import FIELD
 from labctl.sensing.regression.scoring import align_phase
 from labctl.sensing.retrieval.jones_pupil import TERMS, JonesPupil, pauli_parts, sigmas_of
 from labctl.sensing.retrieval.jones_terms import FIGURE_CYCLES, flattened, term_figures

@@ -3,8 +3,11 @@
 import numpy as np
 
 from labctl.records.result import read_calibrated_axes
-from labctl.report import markup
-from labctl.report.comparison import (
+from labctl.report.contents import Contents
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import HoleMaps, MapSheet, Scale, unit_for
+from labctl.report.drawing.sheet import GREY, Box, Sheet
+from labctl.report.sections.comparison import (
     FIELD,
     PARTS,
     Comparison,
@@ -15,10 +18,7 @@ from labctl.report.comparison import (
     parts_of,
     sigmas_of,
 )
-from labctl.report.contents import Contents
-from labctl.report.images import UNIT
-from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
-from labctl.report.sheet import GREY, Box, Sheet
+from labctl.report.sections.images import UNIT
 from labctl.sensing.regression.estimate import Estimate, Flag
 from labctl.sensing.regression.scoring import score
 

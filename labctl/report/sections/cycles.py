@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.sheet import BLUE, GREY, ORANGE, Box, Sheet, decades_around
+from labctl.report.drawing import markup
+from labctl.report.drawing.sheet import BLUE, GREY, ORANGE, Box, Sheet, decades_around
 
 
 def cycles_section(run: Contents) -> str:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from labctl.report import markup
 from labctl.report.contents import Contents, geometry_of
-from labctl.report.images import UNIT
-from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import HoleMaps, MapSheet, Scale, unit_for
+from labctl.report.sections.images import UNIT
 from labctl.sensing.companion import DETECTION_SIGMAS, Companion
 
 _PARTS = ("total", "dominant", "cross", "incoherent")

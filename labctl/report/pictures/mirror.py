@@ -15,7 +15,7 @@ from labctl.bench.geometry import live_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.records.atomic import write_bytes
-from labctl.report.sheet import house_style
+from labctl.report.drawing.sheet import house_style
 
 _MARK = "#d62728"
 

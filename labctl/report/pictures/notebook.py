@@ -5,13 +5,13 @@ from importlib import resources
 from pathlib import Path
 
 from labctl.records.folder import RunFolder
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.digging import digging_section
-from labctl.report.estimates import estimate_section
-from labctl.report.images import images_section
-from labctl.report.overview import notices, summary_section
-from labctl.report.sheet import house_style
+from labctl.report.drawing import markup
+from labctl.report.drawing.sheet import house_style
+from labctl.report.sections.digging import digging_section
+from labctl.report.sections.estimates import estimate_section
+from labctl.report.sections.images import images_section
+from labctl.report.sections.overview import notices, summary_section
 
 
 def inline_report(path: Path) -> str:

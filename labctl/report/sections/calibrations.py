@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from labctl.instrument.nominal import propagated_model
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.images import draw_detector_map
-from labctl.report.maps import ACTUATORS, Grid, Map, MapSheet, Scale
-from labctl.report.masks import masks_figure
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import ACTUATORS, Grid, Map, MapSheet, Scale
+from labctl.report.sections.images import draw_detector_map
+from labctl.report.sections.masks import masks_figure
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 
 _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {

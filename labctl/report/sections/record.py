@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from labctl.report import markup
 from labctl.report.contents import Contents
+from labctl.report.drawing import markup
 
 _MAX_LOG_LINES = 500
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.bench.geometry import hole_pixels
-from labctl.report import markup
 from labctl.report.contents import SURVEYS, Contents, geometry_of
-from labctl.report.maps import Grid, Map, MapSheet, Scale
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import Grid, Map, MapSheet, Scale
 
 UNIT = "contrast"
 _TITLES = ("Dominant, before", "Dominant, after", "Cross, before", "Cross, after")

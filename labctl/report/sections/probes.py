@@ -4,11 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from labctl.report import markup
 from labctl.report.contents import Contents
-from labctl.report.images import UNIT
-from labctl.report.maps import ACTUATORS, CYCLIC, HoleMaps, Map, MapSheet, Scale
-from labctl.report.sheet import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Box, Sheet, decades_around
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import ACTUATORS, CYCLIC, HoleMaps, Map, MapSheet, Scale
+from labctl.report.drawing.sheet import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    Box,
+    Sheet,
+    decades_around,
+)
+from labctl.report.sections.images import UNIT
 
 _FIELDS = ("surfaces_m", "dominant", "cross", "amplitudes", "dominant_contrasts")
 _COLOURS = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK, GREY)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from labctl.report import markup
-from labctl.report.comparison import FIELD
 from labctl.report.contents import Contents
-from labctl.report.images import UNIT
-from labctl.report.maps import HoleMaps, MapSheet, Scale, unit_for
-from labctl.report.sheet import BLUE, GREEN, ORANGE, PINK, Box, Sheet, decades_around
+from labctl.report.drawing import markup
+from labctl.report.drawing.maps import HoleMaps, MapSheet, Scale, unit_for
+from labctl.report.drawing.sheet import BLUE, GREEN, ORANGE, PINK, Box, Sheet, decades_around
+from labctl.report.sections.comparison import FIELD
+from labctl.report.sections.images import UNIT
 
 _LINES = {
     "contrast_without_polarizers": ("hole, without polarizers", BLUE),

@@ -1,0 +1,1 @@
+"""What every section is drawn with: figures, maps and HTML."""

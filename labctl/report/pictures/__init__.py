@@ -1,0 +1,1 @@
+"""Pictures that stand outside a run's page."""
