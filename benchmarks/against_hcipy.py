@@ -10,7 +10,7 @@ from benchmarks.table import Row
 from benchmarks.timing import timed
 from labctl.arrays import ComplexArray
 from labctl.bench.devices import Region
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import propagated_model

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.bench.design import design_of, train_of
 from labctl.bench.devices import Region
 from labctl.bench.file.optics_sections import OpeningSettings, PupilSettings
-from labctl.bench.geometry import pupil_coordinates
+from labctl.bench.layout.design import design_of, train_of
+from labctl.bench.layout.geometry import pupil_coordinates
 from labctl.bench.settings import BenchSettings
 from labctl.instrument.nominal import jones_pupils
 

@@ -9,7 +9,7 @@ from labctl.analysis.comparing.stored_fields import hole_command_rad
 from labctl.arrays import IntegerArray
 from labctl.bench.band import band_label
 from labctl.bench.file.optics_sections import ModelFilesSettings
-from labctl.bench.geometry import check_hole, hole_pixels
+from labctl.bench.layout.geometry import check_hole, hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError

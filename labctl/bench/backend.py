@@ -12,8 +12,8 @@ from pydantic import BaseModel, ValidationError
 from labctl.bench.band import TuningRange
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Device
-from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import DeviceSettings, MirrorSettings
+from labctl.bench.layout.drive import MirrorDrive
 from labctl.bench.settings import BenchSettings
 from labctl.bench.settings import Role as Role
 from labctl.errors import InputError, LimitError

@@ -6,8 +6,8 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, RealArray
 from labctl.bench.backend import mirror_drive
-from labctl.bench.drive import MirrorDrive, largest_step, neighbour_slices
 from labctl.bench.file.device_sections import Actuator, MirrorSettings
+from labctl.bench.layout.drive import MirrorDrive, largest_step, neighbour_slices
 from labctl.errors import LimitError
 
 _CURE = "pass it through project_onto_limits first"

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from labctl.bench.assembly import ROLES, Bench, open_bench
-from labctl.bench.conformance import Check, checks
+from labctl.bench.checking.conformance import Check, checks
 from labctl.bench.settings import BenchSettings
 from labctl.cli.terminal import ask_at_terminal
 from labctl.engine.control import ABORTED_STATUS, Control

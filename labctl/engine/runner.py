@@ -7,7 +7,7 @@ from typing import Any
 
 from labctl.bench.assembly import Bench
 from labctl.bench.backend import require_tunable
-from labctl.bench.geometry import check_hole
+from labctl.bench.layout.geometry import check_hole
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.engine.bookkeeping.folders import DEFAULT_PARENT, complete_folder, create_folder, require_unused

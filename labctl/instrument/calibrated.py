@@ -9,7 +9,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.band import Band, band_label
 from labctl.bench.devices import Region
-from labctl.bench.geometry import detector_geometry, live_actuators
+from labctl.bench.layout.geometry import detector_geometry, live_actuators
 from labctl.bench.limits import project_onto_limits
 from labctl.bench.settings import BenchSettings
 from labctl.errors import MeasurementError

@@ -11,11 +11,11 @@ import numpy as np
 
 from labctl import system
 from labctl.arrays import ComplexArray, RealArray
-from labctl.bench.design import design_of, train_of
 from labctl.bench.file.device_sections import MirrorSettings
+from labctl.bench.file.identity import lasting_dump, named_files
 from labctl.bench.file.optics_sections import OpticsSettings
-from labctl.bench.geometry import detector_geometry, hole_pixels, pupil_coordinates
-from labctl.bench.identity import lasting_dump, named_files
+from labctl.bench.layout.design import design_of, train_of
+from labctl.bench.layout.geometry import detector_geometry, hole_pixels, pupil_coordinates
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.locations import cache_folder

@@ -6,7 +6,7 @@ import numpy as np
 
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.devices import Region
-from labctl.bench.geometry import openings
+from labctl.bench.layout.geometry import openings
 from labctl.bench.settings import BenchSettings
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import Exposure, Light, light_in

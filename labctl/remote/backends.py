@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from labctl.bench.backend import Backend, BackendContext
-from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.section import Section
+from labctl.bench.layout.drive import MirrorDrive
 from labctl.errors import DeviceError, InputError
 from labctl.remote.addresses import parse_address
 from labctl.remote.client.connection import PATIENCE_S, Connection

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.arrays import ComplexArray, IntegerArray
-from labctl.bench.geometry import detector_geometry
+from labctl.bench.layout.geometry import detector_geometry
 from labctl.bench.settings import BenchSettings
 from labctl.errors import RecordError
 from labctl.optics.detector import DetectorGeometry

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 from labctl.arrays import RealArray
 from labctl.bench.backend import require_tunable
 from labctl.bench.band import band_label
-from labctl.bench.geometry import check_hole
+from labctl.bench.layout.geometry import check_hole
 from labctl.bench.limits import check_limits
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError, LimitError

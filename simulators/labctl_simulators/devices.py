@@ -8,7 +8,7 @@ import numpy as np
 from labctl.arrays import RealArray
 from labctl.bench.band import Band
 from labctl.bench.clock import Clock
-from labctl.bench.geometry import live_actuators
+from labctl.bench.layout.geometry import live_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.optics.mirror import radians_per_metre

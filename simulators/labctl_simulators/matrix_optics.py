@@ -4,7 +4,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray
 from labctl.bench.devices import Region
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl_simulators.optics import Scene, scale_to, speckles_from_files

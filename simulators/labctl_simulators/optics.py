@@ -9,7 +9,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.devices import Region
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
 from labctl.cores import side_by_side
 from labctl.instrument.nominal import jones_pupils, propagated_model

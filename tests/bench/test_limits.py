@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from labctl.bench.backend import mirror_drive
 from labctl.bench.file.device_sections import MirrorSettings
-from labctl.bench.geometry import live_actuators
+from labctl.bench.layout.geometry import live_actuators
 from labctl.bench.limits import check_limits, project_onto_limits
 from labctl.errors import LimitError
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from labctl.bench.assembly import open_bench
-from labctl.bench.geometry import live_actuators
+from labctl.bench.layout.geometry import live_actuators
 from labctl.bench.limits import project_onto_limits
 from labctl.bench.loading import load_bench
 from labctl.remote import Client

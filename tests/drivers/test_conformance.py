@@ -6,7 +6,7 @@ import os
 import pytest
 
 from labctl.bench.assembly import ROLES, is_simulated, open_bench
-from labctl.bench.conformance import checks
+from labctl.bench.checking.conformance import checks
 from labctl.bench.loading import load_bench
 from labctl.engine.running.ownership import own_bench
 from tests.drivers.rigs import FILTERED, SMALL, emulated, served

@@ -8,8 +8,8 @@ from astropy.io import fits
 
 from benchmarks.hcipy_bench import HcipyBench
 from labctl.bench.band import Band
-from labctl.bench.design import design_of
-from labctl.bench.geometry import check_hole
+from labctl.bench.layout.design import design_of
+from labctl.bench.layout.geometry import check_hole
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
 from labctl.instrument.nominal import propagated_model

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from labctl.bench.geometry import check_hole, hole_pixels
+from labctl.bench.layout.geometry import check_hole, hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.cli.commands.model import export
 from labctl.errors import InputError

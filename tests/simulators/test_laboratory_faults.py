@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.devices import Region
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
 from labctl.instrument.nominal import propagated_model

@@ -3,7 +3,7 @@ import pytest
 
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.devices import Region
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.loading import load_bench
 from labctl_simulators.bench import SimulatedBench
 

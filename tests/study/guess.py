@@ -5,7 +5,7 @@ import signal
 
 import numpy as np
 
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.engine import Lab
 from labctl.errors import MeasurementError
 from labctl.sensing.regression.estimate import Estimate

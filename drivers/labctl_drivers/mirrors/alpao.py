@@ -4,8 +4,8 @@ from pydantic import Field
 
 from labctl.arrays import RealArray
 from labctl.bench.backend import Backend, BackendContext
-from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import MirrorSettings
+from labctl.bench.layout.drive import MirrorDrive
 from labctl.errors import DeviceError
 from labctl_drivers.links.vendor import import_vendor
 from labctl_drivers.mirrors.command_vector import (

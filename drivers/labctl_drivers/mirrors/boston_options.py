@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from labctl.arrays import RealArray
-from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import MirrorSettings
+from labctl.bench.layout.drive import MirrorDrive
 from labctl.errors import InputError
 from labctl.files.units import LENGTH
 from labctl_drivers.mirrors.command_vector import (

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import Field
 
 from labctl.arrays import RealArray
-from labctl.bench.drive import MirrorDrive
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.section import Section
+from labctl.bench.layout.drive import MirrorDrive
 from labctl.errors import InputError, LimitError
 from labctl.files.units import LENGTH
 from labctl_drivers.mirrors.map_files import (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from labctl.arrays import RealArray
-from labctl.bench.geometry import lit_actuators
+from labctl.bench.layout.geometry import lit_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import DeviceError, InputError
 from labctl_drivers.links.vendor import VendorThread

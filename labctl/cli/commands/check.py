@@ -29,8 +29,8 @@ def check(
 ) -> None:
     """Validate a bench file, connect, and report every device. By default, the laser stays off."""
     from labctl.bench.assembly import is_simulated, open_bench
-    from labctl.bench.check import check_devices
-    from labctl.bench.geometry import check_hole
+    from labctl.bench.checking.survey import check_devices
+    from labctl.bench.layout.geometry import check_hole
     from labctl.bench.loading import load_bench
     from labctl.engine.running.ownership import own_bench
     from labctl.engine.scripting.scripts import doubt_defaults

@@ -17,7 +17,7 @@ def export(
 ) -> None:
     """Write the matrices Dx and Dy for the hole's pixels."""
     from labctl.analysis.models import measured_matrices
-    from labctl.bench.geometry import check_hole
+    from labctl.bench.layout.geometry import check_hole
     from labctl.bench.loading import load_bench
     from labctl.instrument.nominal import matrix_model, save_model
 

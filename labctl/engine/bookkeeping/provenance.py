@@ -15,7 +15,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from labctl.bench.assembly import is_simulated
-from labctl.bench.identity import lasting_dump
+from labctl.bench.file.identity import lasting_dump
 from labctl.bench.loading import builtin_benches
 from labctl.bench.settings import BenchSettings
 from labctl.engine.scripting.scripts import Script

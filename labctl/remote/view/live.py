@@ -8,7 +8,7 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, RealArray
 from labctl.bench.devices import Frame
-from labctl.bench.geometry import hole_pixels, openings
+from labctl.bench.layout.geometry import hole_pixels, openings
 from labctl.bench.limits import project_onto_limits
 from labctl.errors import DeviceError
 from labctl.remote.direct import Devices

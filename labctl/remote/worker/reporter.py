@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.bench.assembly import BenchState
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
 from labctl.records.folder import RunFolder
 from labctl.remote.direct import describe_devices

@@ -10,8 +10,8 @@ from matplotlib.patches import Circle, Rectangle
 
 from labctl.arrays import BooleanArray
 from labctl.bench.backend import mirror_drive
-from labctl.bench.drive import largest_step
-from labctl.bench.geometry import live_actuators
+from labctl.bench.layout.drive import largest_step
+from labctl.bench.layout.geometry import live_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.records.atomic import write_bytes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.report.contents import SURVEYS, Contents, geometry_of
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import Grid, Map, MapSheet, Scale

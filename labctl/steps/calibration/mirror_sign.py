@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.bench.geometry import openings
+from labctl.bench.layout.geometry import openings
 from labctl.engine import Lab, step
 from labctl.errors import InputError, MeasurementError
 from labctl.instrument.calibrated import Instrument

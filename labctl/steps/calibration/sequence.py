@@ -8,7 +8,7 @@ import numpy as np
 
 from labctl.arrays import IntegerArray
 from labctl.bench.band import band_label
-from labctl.bench.geometry import check_hole, hole_pixels
+from labctl.bench.layout.geometry import check_hole, hole_pixels
 from labctl.engine import Lab, step
 from labctl.errors import RecordError
 from labctl.instrument.calibrated import AnalyzerEffect, Calibration, Instrument, Response

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.bench.geometry import live_actuators
+from labctl.bench.layout.geometry import live_actuators
 from labctl.engine import Lab, step
 from labctl.instrument.calibrated import PARALLEL_DEG, Calibration, Instrument
 from labctl.instrument.reduction import Shot

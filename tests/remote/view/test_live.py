@@ -10,7 +10,7 @@ import pytest
 from scipy.special import j1
 
 from labctl.bench.assembly import open_bench
-from labctl.bench.geometry import hole_pixels
+from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.engine.running.ownership import own_bench
 from labctl.errors import DeviceError, LimitError

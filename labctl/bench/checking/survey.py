@@ -11,8 +11,8 @@ from labctl.bench.assembly import ask_at_terminal, bench_clock, connect
 from labctl.bench.backend import BackendContext, mirror_drive, tuning_range
 from labctl.bench.band import Band, TuningRange
 from labctl.bench.devices import Region, warnings_of
-from labctl.bench.drive import largest_step
-from labctl.bench.geometry import lit_actuators
+from labctl.bench.layout.drive import largest_step
+from labctl.bench.layout.geometry import lit_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import DeviceError, describe_error
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from labctl.bench.file.mask_files import read_focal_mask, read_pupil_mask
 from labctl.bench.file.optics_sections import ElementSettings, OpeningSettings, OpticsSettings, PupilSettings
-from labctl.bench.mask_files import read_focal_mask, read_pupil_mask
 from labctl.optics.coronagraph import Design
 from labctl.optics.focal_plane import FocalPlane
 from labctl.optics.masks import FocalMask

@@ -11,8 +11,8 @@ from typing import Literal
 
 import numpy as np
 
-from labctl.bench import filter_conformance
 from labctl.bench.assembly import ROLES, Bench
+from labctl.bench.checking import filter_conformance
 from labctl.bench.devices import Region
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.limits import project_onto_limits

@@ -8,9 +8,9 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.bench.backend import mirror_drive
-from labctl.bench.design import design_of
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.file.optics_sections import OpticsSettings
+from labctl.bench.layout.design import design_of
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.optics.detector import DetectorGeometry, in_annulus, in_half_plane, in_rectangle

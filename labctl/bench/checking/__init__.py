@@ -1,0 +1,1 @@
+"""`labctl check`: whether each device answers, and does what its role asks."""
