@@ -1,30 +1,38 @@
 """Awkward things that real devices have been reported to do, which the emulators do on request."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from labctl.errors import InputError
 from labctl_simulators.emulators.apt import AptUnit
+from labctl_simulators.emulators.motor import Motor
+from labctl_simulators.emulators.superk import SuperK
+from labctl_simulators.emulators.wire import Instrument
 
-if TYPE_CHECKING:
-    from labctl_simulators.emulators.rack import Rack
+
+class Emulated(Protocol):
+    """The emulators of one bench."""
+
+    laser: SuperK
+    motors: dict[str, Motor]
+    controllers: dict[str, Instrument]
 
 
-def _set(device: str, **values: Any) -> Callable[["Rack"], None]:
+def _set(device: str, **values: Any) -> Callable[[Emulated], None]:
     return lambda rack: vars(getattr(rack, device)).update(values)
 
 
-def _odd_apt_addresses(rack: "Rack") -> None:
+def _odd_apt_addresses(rack: Emulated) -> None:
     for unit in rack.controllers.values():
         if isinstance(unit, AptUnit):
             unit.host_address, unit.own_address = 0x80, 0x00
 
 
-def _runaway_analyzer(rack: "Rack") -> None:
+def _runaway_analyzer(rack: Emulated) -> None:
     rack.motors["analyzer rotator"].runs_away_per_s = 10.0
 
 
-QUIRKS: dict[str, Callable[["Rack"], None]] = {
+QUIRKS: dict[str, Callable[[Emulated], None]] = {
     "exposure-steps": _set("camera", exposure_step_s=35e-6),
     "hidden-exposure-steps": _set("camera", exposure_step_s=35e-6, reports_true_exposure=False),
     "hidden-exposure-offset": _set("camera", exposure_offset_s=20e-6),
