@@ -1,4 +1,4 @@
-"""The README's picture, from the report's own panels: `python -m labctl.report.pictures.readme RUN FILE.png`."""
+"""The README's picture, from the report's panels: `python -m labctl.report.pictures.readme RUN FILE.png`."""
 
 import io
 import sys
