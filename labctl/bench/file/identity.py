@@ -1,7 +1,7 @@
 """A bench's settings as they are hashed: the same in every release, whatever keys it has added.
 
-Stored calibrations are found, and unfinished runs are checked, by hashes of the settings. A key that was
-added after the first release therefore counts only when it differs from its default.
+Unfinished runs are checked, and the calibrations of labctl 1.0 are found, by hashes of the settings. A key
+that was added after the first release therefore counts only when it differs from its default.
 """
 
 from collections.abc import Iterator

@@ -6,7 +6,7 @@ import json
 import os
 import platform
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from labctl.bench.assembly import is_simulated
+from labctl.bench.file.conditions import leaves
 from labctl.bench.file.identity import lasting_dump
 from labctl.bench.loading import builtin_benches
 from labctl.bench.settings import BenchSettings
@@ -77,16 +78,6 @@ def describe_run(plan: Plan, who: str) -> dict[str, Any]:
         "bench_fingerprint": bench_fingerprint(plan.settings, plan.seed),
         "bench": plan.settings.model_dump(mode="json"),
     }
-
-
-def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict):
-        for name, item in value.items():
-            yield from leaves(item, f"{key}.{name}" if key else name)
-    elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
-        yield from leaves({str(index): item for index, item in enumerate(value)}, key)
-    else:
-        yield key, value
 
 
 def _file_hashes(plan: Plan) -> dict[str, str]:

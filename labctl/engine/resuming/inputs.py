@@ -10,9 +10,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from labctl.bench.backend import KIND_OF_ROLE
+from labctl.bench.file.conditions import leaves
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
-from labctl.engine.bookkeeping.provenance import SCRIPT_COPY, Plan, device_options, file_hash, is_file, leaves
+from labctl.engine.bookkeeping.provenance import SCRIPT_COPY, Plan, device_options, file_hash, is_file
 from labctl.engine.resuming.moved import with_present_paths
 from labctl.engine.scripting.scripts import Procedure, Script, load_script, script_paths
 from labctl.errors import InputError, RecordError

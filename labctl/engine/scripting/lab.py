@@ -14,6 +14,7 @@ import numpy as np
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Frame, Region
+from labctl.bench.file.conditions import conditions_of
 from labctl.bench.guard.filter import GuardedFilter
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
 from labctl.bench.guard.light import GuardedLaser, GuardedMonitor
@@ -24,6 +25,7 @@ from labctl.errors import InputError
 from labctl.files.access import suggestion
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.atomic import plain
+from labctl.records.calibrations import CalibrationStore
 from labctl.records.codec import refuse_unit
 from labctl.records.folder import RunFolder
 from labctl.records.frames import StoredFrame, axis_cards
@@ -151,6 +153,11 @@ class Lab:
         expose.__qualname__ = "lab.camera.expose"
         vars(camera)["expose"] = expose
         self.camera = cast(GuardedCamera, camera)
+
+    @functools.cached_property
+    def calibration_store(self) -> CalibrationStore:
+        conditions = conditions_of(self._recorder.bench.settings, self.seed)
+        return CalibrationStore(self.settings, conditions, self.bench_fingerprint)
 
     @property
     def filter(self) -> GuardedFilter:

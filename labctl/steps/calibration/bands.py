@@ -11,14 +11,16 @@ from labctl.sensing.retrieval.alignment import with_matched_flux
 from labctl.sensing.retrieval.optics_fit import field_error, fit_star
 from labctl.steps.calibration.optics import calibrate_optics
 from labctl.steps.calibration.patterns import MODEL_FLOOR, expose_pattern, image_stack, sampled_lines
-from labctl.steps.calibration.sequence import Kind, calibrate, calibrate_scalar
+from labctl.steps.calibration.sequence import KindName, calibrate, calibrate_scalar
 from labctl.steps.parameters import check_wavelengths
 from labctl.steps.turning import arrange_polarizers
 
 _PATTERNS, _PATTERN_RAD = 3, 0.6
 
 
-def calibrate_bands(lab: Lab, wavelengths_m: Sequence[float] | None, up_to: Kind = "analyzer") -> Calibration:
+def calibrate_bands(
+    lab: Lab, wavelengths_m: Sequence[float] | None, up_to: KindName = "analyzer"
+) -> Calibration:
     """`calibrate`, carried to each of these bands, if any. The other steps then work in them all."""
     if not wavelengths_m:
         return calibrate(lab, up_to)

@@ -11,7 +11,7 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
 from labctl.sensing.photon_transfer import clear_of, electrons_per_count, loss_per_count
-from labctl.steps.calibration.camera_regions import with_regions_tested
+from labctl.steps.calibration.camera_regions import reads_hole_truly, with_regions_tested
 from labctl.steps.calibration.camera_reports import with_ceiling, with_timing
 from labctl.steps.calibration.patterns import random_pattern
 from labctl.steps.exposing import Request, expose, highest_power_w
@@ -30,14 +30,14 @@ _BRIGHTER = 30.0
 _LEAST_LIT_PIXELS = 50
 #: A loss of linearity is corrected if it is this many σ from none.
 _NONLINEAR_SIGMAS = 4.0
+#: The relative σ of the gain from one lit pixel. A stored gain holds within this many σ of a fresh one.
+_GAIN_SCATTER, _GAIN_SIGMAS = 0.9, 5.0
 
 
 @step
 def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
     """With the laser off. All else then comes from lit frames."""
-    limits = lab.settings.camera
-    hole_e_per_s = _HOLE_CONTRAST * instrument.photons_per_joule * highest_power_w(lab)
-    long_s = min(max(_HOLE_ELECTRONS / hole_e_per_s, 1.0), limits.max_exposure_s)
+    limits, long_s = lab.settings.camera, _long_dark_s(lab, instrument)
     lab.laser.set_emission(False)
 
     def darks(exposure_s: float, count: int, label: str) -> RealArray:
@@ -87,6 +87,41 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
     return with_regions_tested(lab, replace(instrument, camera=camera), well_lit_j)
 
 
+@step
+def check_camera(lab: Lab, instrument: Instrument) -> str | None:
+    """What fresh frames show to have changed since the instrument's camera was calibrated, if anything."""
+    camera, shortest_s = instrument.camera, lab.settings.camera.min_exposure_s
+    if shift := _dark_shift_counts(lab, camera, shortest_s):
+        return f"the black level has changed by {shift:+.3g} counts"
+    read_noise = camera.read_noise_counts / float(np.sqrt(1 + 1 / _BIAS_FRAMES))
+    signals, lit, photons, _ = _lit_frames(lab, instrument, read_noise)
+    gain = electrons_per_count(signals * (1 + camera.loss_per_count * signals), lit, read_noise)
+    # The stored gain is as uncertain as this one.
+    allowed = 1 + _GAIN_SIGMAS * _GAIN_SCATTER * np.sqrt(2 / lit.sum())
+    if not 1 / allowed < gain / camera.electrons_per_count < allowed:
+        return f"a count was {camera.electrons_per_count:.3g} electrons and is now {gain:.3g}"
+    if not reads_hole_truly(lab, instrument, photons / instrument.photons_per_joule / len(signals)):
+        return "the camera sends other pixels when it is asked for the hole's"
+    if shift := _dark_shift_counts(lab, camera, _long_dark_s(lab, instrument)):
+        return f"a long dark has changed by {shift:+.3g} counts"
+    return None
+
+
+def _dark_shift_counts(lab: Lab, camera: CameraCalibration, exposure_s: float) -> float:
+    """A fresh dark less the calibration's, or 0 if that is within one pixel's noise, as a bias wanders."""
+    lab.laser.set_emission(False)
+    frame = lab.take_frame(exposure_s, purpose="dark check")
+    dark = camera.dark_counts_per_s * frame.exposure_s
+    shift = float(np.median(frame.counts - camera.bias_counts - dark))
+    noise = np.sqrt(camera.read_noise_counts**2 + abs(np.median(dark)) / camera.electrons_per_count)
+    return shift if abs(shift) > max(noise, 1.0) else 0.0
+
+
+def _long_dark_s(lab: Lab, instrument: Instrument) -> float:
+    hole_e_per_s = _HOLE_CONTRAST * instrument.photons_per_joule * highest_power_w(lab)
+    return min(max(_HOLE_ELECTRONS / hole_e_per_s, 1.0), lab.settings.camera.max_exposure_s)
+
+
 def _pattern_frames(
     lab: Lab, instrument: Instrument, photons: float, brightest: float
 ) -> tuple[RealArray, BooleanArray]:
@@ -100,10 +135,10 @@ def _pattern_frames(
     return signals, clear_of(exposure.saturated | camera.bad) & ~camera.hot
 
 
-def _with_response(
+def _lit_frames(
     lab: Lab, instrument: Instrument, read_noise_counts: float
-) -> tuple[CameraCalibration, float]:
-    """With the gain and the linearity. Also the energy that lights one frame of the pattern well."""
+) -> tuple[RealArray, BooleanArray, float, float]:
+    """Well-lit frames of the pattern, and their lit pixels. Then the photons and the peak that were asked."""
     camera, limits = instrument.camera, lab.settings.camera
     speckle = 0.3 / instrument.flat_m.size
     photons = (
@@ -113,15 +148,22 @@ def _with_response(
         signals, usable = _pattern_frames(lab, instrument, photons * factor, 10 * speckle / factor)
         lit = usable & (signals.mean(axis=0) > 100 + 10 * read_noise_counts**2)
         if lit.sum() >= _LEAST_LIT_PIXELS:
-            break
-    else:
-        raise MeasurementError(
-            "there is no light on the camera, though the monitor sees some. Check for a blocked beam, a "
-            "mirror that does not move, and camera.peak_electrons_per_joule."
-        )
+            return signals, lit, photons * factor, 10 * speckle / factor
+    raise MeasurementError(
+        "there is no light on the camera, though the monitor sees some. Check for a blocked beam, a "
+        "mirror that does not move, and camera.peak_electrons_per_joule."
+    )
+
+
+def _with_response(
+    lab: Lab, instrument: Instrument, read_noise_counts: float
+) -> tuple[CameraCalibration, float]:
+    """With the gain and the linearity. Also the energy that lights one frame of the pattern well."""
+    camera, limits = instrument.camera, lab.settings.camera
+    signals, lit, photons, brightest = _lit_frames(lab, instrument, read_noise_counts)
     bright = signals.mean(axis=0)
     dimming = 4 * len(signals) / _LIT_FRAMES
-    faint = _pattern_frames(lab, instrument, photons * factor / dimming, speckle / factor)[0].mean(axis=0)
+    faint = _pattern_frames(lab, instrument, photons / dimming, brightest / 10)[0].mean(axis=0)
     # At its dimmest, a bench may not manage a fainter frame.
     if bright[lit].sum() > 1.5 * faint[lit].sum() > 0:
         loss, sigma = loss_per_count(bright, faint, lit)
@@ -133,5 +175,5 @@ def _with_response(
             f"{limits.electrons_per_count:g}, which is kept. Check it, and that the beam is steady."
         )
         gain = camera.electrons_per_count
-    well_lit_j = photons * factor / instrument.photons_per_joule / len(signals)
+    well_lit_j = photons / instrument.photons_per_joule / len(signals)
     return replace(camera, electrons_per_count=gain), well_lit_j

@@ -49,6 +49,14 @@ def with_regions_tested(lab: Lab, instrument: Instrument, energy_j: float) -> Ca
     return replace(camera, misplaces_regions=True)
 
 
+def reads_hole_truly(lab: Lab, instrument: Instrument, energy_j: float) -> bool:
+    """The calibration may have been taken for another hole."""
+    camera, regions = instrument.camera, [instrument.region]
+    return camera.misplaces_regions or _Scene(lab, instrument, energy_j, regions).places(
+        regions, camera.region_grid
+    )
+
+
 def _find_grid(scene: "_Scene", regions: list[Region]) -> tuple[int, int] | None:
     """The finest steps at which all regions are true. Each axis is tried with the other read whole."""
     patches = scene.telling_patches()

@@ -16,7 +16,8 @@ from labctl.sensing.regression.estimate import DOUBT
 from labctl.sensing.retrieval.jones_pupil import ORIENTATIONS_DEG, TERMS, JonesPupil
 from labctl.sensing.retrieval.jones_terms import joined, term_figures
 from labctl.steps.calibration.bands import lab_for
-from labctl.steps.calibration.sequence import keep_calibration
+from labctl.steps.calibration.kinds import JONES_PUPIL
+from labctl.steps.calibration.stored import keep_calibration
 from labctl.steps.calibration.turned_pair import measure_turned
 from labctl.steps.parameters import require_fitted_optics
 from labctl.steps.turning import align_polarizer
@@ -37,7 +38,7 @@ def measure_jones_pupil(lab: Lab, calibration: Calibration, patterns: int = 12) 
         )
         for index, band in enumerate(calibration.each_band)
     )
-    keep_calibration(lab, "jones-pupil", pupils)
+    keep_calibration(lab, JONES_PUPIL, pupils)
     calibration = calibration.with_jones(pupils)
     for index, band in enumerate(calibration.each_band):
         lab_for(lab, calibration, index).keep("measured_model", MeasuredModel.of(band))

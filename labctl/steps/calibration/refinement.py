@@ -11,8 +11,9 @@ from labctl.instrument.nominal import propagated_model
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.image_model import EXACT
 from labctl.sensing.retrieval.optics_fit import Round, close_prior, fit_round, misfit
+from labctl.steps.calibration.kinds import OPTICS, POLARIZED_OPTICS
 from labctl.steps.calibration.patterns import image_stack
-from labctl.steps.calibration.sequence import Kind, keep_calibration
+from labctl.steps.calibration.stored import keep_calibration
 from labctl.steps.hole.efc_loop import Hole
 
 #: Every this many exposures, one is kept out of the fit to judge it.
@@ -37,7 +38,7 @@ def refine_model(lab: Lab, calibration: Calibration, hole: Hole, again: bool = F
         return calibration
     # What is stored is for the bench's own band.
     if not isinstance(lab, BandLab):
-        kind: Kind = "polarized-optics" if hole.polarizers_in else "optics"
+        kind = POLARIZED_OPTICS if hole.polarizers_in else OPTICS
         keep_calibration(lab, kind, replace(response, polarization=None), is_refinement=True)
     return calibration.using(replace(instrument, response=response), hole.polarizers_in)
 

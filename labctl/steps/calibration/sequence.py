@@ -1,57 +1,36 @@
 """Calibrating a bench: reuse what is stored and valid, and take what is missing."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from typing import Literal, TypeVar
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from labctl.arrays import IntegerArray
-from labctl.bench.band import band_label
 from labctl.bench.layout.geometry import check_hole, hole_pixels
-from labctl.engine import Lab, step
-from labctl.errors import RecordError
-from labctl.instrument.calibrated import AnalyzerEffect, Calibration, Instrument, Response
+from labctl.engine import Lab
+from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import nominal_model
 from labctl.instrument.photometry import CameraCalibration
-from labctl.records.calibrations import (
-    StoredCalibration,
-    newest_calibration_path,
-    read_calibration,
-    store_calibration,
-)
 from labctl.sensing.retrieval.jones_pupil import JonesPupil
+from labctl.steps.calibration import kinds
 from labctl.steps.calibration.analyzer import calibrate_analyzer, confirm_analyzer
-from labctl.steps.calibration.camera import calibrate_camera
+from labctl.steps.calibration.camera import calibrate_camera, check_camera
 from labctl.steps.calibration.crossed_position import confirm_crossed, find_crossed
 from labctl.steps.calibration.optics import calibrate_optics, confirm_optics
+from labctl.steps.calibration.stored import StoredCalibrations
 from labctl.steps.turning import arrange_polarizers
 
 #: In the order taken. Each needs those before it.
-Kind = Literal["camera", "optics", "crossed-position", "polarized-optics", "analyzer"]
-#: The Jones pupil has a procedure of its own. It is used where it is stored, and never taken unasked.
-StoredKind = Kind | Literal["jones-pupil"]
-Value = TypeVar("Value")
+KindName = Literal["camera", "optics", "crossed-position", "polarized-optics", "analyzer"]
 
 #: The hole keeps the bench file's pixels unless the star or the plate scale moves it by more than this.
 _MAX_HOLE_SHIFT_PIXELS = 2.0
+_MISPREDICTS = "it does not predict fresh images"
+_NOT_CROSSED = "a stage was homed, or a quick scan finds another angle"
 
 
-@dataclass(frozen=True)
-class _Stored:
-    """The valid calibrations, as they were when the run began."""
-
-    camera: CameraCalibration | None
-    optics: Response | None
-    crossed_deg: float | None
-    polarized_optics: Response | None
-    dates: dict[str, str]
-    analyzer: AnalyzerEffect | None = None
-    #: One for each band in which it was measured.
-    jones: tuple[JonesPupil, ...] = ()
-
-
-def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ()) -> Calibration:
+def calibrate(lab: Lab, up_to: KindName = "analyzer", retake: Collection[KindName] = ()) -> Calibration:
     """The calibrations as far as `up_to`; for the others, the bench file's word.
 
     With `calibration.enabled` off, that goes for all of them unless `retake` names one.
@@ -61,7 +40,7 @@ def calibrate(lab: Lab, up_to: Kind = "analyzer", retake: Collection[Kind] = ())
 
 
 def calibrate_scalar(
-    lab: Lab, up_to: Kind, retake: Collection[Kind] = ()
+    lab: Lab, up_to: KindName, retake: Collection[KindName] = ()
 ) -> tuple[Calibration, tuple[JonesPupil, ...]]:
     """All but the Jones pupils, which are returned beside it as they were stored."""
     settings = lab.settings
@@ -75,123 +54,46 @@ def calibrate_scalar(
     crossed_deg = settings.analyzer.crossed_deg
     if not (settings.calibration.enabled or retake):
         return Calibration(instrument, instrument, crossed_deg), ()
-    stored = _look_up(lab)
-    dates = {}
-
-    def obtain(
-        kind: Kind,
-        value: Value | None,
-        take: Callable[[], Value],
-        confirmed: Callable[[Value], Value | None] = lambda known: known,
-    ) -> Value:
-        is_stored = value is not None and kind not in retake
-        value = confirmed(value) if value is not None and is_stored else None
-        if value is not None:
-            dates[kind] = stored.dates[kind]
-            lab.log(f"Using the {kind} calibration of {dates[kind]}.")
-        else:
-            if is_stored:
-                lab.log(f"The {kind} calibration of {stored.dates[kind]} no longer holds: taking it again.")
-            value = take()
-            dates[kind] = keep_calibration(lab, kind, value)
-        lab.keep(f"calibration_{kind}", value)
-        lab.summarize(calibrations=dict(dates))
-        return value
+    stored = StoredCalibrations(lab, retake)
 
     def arranged(polarizers_in: bool) -> Instrument:
         arrange_polarizers(lab, crossed_deg, polarizers_in, polarizers_in)
         return instrument
 
-    def response(kind: Kind, value: Response | None, polarizers_in: bool) -> Response:
-        return obtain(
+    def checked_camera(known: CameraCalibration) -> CameraCalibration | str:
+        if stored.predates_checks:
+            return known
+        return check_camera(lab, replace(arranged(False), camera=known)) or known
+
+    def response(kind: kinds.Kind[Response], is_in: bool) -> Response:
+        return stored.obtain(
             kind,
-            value,
-            lambda: calibrate_optics(lab, arranged(polarizers_in)),
-            lambda known: confirm_optics(lab, replace(arranged(polarizers_in), response=known)),
+            lambda: calibrate_optics(lab, arranged(is_in)),
+            lambda known: confirm_optics(lab, replace(arranged(is_in), response=known)) or _MISPREDICTS,
         )
 
-    camera = obtain("camera", stored.camera, lambda: calibrate_camera(lab, arranged(False)))
+    camera = stored.obtain(kinds.CAMERA, lambda: calibrate_camera(lab, arranged(False)), checked_camera)
     instrument = replace(instrument, camera=camera)
     if up_to != "camera":
-        found = response("optics", stored.optics, False)
+        found = response(kinds.OPTICS, False)
         instrument = replace(instrument, response=found, pixels=_hole_on_detector(lab, found))
     if up_to not in ("camera", "optics"):
-        crossed_deg = obtain(
-            "crossed-position",
-            stored.crossed_deg,
+        crossed_deg = stored.obtain(
+            kinds.CROSSED_POSITION,
             lambda: find_crossed(lab, instrument),
-            lambda known_deg: known_deg if confirm_crossed(lab, instrument, known_deg) else None,
+            lambda known_deg: known_deg if confirm_crossed(lab, instrument, known_deg) else _NOT_CROSSED,
         )
     polarized, analyzer = instrument, None
     if up_to in ("polarized-optics", "analyzer"):
-        polarized = instrument.responding(response("polarized-optics", stored.polarized_optics, True))
+        polarized = instrument.responding(response(kinds.POLARIZED_OPTICS, True))
     if up_to == "analyzer" and polarized.response.optics and not settings.polarizer.before_pinhole:
-        analyzer = obtain(
-            "analyzer",
-            stored.analyzer,
+        analyzer = stored.obtain(
+            kinds.ANALYZER,
             lambda: calibrate_analyzer(lab, polarized, crossed_deg),
-            lambda known: confirm_analyzer(lab, polarized, crossed_deg, known),
+            lambda known: confirm_analyzer(lab, polarized, crossed_deg, known) or _MISPREDICTS,
         )
-    pupils = stored.jones if instrument.response.optics else ()
-    if pupils:
-        bands = ", ".join(band_label(each.wavelength_m) for each in pupils)
-        lab.log(f"Using the jones-pupil calibration of {stored.dates['jones-pupil']}, for {bands}.")
-        lab.keep("calibration_jones-pupil", pupils)
-        lab.summarize(calibrations=dates | {"jones-pupil": stored.dates["jones-pupil"]})
-    return Calibration(instrument, polarized, crossed_deg, analyzer), pupils
-
-
-def _valid(lab: Lab, kind: StoredKind, value_type: type[Value]) -> StoredCalibration[Value] | None:
-    path = newest_calibration_path(lab.settings, lab.bench_fingerprint, kind)
-    if path is None:
-        return None
-    try:
-        stored = read_calibration(path, value_type)
-    except RecordError as error:
-        lab.warn(f"The stored {kind} calibration cannot be read, and is taken again: {error}")
-        return None
-    # A simulated clock runs ahead, so a calibration can come from the future.
-    age_h = abs(lab.clock.now_s() - stored.taken_s) / 3600
-    return stored if age_h < lab.settings.calibration.max_age_h else None
-
-
-@step
-def _look_up(lab: Lab) -> _Stored:
-    camera, crossed = _valid(lab, "camera", CameraCalibration), _valid(lab, "crossed-position", float)
-    optics, polarized = _valid(lab, "optics", Response), _valid(lab, "polarized-optics", Response)
-    analyzer = _valid(lab, "analyzer", AnalyzerEffect)
-    jones = _valid(lab, "jones-pupil", tuple[JonesPupil, ...])
-    return _Stored(
-        camera=camera.value if camera else None,
-        optics=optics.value if optics else None,
-        crossed_deg=crossed.value if crossed else None,
-        polarized_optics=polarized.value if polarized else None,
-        analyzer=analyzer.value if analyzer else None,
-        jones=jones.value if jones else (),
-        dates={
-            each.kind: each.date for each in (camera, optics, crossed, polarized, analyzer, jones) if each
-        },
-    )
-
-
-@step
-def keep_calibration(lab: Lab, kind: StoredKind, value: object, is_refinement: bool = False) -> str:
-    """Store it for later runs, and return its date. A refinement is as old as what it refines."""
-    earlier = _valid(lab, kind, Response) if is_refinement else None
-    taken_s = earlier.taken_s if earlier else lab.clock.now_s()
-    stored = StoredCalibration(
-        kind=kind,
-        bench=lab.settings.name,
-        fingerprint=lab.bench_fingerprint,
-        taken_s=taken_s,
-        run=str(lab.folder),
-        value=value,
-    )
-    try:
-        lab.log(f"Stored {store_calibration(lab.settings, stored)}")
-    except (OSError, RecordError) as error:
-        lab.warn(f"The {kind} calibration could not be stored for later runs: {error}")
-    return stored.date
+    pupils = stored.if_stored(kinds.JONES_PUPIL, lambda known: known) if instrument.response.optics else None
+    return Calibration(instrument, polarized, crossed_deg, analyzer), pupils or ()
 
 
 def _hole_on_detector(lab: Lab, response: Response) -> IntegerArray:
