@@ -25,6 +25,7 @@ class Aberrations:
     ) -> None:
         """`ratio` is the wavelength over that at which a phase map was measured."""
         self._truth, self._optics, self._seed = truth, optics, seed
+        self.coordinates = optics.coordinates
         self._beam_m = settings.optics.aperture.width_m
         amplitude = 1 + self.screen("amplitude", truth.amplitude_rms)
         if truth.amplitude_map is not None:
@@ -37,18 +38,18 @@ class Aberrations:
         self.beam: ComplexArray = amplitude * np.exp(1j * phase_rad)
         self._relay = self._relay_factors(settings.optics.wavelength_m) if truth.relay_rms_rad else None
 
-    def screen(self, name: str, rms: float) -> RealArray:
+    def screen(self, name: str, rms: float, width: float = 1.0) -> RealArray:
+        """With that rms over the aperture, on a grid that is `width` times as wide as the pupil's."""
         if rms == 0:
             return np.zeros((1, 1))
-        optics = self._optics
-        return rms * random_screen(
-            stream(self._seed, name), optics.coordinates, optics.aperture, self._truth.spectral_index
-        )
+        line, margin = self.coordinates, round((width - 1) * self.coordinates.size / 2)
+        wide = centred_grid(line.size + 2 * margin, line[1] - line[0]) if margin else line
+        aperture = np.pad(self._optics.aperture, margin)
+        return rms * random_screen(stream(self._seed, name), wide, aperture, self._truth.spectral_index)
 
-    def complex_screen(self, name: str, rms: float) -> ComplexArray:
-        return (self.screen(f"{name} real", rms) + 1j * self.screen(f"{name} imaginary", rms)) * math.sqrt(
-            0.5
-        )
+    def complex_screen(self, name: str, rms: float, width: float = 1.0) -> ComplexArray:
+        real, imaginary = (self.screen(f"{name} {part}", rms, width) for part in ("real", "imaginary"))
+        return (real + 1j * imaginary) * math.sqrt(0.5)
 
     def birefringence(self) -> ComplexArray:
         """A Jones screen, [out, in, y, x]."""
@@ -76,14 +77,11 @@ class Aberrations:
     def _relay_factors(self, wavelength_m: float) -> tuple[ComplexArray, ComplexArray]:
         from scipy.fft import next_fast_len
 
-        line, aperture = self._optics.coordinates, self._optics.aperture
+        line = self.coordinates
         step = line[1] - line[0]
         margin = (next_fast_len(line.size + 2 * math.ceil(_RELAY_MARGIN / step)) - line.size + 1) // 2
-        wide = centred_grid(line.size + 2 * margin, step)
-        phase_rad = self._truth.relay_rms_rad * random_screen(
-            stream(self._seed, "relay"), wide, np.pad(aperture, margin), self._truth.spectral_index
-        )
-        per_m = np.fft.fftfreq(wide.size, step * self._beam_m)
+        phase_rad = self.screen("relay", self._truth.relay_rms_rad, 1 + 2 * margin / line.size)
+        per_m = np.fft.fftfreq(len(phase_rad), step * self._beam_m)
         chirp = np.exp(-1j * np.pi * wavelength_m * self._truth.relay_distance_m * per_m**2)
         # The beam is padded at its far end, so the screen is rolled to stay centred on it.
         return np.outer(chirp, chirp), np.roll(np.exp(1j * phase_rad), -margin, axis=(0, 1))

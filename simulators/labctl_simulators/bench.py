@@ -84,12 +84,15 @@ class SimulatedBench:
         """The fields along and across the first polarizer's axis, for light that enters along it.
 
         The polarizers are crossed: the one that the measurement turns is put at right angles to the other.
+        These are the bench's own fields, without the polarizers' cross maps and ghosts.
         """
         axis_deg = self._input_axis_deg() if polarizers_in else 0.0
         scene = Scene(
             self.mirror.true_response_rad(surface_m),
-            polarizers_in,
-            axis_deg + self._quarter_deg if polarizers_in else None,
+            self.polarizer.true_pose if polarizers_in else None,
+            self.analyzer.true_pose._replace(axis_deg=axis_deg + self._quarter_deg)
+            if polarizers_in
+            else None,
             self._since_opening_s(self._clock.now_s() if at_s is None else at_s),
         )
         own_m = self._settings.optics.wavelength_m
@@ -148,8 +151,8 @@ class SimulatedBench:
             return light_w
         scene = Scene(
             phases_rad,
-            self.polarizer.is_inserted(),
-            self.analyzer.true_axis_deg if self.analyzer.is_inserted() else None,
+            self.polarizer.true_pose if self.polarizer.is_inserted() else None,
+            self.analyzer.true_pose if self.analyzer.is_inserted() else None,
             self._since_opening_s(start_s + length_s / 2),
         )
         colours = self._spectrum.colours(self.filter.band())

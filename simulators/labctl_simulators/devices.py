@@ -13,6 +13,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.optics.mirror import radians_per_metre
 from labctl.optics.propagation import centred_grid
+from labctl_simulators.plates import Pose
 from labctl_simulators.randomness import Drift, stream
 from labctl_simulators.settings import MonitorTruth, SimulationSettings, StageTruth
 
@@ -99,6 +100,12 @@ class SimulatedStage(SimulatedDevice):
         self._reported_deg = 0.0
         #: The pass axis, from x towards y.
         self.true_axis_deg = -sense * self._zero_deg
+        #: As in `Pose`. Set it to play the person who slides the mount.
+        self.slide_widths = 0j
+
+    @property
+    def true_pose(self) -> Pose:
+        return Pose(self.true_axis_deg, self.slide_widths)
 
     def set_inserted(self, inserted: bool) -> None:
         if inserted != self._inserted:

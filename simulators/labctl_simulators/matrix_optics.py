@@ -9,7 +9,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl_simulators.optics import Scene, scale_to, speckles_from_files
 from labctl_simulators.randomness import stream
-from labctl_simulators.settings import SimulationSettings
+from labctl_simulators.settings import FirstPolarizerTruth, SimulationSettings
 
 
 class MatrixOptics:
@@ -58,7 +58,10 @@ def _refuse_pupil_effects(truth: SimulationSettings) -> None:
         "aberrations.amplitude_map": truth.aberrations.amplitude_map,
         "masks": any(truth.masks.model_dump().values()),
         "drift": any(truth.drift.model_dump(exclude={"jitter_time_s"}).values()),
+        "first_polarizer": truth.first_polarizer != FirstPolarizerTruth(),
         "analyzer.wedge_pixels": truth.analyzer.wedge_pixels,
+        "analyzer.cross_rms": truth.analyzer.cross_rms,
+        "analyzer.ghost": truth.analyzer.ghost,
         "mirror.influence_coupling": truth.mirror.influence_coupling,
         "mirror.influence_file": truth.mirror.influence_file,
         "camera.pixel_width": truth.camera.pixel_width,

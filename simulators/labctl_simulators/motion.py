@@ -1,4 +1,4 @@
-"""What moves while a simulated bench runs: the wavefront, the pointing, and the turning analyzer."""
+"""What moves while a simulated bench runs: the wavefront and the pointing."""
 
 import functools
 from collections.abc import Callable
@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.optics.propagation import tilt
 from labctl_simulators.randomness import RandomWalk, random_direction
-from labctl_simulators.settings import AnalyzerTruth, DriftTruth
+from labctl_simulators.settings import DriftTruth
 
 #: The wandering wavefront holds up to this many half-cycles across the beam.
 _WALK_MODES = 64
@@ -71,39 +70,3 @@ class Pointing:
         slow = min(1.0, 2 * self._truth.jitter_time_s / length_s)
         centre = self.steady(time_s) + jitter * np.sqrt(slow) * self._noise.standard_normal(2)
         return np.asarray(centre + jitter * np.sqrt(1 - slow) * (pattern if slow < 1 else np.zeros((1, 2))))
-
-
-class AnalyzerPlate:
-    """What the analyzer's glass does to the Lyot plane, at any angle of its pass axis."""
-
-    def __init__(
-        self,
-        truth: AnalyzerTruth,
-        screen_rad: RealArray,
-        coordinates: RealArray,
-        plate_scale: float,
-        seed: int,
-    ) -> None:
-        self._turns = truth.wavefront_turns and screen_rad.size > 1
-        self._screen_rad, self._coordinates = screen_rad, coordinates
-        y, x = random_direction(seed, "wedge", truth.wedge_pixels / plate_scale)
-        self._deflection = complex(x, y)
-        self._last: tuple[float, ComplexArray] | None = None
-
-    def turn_deg(self, axis_deg: float) -> float:
-        """From crossed; always 0 for a plate whose turning changes nothing."""
-        return axis_deg - 90 if self._turns or self._deflection else 0.0
-
-    def factor(self, axis_deg: float) -> ComplexArray:
-        turn_deg = self.turn_deg(axis_deg)
-        if self._last is None or self._last[0] != turn_deg:
-            screen_rad = self._screen_rad
-            if self._turns:
-                from scipy.ndimage import rotate
-
-                # With rows along y, SciPy's angle runs from y towards x.
-                screen_rad = rotate(screen_rad, -turn_deg, reshape=False, mode="reflect")
-            deflection = self._deflection * np.exp(1j * np.radians(turn_deg))
-            steering = tilt((deflection.imag, deflection.real), self._coordinates)
-            self._last = turn_deg, np.exp(1j * screen_rad) * steering
-        return self._last[1]

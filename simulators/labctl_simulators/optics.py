@@ -1,5 +1,6 @@
-"""The true optics: the Jones matrix from the entrance pupil to each pixel, without the polarizers' own."""
+"""The true optics: the Jones matrix from the entrance pupil to each pixel, between ideal polarizers."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,9 +21,10 @@ from labctl.optics.mirror import phasor
 from labctl.optics.propagation import tilt, transform
 from labctl_simulators.aberrations import Aberrations
 from labctl_simulators.face_sheet import true_mirror_field
-from labctl_simulators.motion import AnalyzerPlate, Pointing, WanderingWavefront
+from labctl_simulators.motion import Pointing, WanderingWavefront
+from labctl_simulators.plates import Plate, Pose
 from labctl_simulators.randomness import random_direction, stream
-from labctl_simulators.settings import SimulationSettings
+from labctl_simulators.settings import FirstPolarizerTruth, SimulationSettings
 
 _SAME_AXIS = np.eye(2)[:, :, None, None]
 _OTHER_AXIS = 1 - _SAME_AXIS
@@ -35,9 +37,9 @@ class Scene(NamedTuple):
 
     #: The actuators' true phases.
     phases_rad: RealArray
-    polarizer_in: bool
-    #: The analyzer's pass axis, from x towards y; None when it is out.
-    analyzer_axis_deg: float | None
+    #: None for one that is out.
+    polarizer: Pose | None
+    analyzer: Pose | None
     #: From when the bench opened.
     time_s: float
 
@@ -47,7 +49,7 @@ class TrueOptics(Protocol):
     points_per_pixel: int
 
     def star(self, scene: Scene, region: Region) -> ComplexArray:
-        """[out, in, y, x] at the pixels' centres, with no jitter."""
+        """[out, in, y, x] at the pixels' centres, with no jitter, and no plate's cross map or ghost."""
 
     def sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
         """[source, out, in, y, x] at the pixels' points: images whose intensities add in an exposure."""
@@ -118,16 +120,17 @@ class PropagatedOptics:
         self._errors = errors = Aberrations(settings, truth.aberrations, designed, seed, self._ratio)
         before = jones_pupils(settings.optics, line)[0] * tilt(self._occulter_place, line).conj()
         self._entrance = jones.multiply(before, errors.birefringence())
-        # A pinhole takes away whatever the first polarizer does to the wavefront.
-        first_rad = 0.0 if settings.polarizer.before_pinhole else truth.polarizers.wavefront_rms_rad
-        self._polarizer_screen = np.exp(1j * errors.screen("polarizer", first_rad))
-        self._analyzer = AnalyzerPlate(
-            truth.analyzer,
-            errors.screen("analyzer", truth.polarizers.wavefront_rms_rad),
-            line,
-            self._detector.pixels_per_lambda_over_d,
-            seed,
+        first, rms_rad = truth.first_polarizer, truth.polarizers.wavefront_rms_rad
+        # A pinhole takes away whatever the first polarizer does to the beam's shape.
+        first, first_rad = (
+            (FirstPolarizerTruth(), 0.0) if settings.polarizer.before_pinhole else (first, rms_rad)
         )
+        wedge = random_direction(seed, "first wedge", first.wedge_lambda_over_d)
+        self._polarizer = Plate("polarizer", first, first_rad, wedge, 0.0, errors, seed)
+        wedge_lambda_over_d = truth.analyzer.wedge_pixels / self._detector.pixels_per_lambda_over_d
+        wedge = random_direction(seed, "wedge", wedge_lambda_over_d)
+        self._analyzer = Plate("analyzer", truth.analyzer, rms_rad, wedge, 90.0, errors, seed)
+        self._ends = functools.lru_cache(1)(self._entrance_and_exit)
 
         to_hole = PixelTransform(self._detector, nominal.pixels, line)
 
@@ -163,7 +166,8 @@ class PropagatedOptics:
         self._kept: dict[object, ComplexArray] = {}
 
     def star(self, scene: Scene, region: Region) -> ComplexArray:
-        image = self._images(scene, self.pointing.steady(scene.time_s)[None], region, np.zeros(1), complex)
+        place = self.pointing.steady(scene.time_s)[None]
+        image = self._images(scene, place, region, np.zeros(1), complex, has_faults=False)
         return np.asarray(image[0] + self._file_speckles[:, :, *region.slices])
 
     def jones_pupil(self, coordinates: RealArray) -> ComplexArray:
@@ -180,14 +184,29 @@ class PropagatedOptics:
         if self._moves:
             return self._fresh_sources(scene, places, region)
         # On a still bench, frames that are co-added all show one image, and so does a probe at every angle.
-        axis_deg = scene.analyzer_axis_deg
-        turn_deg = None if axis_deg is None else self._analyzer.turn_deg(axis_deg)
-        state = (scene.phases_rad.tobytes(), scene.polarizer_in, turn_deg, region)
+        state = (scene.phases_rad.tobytes(), *self._poses(scene), region)
         if state not in self._kept:
             if sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
                 self._kept.clear()
             self._kept[state] = self._fresh_sources(scene, places, region)
         return self._kept[state]
+
+    def _poses(self, scene: Scene) -> list[Pose | None]:
+        """Alike for all poses of a plate whose pose changes nothing."""
+        plates = ((self._polarizer, scene.polarizer), (self._analyzer, scene.analyzer))
+        return [pose if pose is None or plate.matters else Pose(0.0) for plate, pose in plates]
+
+    def _entrance_and_exit(
+        self, polarizer: Pose | None, analyzer: Pose | None, has_faults: bool, precision: type
+    ) -> tuple[ComplexArray, ComplexArray]:
+        entrance, exit_ = self._entrance, self._optics.exit
+        if polarizer and has_faults and (faults := self._polarizer.faults(polarizer)) is not None:
+            entrance = jones.multiply(entrance, faults)
+        if analyzer:
+            exit_ = exit_ * self._analyzer.scalar(analyzer)
+        if analyzer and has_faults and (faults := self._analyzer.faults(analyzer)) is not None:
+            exit_ = jones.multiply(faults.swapaxes(0, 1), exit_)
+        return entrance[:, :, None].astype(precision), exit_[:, :, None].astype(precision)
 
     def _fresh_sources(self, scene: Scene, places: RealArray, region: Region) -> ComplexArray:
         count = self.points_per_pixel
@@ -217,6 +236,7 @@ class PropagatedOptics:
         points: RealArray,
         precision: type,
         is_star: bool = True,
+        has_faults: bool = True,
     ) -> ComplexArray:
         """[place, out, in, y, x] for sources at K × 2 places."""
         places, phases_rad = places / self._ratio, self._spread(scene.phases_rad) / self._ratio
@@ -224,17 +244,16 @@ class PropagatedOptics:
         if self._wandering is not None:
             beam *= phasor(self._wandering.phase_rad(scene.time_s) / self._ratio)
         beam = self._errors.through_relay(beam.astype(precision))
-        screen = self._polarizer_screen if scene.polarizer_in else np.ones(1)
+        polarizer, analyzer = self._poses(scene)
+        entrance, exit_ = self._ends(polarizer, analyzer, has_faults, precision)
+        screen = self._polarizer.scalar(polarizer) if polarizer else np.ones(1)
         beams: ComplexArray = np.array(
             [beam * screen * tilt(place, self._line) for place in places], precision
         )
-        pupil: ComplexArray = self._entrance[:, :, None].astype(precision) * beams
+        pupil: ComplexArray = entrance * beams
         if is_star and self._added.any():
             pupil += (self._added * screen)[:, :, None]
-        exit_ = self._optics.exit
-        if scene.analyzer_axis_deg is not None:
-            exit_ = exit_ * self._analyzer.factor(scene.analyzer_axis_deg)
-        lyot = jones.multiply(exit_[:, :, None].astype(precision), self._optics.mask.apply(pupil))
+        lyot = jones.multiply(exit_, self._optics.mask.apply(pupil))
         rows, columns = (
             np.add.outer(np.arange(part.start, part.stop), points).ravel() for part in region.slices
         )

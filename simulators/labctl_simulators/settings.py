@@ -116,9 +116,29 @@ class PolarizerTruth(Section):
     """By default, as the bench file says."""
 
 
-class AnalyzerTruth(Section):
+class PlateTruth(Section):
+    """One polarizer's glass. Directions are random, and turn with it."""
+
     wavefront_turns: bool = False
     """Whether its wavefront error turns with it."""
+    cross_rms: float = Field(default=0.0, ge=0.0, le=0.1)
+    """Its own cross field: it passes x + s · y, where s is a complex random map of this rms."""
+    ghost: float = Field(default=0.0, ge=0.0, le=0.01)
+    """The intensity of a displaced copy of the beam, which is coherent with it."""
+    ghost_lambda_over_d: float = Field(default=6.0, ge=0.0, le=50.0)
+    """How far away that lies."""
+    axis_offset_widths: float = Field(default=0.0, ge=0.0, le=0.2)
+    """From the beam's centre to the point about which it turns, in beam widths."""
+
+
+class FirstPolarizerTruth(PlateTruth):
+    """With `polarizer.before_pinhole`, none of it reaches the bench."""
+
+    wedge_lambda_over_d: float = Field(default=0.0, ge=0.0, le=5.0)
+    """How far it steers the star on the focal mask."""
+
+
+class AnalyzerTruth(PlateTruth):
     wedge_pixels: float = Field(default=0.0, ge=0.0, le=500.0)
     """The radius of the circle round which the image walks as it turns."""
 
@@ -161,7 +181,7 @@ class SpectrumTruth(Section):
     leakage_index: float = Field(default=0.0, ge=-30.0, le=30.0)
     """Each polarizer's leakage."""
     birefringence_index: float = Field(default=-1.0, ge=-30.0, le=30.0)
-    """`birefringence_rms`. A fixed difference of path gives −1."""
+    """`birefringence_rms` and each `cross_rms`. A fixed difference of path gives −1."""
 
 
 class MonitorTruth(Section):
@@ -237,6 +257,7 @@ class SimulationSettings(Section):
     drift: DriftTruth = DriftTruth()
     mirror: MirrorTruth = MirrorTruth()
     polarizers: PolarizerTruth = PolarizerTruth()
+    first_polarizer: FirstPolarizerTruth = FirstPolarizerTruth()
     analyzer: AnalyzerTruth = AnalyzerTruth()
     stages: StageTruth = StageTruth()
     laser: LaserTruth = LaserTruth()

@@ -103,14 +103,18 @@ def _jitter_pattern(colours: list[Colour]) -> RealArray:
 
 def _truth_at(truth: SimulationSettings, ratio: float) -> SimulationSettings:
     """The same faults, in the radians and λ/D of another wavelength."""
+    retardance = ratio**truth.spectrum.birefringence_index
+    plate = {"cross_rms": retardance, "ghost_lambda_over_d": 1 / ratio}
     factors = {
         "aberrations": {
             "phase_rms_rad": 1 / ratio,
             "relay_rms_rad": 1 / ratio,
-            "birefringence_rms": ratio**truth.spectrum.birefringence_index,
+            "birefringence_rms": retardance,
         },
         "masks": {"occulter_offset_lambda_over_d": 1 / ratio},
         "polarizers": {"wavefront_rms_rad": 1 / ratio},
+        "first_polarizer": plate | {"wedge_lambda_over_d": 1 / ratio},
+        "analyzer": plate,
     }
     changes = {}
     for name, keys in factors.items():
