@@ -12,6 +12,8 @@ Record = dict[str, Any]
 
 def printable(text: str) -> str:
     """Other people's text must not steer this terminal."""
+    if text.replace("\n", "").isprintable():
+        return text
     return "".join(each if each == "\n" or each.isprintable() else repr(each)[1:-1] for each in text)
 
 
@@ -60,7 +62,8 @@ def job(answer: Record) -> str:
 def run(answer: Record) -> str:
     contrast = answer["contrast"]
     ending = f"  contrast {contrast:.2e}" if isinstance(contrast, float) else ""
-    return f"{answer['name']}  {answer['status'] or 'unfinished'}{ending}"
+    tags = "".join(f"  [{tag}]" for tag in answer.get("tags", ()))
+    return f"{answer['name']}  {answer['status'] or 'unfinished'}{ending}{tags}"
 
 
 def files(listed: list[Record]) -> str:

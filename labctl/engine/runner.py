@@ -26,7 +26,9 @@ from labctl.files.faults import describe_fault
 from labctl.records.atomic import write_bytes
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Journal, read_journal
+from labctl.records.logbook import annotate, checked_tags
 from labctl.report.writing import try_report
+from labctl.system import user_name
 from labctl.version import __version__
 
 __all__ = ["RunOutcome", "plan_run", "resume_run", "run_procedure"]
@@ -67,6 +69,7 @@ def plan_run(
         seed=int(seed or 0),
         bench_source=source,
         bench_overrides=overrides or {},
+        parameters_set=tuple(parameters or ()),
     )
 
 
@@ -78,6 +81,8 @@ def run_procedure(
     seed: int | None = None,
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
+    tags: Collection[str] = (),
+    note: str = "",
     control: Control | None = None,
     on_event: OnEvent | None = None,
     bench: Bench | None = None,
@@ -96,11 +101,13 @@ def run_procedure(
     plan = plan_run(procedure, settings, parameters=parameters, seed=seed, overrides=overrides)
     path = None if out is None else Path(out).expanduser()
     require_unused(path or DEFAULT_PARENT / "new")
+    tags = checked_tags(tags)
     description = describe_run(plan, who)
     with contextlib.ExitStack() as held:
 
         def open_records() -> tuple[RunFolder, Journal]:
             folder = create_folder(path, description, plan.script.source, held)
+            annotate(folder.path, user_name() if who == "local" else who, note, tags)
             return folder, Journal(folder.journal_path, read_journal(folder.journal_path))
 
         if bench is None and not is_owned:

@@ -7,12 +7,12 @@ from typing import Any, TypeVar, overload
 from labctl.arrays import RealArray
 from labctl.errors import InputError, RecordError
 from labctl.records import codec
-from labctl.records.atomic import check_version, read_json, write_json
+from labctl.records.atomic import write_json
+from labctl.records.description import FORMAT_VERSION as FORMAT_VERSION
+from labctl.records.description import read_description, read_summary
 from labctl.records.frames import StoredFrame, read_frame, read_surface
 from labctl.records.journal import Entry, read_journal
 from labctl.records.result import StoredResult, StoredTruth, read_result, read_truth
-
-FORMAT_VERSION = 1
 
 Value = TypeVar("Value")
 
@@ -54,20 +54,11 @@ class RunFolder:
 
     def description(self) -> dict[str, Any]:
         """run.json."""
-        if not self.description_path.is_file():
-            cause = "it has no run.json" if self.path.is_dir() else "there is no such folder"
-            raise RecordError(f"{self.path} is not a run: {cause}. `labctl runs` lists past runs.")
-        description = read_json(self.description_path)
-        check_version(description.get("format_version"), FORMAT_VERSION, self.description_path)
-        return description
+        return read_description(self.path)
 
     def summary(self) -> dict[str, Any]:
         """summary.json; empty while the run goes on, and after a crash."""
-        if not self.summary_path.is_file():
-            return {}
-        summary = read_json(self.summary_path)
-        check_version(summary.get("format_version"), FORMAT_VERSION, self.summary_path)
-        return summary
+        return read_summary(self.path)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.summary_path, {"format_version": FORMAT_VERSION, **summary})

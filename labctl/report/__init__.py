@@ -13,6 +13,5 @@ def write_report(folder: str | Path) -> Path:
     from labctl.report.page import page_of
 
     run = Contents(Path(folder))
-    # A file name that is not UTF-8 can reach the text as lone surrogates.
-    write_bytes(run.folder.report_path, page_of(run).encode(errors="replace"))
+    write_bytes(run.folder.report_path, page_of(run))
     return run.folder.report_path

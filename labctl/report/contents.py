@@ -12,6 +12,7 @@ from labctl.errors import RecordError
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Entry
+from labctl.records.logbook import read_logbook
 from labctl.records.result import StoredResult, read_calibrated_axes
 
 SURVEYS = ("dominant_before", "dominant_after", "cross_before", "cross_after")
@@ -27,6 +28,7 @@ class Contents:
         self._products: dict[str, Any] = {}
         self.summary: dict[str, Any] = self._read(self.folder.summary) or {}
         self.journal: list[Entry] = self._read(self.folder.journal) or []
+        self.logbook: dict[str, Any] = self._read(read_logbook, self.folder.path) or {"tags": [], "notes": []}
 
     def _read(self, reader: Any, *arguments: Any) -> Any:
         try:

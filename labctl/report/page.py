@@ -1,7 +1,6 @@
 """The page: its sections in order, under the run's status."""
 
 from collections.abc import Callable
-from importlib import resources
 
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
@@ -33,11 +32,9 @@ _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Times": times_section,
     "Record": record_section,
 }
-#: The page holds users' text and is passed around, so the browser is told to run and fetch nothing.
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def page_of(run: Contents) -> str:
+def page_of(run: Contents) -> bytes:
     sections = {}
     with house_style():
         for title, section in _SECTIONS.items():
@@ -52,14 +49,10 @@ def page_of(run: Contents) -> str:
         f'<section id="{anchor}"><h2>{title}</h2>{sections[title]}</section>'
         for title, anchor in anchors.items()
     )
-    style = resources.files("labctl.report").joinpath("page.css").read_text("utf-8")
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{markup.element('title', _title(run))}<style>{style}</style></head>\n<body><header>"
-        f"{markup.element('h1', _title(run))}{markup.element('p', _subtitle(run), 'aside')}{notices(run)}"
-        f"<nav>{links}</nav></header>\n<main>{body}</main></body></html>\n"
+    return markup.document(
+        _title(run),
+        f"<header>{markup.element('p', _subtitle(run), 'aside')}{markup.tags_and_notes(run.logbook)}"
+        f"{notices(run)}<nav>{links}</nav></header>\n<main>{body}</main>",
     )
 
 

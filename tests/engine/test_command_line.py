@@ -194,7 +194,7 @@ def test_past_runs_are_listed_whatever_their_state(small_bench, tmp_path):
     (tmp_path / "runs" / "c" / "summary.json").unlink()
     (tmp_path / "runs" / "d" / "run.json").write_text("{")
     lines = {line.split()[0]: line.split() for line in labctl(tmp_path, "runs").stdout.splitlines()}
-    assert lines["runs/a"][3:] == ["survey", "small", "4", "completed", "6", "1e-05", "2"]
+    assert lines["runs/a"][3:10] == ["survey", "small", "4", "completed", "6", "1e-05", "2"]
     assert (
         "aborted" in lines["runs/b"] and "interrupted" in lines["runs/c"] and "unreadable" in lines["runs/d"]
     )

@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 from labctl.cli.main import build_app
 from labctl.errors import InputError, LabctlError
+from tests.commands import labctl
 from tests.remote.served import start_question, until
 
 
@@ -42,6 +43,17 @@ def test_a_run_from_submission_to_a_copy_here(remote, tmp_path):
         remote(f"fetch {job['run']} summary.json")
     with pytest.raises(LabctlError, match="did not complete"):
         remote("submit mishap --set kind=script --wait")
+
+
+def test_tags_and_notes_go_through_the_server(remote, served, client):
+    run = json.loads(remote("submit count --tag night --tag cold --note first --wait --json"))["run"]
+    assert "tags: night, good\n" in remote(f"note {run} second --tag good --untag cold")
+    assert f"{run}  completed  contrast 1.00e-07  [night]  [good]" in remote("runs")
+    listed = {each["name"]: each for each in client.runs()}[run]
+    assert [note["text"] for note in listed["notes"]] == ["first", "second"]
+    assert "second" in labctl("note", served.runs / run)
+    with pytest.raises(InputError, match="has no run"):
+        client.note("..", "text")
 
 
 def test_steering(remote, client):

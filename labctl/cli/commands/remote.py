@@ -9,6 +9,7 @@ import typer
 
 from labctl.cli import remote_options as shared
 from labctl.cli import remote_text as text
+from labctl.cli.logbook import FirstNote, Note, Tags, Untags, logbook_text
 from labctl.cli.remote_options import Key, Server, Timeout
 from labctl.engine.control import ABORTED_STATUS
 from labctl.errors import Aborted, InputError, LabctlError
@@ -63,14 +64,16 @@ def submit(
     ] = None,
     seed: Annotated[int | None, typer.Option(help="Draws a simulated bench's aberrations and noise.")] = None,
     request_key: Annotated[str | None, typer.Option(help="Repeating a key gives the same job.")] = None,
+    tag: Tags = None,
+    note: FirstNote = "",
     wait: Wait = False,
     as_json: AsJson = False,
 ) -> None:
     """Queue a run."""
     from labctl.cli.assignments import parse_assignments
 
-    client = _client(context)
-    job = client.submit(procedure, parse_assignments(assignments or []), seed=seed, request_key=request_key)
+    client, parameters = _client(context), parse_assignments(assignments or [])
+    job = client.submit(procedure, parameters, seed=seed, request_key=request_key, tags=tag or (), note=note)
     _follow(client, job, wait, as_json)
 
 
@@ -155,6 +158,12 @@ def reset(context: typer.Context) -> None:
 def runs(context: typer.Context, as_json: AsJson = False) -> None:
     """List the server's runs."""
     _show(_client(context).runs(), as_json, lambda found: "\n".join(map(text.run, found)) or "No runs.")
+
+
+@commands.command()
+def note(context: typer.Context, run: str, words: Note = "", tag: Tags = None, untag: Untags = None) -> None:
+    """Add a note or tags to a run, and show all that it has."""
+    typer.echo(logbook_text(_client(context).note(run, words, tags=tag or (), untags=untag or ())))
 
 
 @commands.command()

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.logbook import FirstNote, Tags
+
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 
 
@@ -26,6 +28,8 @@ def run(
             "--set", metavar="NAME=VALUE", help="A parameter, or a bench key with dots. Repeatable."
         ),
     ] = None,
+    tag: Tags = None,
+    note: FirstNote = "",
     report: Report = True,
 ) -> None:
     """Run a procedure. Ctrl-C stops after the step, twice at once; Ctrl-Z pauses and goes on."""
@@ -42,6 +46,8 @@ def run(
             overrides={name: value for name, value in values.items() if "." in name},
             seed=seed,
             out=out,
+            tags=tag or (),
+            note=note,
             control=control,
             on_event=display,
             report=report,

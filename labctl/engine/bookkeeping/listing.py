@@ -1,30 +1,39 @@
-"""Past and present runs, a row each."""
+"""Past and present runs, a row each. Only their JSON files are read, so that thousands list quickly."""
 
+import datetime
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from labctl.engine.running.ownership import RUN_LOCK, holder
 from labctl.errors import RecordError
-from labctl.records.folder import RunFolder
+from labctl.records.description import read_description, read_summary
+from labctl.records.logbook import read_logbook
 
 MAX_DEPTH = 3
 
+Row = dict[str, Any]
 
-def list_runs(parents: Iterable[Path]) -> list[dict[str, Any]]:
+
+def list_runs(parents: Iterable[Path]) -> list[Row]:
     """The runs in or under `parents`, oldest first. A damaged one is listed as such."""
     folders = {folder.resolve(): folder for parent in parents for folder in _run_folders(parent, MAX_DEPTH)}
-    return sorted(map(describe, folders.values()), key=lambda row: (row["created"] or "", row["folder"]))
+    rows = sorted(map(describe, folders.values()), key=lambda row: (row["created"] or "", row["folder"]))
+    _infer_what_was_set(rows)
+    return rows
 
 
-def describe(folder: Path) -> dict[str, Any]:
-    run = RunFolder(folder)
+def describe(folder: Path) -> Row:
     try:
-        description, summary = run.description(), run.summary()
+        description, summary, logbook = read_description(folder), read_summary(folder), read_logbook(folder)
     except RecordError as error:
         description, summary = {}, {"status": "unreadable", "error": str(error)}
-    bench = description.get("bench")
+        logbook = {"tags": [], "notes": []}
+    bench, parameters = description.get("bench"), description.get("parameters", {})
+    given = description.get("parameters_set")
+    # A resume leaves no summary while it goes on, so a summary's count of the frames is current.
+    frames = summary.get("run", {}).get("frames")
     return {
         "folder": str(folder),
         "created": description.get("created"),
@@ -32,12 +41,59 @@ def describe(folder: Path) -> dict[str, Any]:
         "bench": bench.get("name") if isinstance(bench, dict) else None,
         "seed": description.get("seed"),
         "status": summary.get("status") or ("running" if holder(folder / RUN_LOCK) else "interrupted"),
-        "frames": len(run.frame_names()),
-        "contrast": summary.get("contrast"),
-        "relative_error": summary.get("relative_error"),
+        "frames": len(list(folder.glob("frames/[0-9]*.fits"))) if frames is None else frames,
+        **{
+            key: summary.get(key)
+            for key in ("contrast", "cross_contrast", "relative_sigma", "result_trusted", "relative_error")
+        },
         "warnings": summary.get("warnings", []),
         "error": summary.get("error"),
+        "parameters": parameters,
+        "set": {name: parameters.get(name) for name in given or ()} | description.get("bench_overrides", {}),
+        "set_is_inferred": given is None,
+        "report": str(folder / "report.html") if (folder / "report.html").is_file() else None,
+        **logbook,
     }
+
+
+def _infer_what_was_set(rows: list[Row]) -> None:
+    """Earlier releases did not record it. For their runs, give what differs between runs of one procedure."""
+    seen: dict[tuple[str, str], set[str]] = {}
+    for row in rows:
+        for name, value in row["parameters"].items():
+            seen.setdefault((row["procedure"], name), set()).add(repr(value))
+    for row in rows:
+        if row["set_is_inferred"]:
+            values = row["parameters"]
+            varied = {name: values[name] for name in values if len(seen[row["procedure"], name]) > 1}
+            row["set"] = varied | row["set"]
+
+
+def started(row: Row) -> datetime.datetime | None:
+    """In this computer's time zone."""
+    try:
+        return datetime.datetime.fromisoformat(str(row["created"])).astimezone()
+    except ValueError:
+        return None
+
+
+def is_chosen(
+    row: Row,
+    tags: Collection[str],
+    procedure: str | None,
+    bench: str | None,
+    days: tuple[datetime.date | None, datetime.date | None],
+    trusted: bool | None,
+) -> bool:
+    start, (since, until) = started(row), days
+    return (
+        set(tags) <= set(row["tags"])
+        and (procedure is None or procedure.replace("_", "-") == row["procedure"])
+        and bench in (None, row["bench"])
+        and (since is None or (start is not None and start.date() >= since))
+        and (until is None or (start is not None and start.date() <= until))
+        and (trusted is None or row["result_trusted"] is trusted)
+    )
 
 
 def _run_folders(folder: Path, depth: int) -> Iterator[Path]:

@@ -38,6 +38,8 @@ class Plan:
     #: The built-in name or the file that the settings came from, if any, and what was laid over it.
     bench_source: str | None = None
     bench_overrides: Mapping[str, Any] = field(default_factory=dict)
+    #: The parameters that were given for this run, and not taken from a default.
+    parameters_set: tuple[str, ...] = ()
 
 
 def source_name(bench: str | Path) -> str:
@@ -62,6 +64,7 @@ def describe_run(plan: Plan, who: str) -> dict[str, Any]:
         "who": who,
         "procedure": script.name,
         "parameters": plan.parameters.model_dump(mode="json"),
+        "parameters_set": plan.parameters_set,
         "seed": plan.seed,
         "simulated": is_simulated(plan.settings),
         "script_source": script.address,

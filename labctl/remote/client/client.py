@@ -3,12 +3,13 @@
 import contextlib
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from labctl import system
 from labctl.errors import InputError
+from labctl.records.logbook import checked_tags
 from labctl.remote.addresses import DEFAULT_ADDRESS
 from labctl.remote.client.connection import Connection
 from labctl.remote.client.devices import (
@@ -70,9 +71,13 @@ class Client:
         *,
         seed: int | None = None,
         request_key: str | None = None,
+        tags: Iterable[str] = (),
+        note: str = "",
     ) -> Record:
         """Queue a run and return its job. A second call with the same `request_key` returns the same job."""
-        params = {"procedure": procedure, "parameters": dict(parameters or {}), "seed": seed}
+        params: Record = {"procedure": procedure, "parameters": dict(parameters or {}), "seed": seed}
+        # Only if given, since an earlier server refuses these names.
+        params |= {"tags": checked_tags(tags), "note": note} if tags or note else {}
         return dict(self._connection.command("submit", params, request_key=request_key))
 
     def resume_run(self, run: str) -> Record:
@@ -126,6 +131,13 @@ class Client:
     def runs(self) -> list[Record]:
         """The server's run folders, oldest first."""
         return list(self._connection.ask("runs"))
+
+    def note(
+        self, run: str, text: str = "", *, tags: Iterable[str] = (), untags: Iterable[str] = ()
+    ) -> Record:
+        """Add a note or tags to a run, or take tags away. Returns all of its `tags` and `notes`."""
+        params = {"run": run, "text": text, "tags": checked_tags(tags), "untags": checked_tags(untags)}
+        return dict(self._connection.command("note", params))
 
     def files(self, run: str) -> list[Record]:
         """The `path` and `size` of each file of a run."""

@@ -25,6 +25,8 @@ class Job(BaseModel):
     procedure: str
     parameters: dict[str, Any] = Field(default_factory=dict)
     seed: int | None = None
+    tags: list[str] = Field(default_factory=list)
+    note: str = ""
     who: str
     submitted: str
     state: JobState = "waiting"

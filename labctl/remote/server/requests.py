@@ -10,6 +10,7 @@ from labctl.remote.wire import MAX_CHUNK_BYTES
 Name = Annotated[str, Field(min_length=1, max_length=255)]
 Text = Annotated[str, Field(max_length=10_000)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
+Tags = Annotated[list[str], Field(max_length=100)]
 
 
 class Query(BaseModel):
@@ -50,6 +51,15 @@ class Submit(Command):
     procedure: Name
     parameters: dict[str, Any] = Field(default_factory=dict)
     seed: Count | None = None
+    tags: Tags = Field(default_factory=list)
+    note: Text = ""
+
+
+class AddNote(Command):
+    run: Name
+    text: Text = ""
+    tags: Tags = Field(default_factory=list)
+    untags: Tags = Field(default_factory=list)
 
 
 class ResumeRun(Command):
@@ -161,6 +171,7 @@ METHODS: dict[str, Method] = {
     "events": Method(EventsQuery, False),
     "submit": Method(Submit, True),
     "resume_run": Method(ResumeRun, True),
+    "note": Method(AddNote, True),
     "cancel": Method(Cancel, True),
     "pause": Method(Command, True),
     "resume": Method(Command, True),

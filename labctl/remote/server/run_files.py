@@ -4,8 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from labctl.engine.bookkeeping.listing import describe
 from labctl.errors import InputError, RecordError
-from labctl.records.atomic import read_json
+
+_LISTED = (
+    *("procedure", "created", "contrast", "cross_contrast", "relative_sigma", "result_trusted"),
+    *("tags", "notes"),
+)
 
 
 class RunFiles:
@@ -23,14 +28,9 @@ class RunFiles:
 
     def describe(self, name: str) -> dict[str, Any]:
         """`status` is null for a run that goes on or was cut off."""
-        path = self._run(name)
-        description, summary = _read_json(path / "run.json"), _read_json(path / "summary.json")
-        return {
-            "name": name,
-            "procedure": description.get("procedure"),
-            "status": summary.get("status"),
-            "contrast": summary.get("contrast"),
-        }
+        row = describe(self.path_of(name))
+        status = None if row["status"] in ("running", "interrupted", "unreadable") else row["status"]
+        return {"name": name, "status": status, **{key: row[key] for key in _LISTED}}
 
     def runs(self) -> list[dict[str, Any]]:
         paths = [path for path in self.folder.iterdir() if self.is_run(path.name)]
@@ -38,7 +38,7 @@ class RunFiles:
         return [self.describe(path.name) for path in paths]
 
     def files(self, run: str) -> list[dict[str, Any]]:
-        root = self._run(run)
+        root = self.path_of(run)
         return [
             {"path": path.relative_to(root).as_posix(), "size": path.stat().st_size}
             for path in sorted(root.rglob("*"))
@@ -46,7 +46,7 @@ class RunFiles:
         ]
 
     def fetch(self, run: str, path: str, offset: int, length: int) -> dict[str, Any]:
-        root = self._run(run)
+        root = self.path_of(run)
         if not _is_served(root, root / path):
             raise InputError(f"the run {run} has no file {path!r}; `files` lists those it has")
         try:
@@ -59,7 +59,7 @@ class RunFiles:
         except OSError as error:
             raise RecordError(f"{path} of the run {run} cannot be read: {error.strerror}") from error
 
-    def _run(self, name: str) -> Path:
+    def path_of(self, name: str) -> Path:
         if not self.is_run(name):
             raise InputError(f"the server has no run {name!r}; `labctl remote runs` lists them")
         return self.folder / name
@@ -70,10 +70,3 @@ def _is_served(root: Path, path: Path) -> bool:
         return path.resolve().is_relative_to(root) and path.is_file() and not path.name.startswith(".")
     except (OSError, ValueError, RuntimeError):
         return False
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        return read_json(path)
-    except RecordError:
-        return {}

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from labctl.errors import InputError, LabctlError
+from labctl.records.logbook import annotate, checked_tags
 from labctl.remote import wire
 from labctl.remote.errors import BusyError
 from labctl.remote.server import requests
@@ -95,6 +96,7 @@ class Service:
                 raise reused_key_error()
             call.done(wire.Answer.of_result(job.shown()))
             return
+        checked_tags(params.tags)
         self._require_whole_bench()
         self._require_room(self.worker.backlog)
         self.worker.call("check", {"procedure": params.procedure, "parameters": params.parameters}, checked)
@@ -102,6 +104,10 @@ class Service:
     def _resume_run(self, params: requests.ResumeRun, call: Call) -> None:
         self._require_whole_bench()
         call.done(wire.Answer.of_result(self.scheduler.add_resumption(params.run, call.who).shown()))
+
+    def _note(self, params: requests.AddNote, call: Call) -> None:
+        run = self._files.path_of(params.run)
+        self._read(lambda: annotate(run, call.who, params.text, params.tags, params.untags), call.done)
 
     def _cancel(self, params: requests.Cancel, call: Call) -> None:
         self.scheduler.cancel(params.job)

@@ -224,6 +224,5 @@ class BenchHolder:
             self._procedures.require_own_script(folder)
             return resume_run(folder, settings=self._settings, **common)
         script, parameters = self._procedures.resolve(job["procedure"], job["parameters"])
-        return run_procedure(
-            script, self._settings, parameters=parameters, seed=job["seed"], out=folder, **common
-        )
+        common |= {key: job[key] for key in ("seed", "tags", "note")}
+        return run_procedure(script, self._settings, parameters=parameters, out=folder, **common)

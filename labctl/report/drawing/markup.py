@@ -5,10 +5,28 @@ import json
 import math
 import re
 from collections.abc import Iterable, Sequence
+from importlib import resources
 from typing import Any
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MAX_VALUE_CHARACTERS = 2000
+#: A page holds users' text and is passed around, so the browser is told to run and fetch nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def style_sheet() -> str:
+    return resources.files("labctl.report").joinpath("page.css").read_text("utf-8")
+
+
+def document(title: str, body: str) -> bytes:
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{element('title', title)}<style>{style_sheet()}</style></head>\n"
+        f"<body>{element('h1', title)}{body}</body></html>\n"
+        # A file name that is not UTF-8 can reach the text as lone surrogates.
+    ).encode(errors="replace")
 
 
 def power_of_ten(exponent: int) -> str:
@@ -62,6 +80,15 @@ def element(tag: str, text: str, kind: str = "") -> str:
 def notice(kind: str, title: str, text: str) -> str:
     """`kind` is good, warning or error."""
     return f'<p class="notice {kind}">{element("strong", title)} {html.escape(text)}</p>'
+
+
+def tags_and_notes(logbook: dict[str, Any]) -> str:
+    tags = " ".join(element("span", tag, "tag") for tag in logbook["tags"])
+    return tags + "".join(
+        f'<p class="note">{html.escape(note["text"])}'
+        f"{element('small', note['who'] + ', ' + date(note['time']))}</p>"
+        for note in logbook["notes"]
+    )
 
 
 def table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), kind: str = "") -> str:

@@ -1,7 +1,6 @@
 """The heart of the report, as a piece of a notebook."""
 
 import re
-from importlib import resources
 from pathlib import Path
 
 from labctl.records.folder import RunFolder
@@ -19,9 +18,8 @@ def inline_report(path: Path) -> str:
     run = Contents(path)
     with house_style():
         pictures = estimate_section(run) or digging_section(run) or images_section(run)
-    style = resources.files("labctl.report").joinpath("page.css").read_text("utf-8")
     # Nested under one class, so that the rest of the notebook keeps its look.
-    style = re.sub(r"(:root|\bbody) \{", "& {", style)
+    style = re.sub(r"(:root|\bbody) \{", "& {", markup.style_sheet())
     report = RunFolder(path).report_path
     where = f"The whole report: {report}" if report.exists() else f"The run's folder: {path}"
     return (

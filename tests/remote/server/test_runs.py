@@ -20,12 +20,8 @@ def test_procedures_are_listed_with_their_parameters(client):
 def test_a_run_is_made_listed_and_fetched(served, client, tmp_path):
     job = client.wait(client.submit("count", {"frames": 2}, seed=5))
     assert (job["state"], job["error"]) == ("completed", None)
-    assert {
-        "name": job["run"],
-        "procedure": "count",
-        "status": "completed",
-        "contrast": 1e-6,
-    } in client.runs()
+    listed = {run["name"]: run for run in client.runs()}[job["run"]]
+    assert (listed["procedure"], listed["status"], listed["contrast"]) == ("count", "completed", 1e-6)
     source = served.runs / job["run"]
     (source / "large.bin").write_bytes(os.urandom(2 * wire.MAX_CHUNK_BYTES + 5))
     copy = client.download(job["run"], tmp_path / "copy")

@@ -1,0 +1,26 @@
+"""run.json and summary.json, read without NumPy, which a server and a listing do not need."""
+
+from pathlib import Path
+from typing import Any
+
+from labctl.errors import RecordError
+from labctl.records.atomic import check_version, read_json
+
+FORMAT_VERSION = 1
+
+
+def read_description(run: Path) -> dict[str, Any]:
+    if not (run / "run.json").is_file():
+        cause = "it has no run.json" if run.is_dir() else "there is no such folder"
+        raise RecordError(f"{run} is not a run: {cause}. `labctl runs` lists past runs.")
+    return _read(run / "run.json")
+
+
+def read_summary(run: Path) -> dict[str, Any]:
+    return _read(run / "summary.json") if (run / "summary.json").is_file() else {}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    content = read_json(path)
+    check_version(content.get("format_version"), FORMAT_VERSION, path)
+    return content
