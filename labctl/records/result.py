@@ -1,6 +1,8 @@
 """result.fits and truth.fits: fields as detector images, or as vectors when the pixels are not known."""
 
 import json
+import math
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +11,10 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.errors import RecordError
 from labctl.optics.detector import DetectorGeometry
-from labctl.records.atomic import check_version
+from labctl.records.atomic import check_version, plain
 from labctl.records.fits import Cards, Image, read_images, write_images
-from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.checks import Check
+from labctl.sensing.regression.estimate import Estimate, Flag, Term
 from labctl.version import __version__
 
 FORMAT_VERSION = 1
@@ -77,9 +80,16 @@ def write_result(
         "STAT_SIGMA_RE": estimate.statistical_sigma_re,
         "STAT_SIGMA_IM": estimate.statistical_sigma_im,
         **_parts("DOMINANT", estimate.dominant),
+        **({} if estimate.as_seen is None else _parts("AS_SEEN", estimate.as_seen)),
     }
     meanings = {f"FLAG{flag.value}": (flag.name, "meaning of this bit") for flag in Flag}
-    notes = {"warnings": estimate.warnings, "angle_errors_deg": np.ravel(estimate.angle_errors_deg).tolist()}
+    notes = {
+        "warnings": estimate.warnings,
+        "angle_errors_deg": np.ravel(estimate.angle_errors_deg).tolist(),
+        "terms": [{"name": each.name, "source": each.source} for each in estimate.terms],
+        "tests": [plain(asdict(each)) | {"passed": each.passed} for each in estimate.checks],
+        "assumptions": estimate.assumptions,
+    }
     images = [
         Image("", None, {**_FORMAT, **fit, **(cards or {})}),
         *_images(main, pixels, detector_shape, axes),
@@ -91,6 +101,11 @@ def write_result(
         *_images(further, pixels, detector_shape, axes),
         Image("NOTES", np.frombuffer(json.dumps(notes).encode(), np.uint8), {"CONTENT": ("JSON text", "")}),
     ]
+    if estimate.terms:
+        sigmas = np.array([(each.sigma_re, each.sigma_im) for each in estimate.terms], np.float64)
+        layout: Cards = {"CONTENT": ("1 sigma: term of NOTES, real or imaginary, row of PIXELS", "")}
+        # Ahead of NOTES, so that a file cut short never passes for one without a budget.
+        images.insert(-1, Image("BUDGET", sigmas, {**_FIELD_UNIT, **layout}))
     if pixels is not None:
         images.append(Image("PIXELS", pixels.astype(np.int32), {"CONTENT": ("row, column; from 0", "")}))
     write_images(path, images)
@@ -125,6 +140,9 @@ class _Planes:
         self.is_image = self.data("CROSS_RE").ndim == 2
         self.pixels = self.data("PIXELS").astype(np.int64) if self.is_image else None
 
+    def has(self, name: str) -> bool:
+        return name in self._units
+
     def data(self, name: str) -> Any:
         if name not in self._units:
             raise RecordError(
@@ -138,6 +156,13 @@ class _Planes:
 
     def field(self, name: str) -> Any:
         return self.vector(f"{name}_RE") + 1j * self.vector(f"{name}_IM")
+
+
+def _stored_check(stored: dict[str, Any]) -> Check:
+    # JSON has no number that is not finite.
+    value = math.nan if stored["value"] is None else stored["value"]
+    limit = math.inf if stored["limit"] is None else stored["limit"]
+    return Check(stored["name"], value, limit, stored["cure"], stored["unit"])
 
 
 def read_result(path: str | Path) -> StoredResult:
@@ -156,6 +181,13 @@ def read_result(path: str | Path) -> StoredResult:
         model_error=planes.header.get("MODELERR", np.nan),
         angle_errors_deg=np.array(notes["angle_errors_deg"], np.float64),
         warnings=tuple(notes["warnings"]),
+        terms=tuple(
+            Term(each["name"], each["source"], *planes.data("BUDGET")[index])
+            for index, each in enumerate(notes.get("terms", ()))
+        ),
+        checks=tuple(map(_stored_check, notes.get("tests", ()))),
+        assumptions=tuple(notes.get("assumptions", ())),
+        as_seen=planes.field("AS_SEEN") if planes.has("AS_SEEN_RE") else None,
     )
     return StoredResult(estimate, planes.pixels, planes.data("CROSS_RE").shape if planes.is_image else None)
 

@@ -1,6 +1,7 @@
 """Our FITS writer, with astropy as the witness."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from labctl.errors import RecordError
 from labctl.records.fits import Image, read_images, write_images
 from labctl.records.result import read_result, write_result
+from labctl.sensing.checks import Check
 from labctl.sensing.regression.estimate import Estimate
 
 ESTIMATE = Estimate(
@@ -26,6 +28,12 @@ ESTIMATE = Estimate(
     model_error=0.02,
     angle_errors_deg=np.array([0.5]),
     warnings=("χ² is high",),
+)
+WITH_BUDGET = (
+    dataclasses.replace(ESTIMATE, as_seen=2 * ESTIMATE.cross)
+    .with_term("ghost", np.array([0.02, 0.08, 0.18]), "A ghost.")
+    .with_checks(Check("one", np.float64(0.01), 0.1, "Wait.", "%"), Check("two", np.nan, 3.0, "Take more."))
+    .assuming("The camera is linear.")
 )
 PIXELS = np.array([[2, 1], [0, 4], [1, 1]])
 
@@ -70,11 +78,23 @@ def test_a_result_is_detector_images_with_nan_outside_the_hole(tmp_path):
 
 
 @pytest.mark.parametrize(("pixels", "shape"), [(PIXELS, (3, 5)), (None, None)])
-def test_a_result_comes_back_whole(tmp_path, pixels, shape):
-    write_result(tmp_path / "result.fits", ESTIMATE, pixels, shape)
+@pytest.mark.parametrize("estimate", [ESTIMATE, WITH_BUDGET])
+def test_a_result_comes_back_whole(tmp_path, estimate, pixels, shape):
+    write_result(tmp_path / "result.fits", estimate, pixels, shape)
     stored = read_result(tmp_path / "result.fits")
-    np.testing.assert_equal(dataclasses.asdict(stored.estimate), dataclasses.asdict(ESTIMATE))
+    np.testing.assert_equal(dataclasses.asdict(stored.estimate), dataclasses.asdict(estimate))
     np.testing.assert_equal(stored[1:], (pixels, shape))
+
+
+def test_the_budget_and_the_field_as_seen_are_where_the_manual_says(tmp_path):
+    write_result(tmp_path / "result.fits", WITH_BUDGET, PIXELS, (3, 5))
+    with fits.open(tmp_path / "result.fits") as units:
+        notes = json.loads(units["NOTES"].data.tobytes(), parse_constant=pytest.fail)
+        assert (units["AS_SEEN_RE"].data[0, 4], units["AS_SEEN_IM"].data[0, 4]) == (6, -8)
+        assert [each["name"] for each in notes["terms"]] == ["noise", "model", "ghost"]
+        assert [each["passed"] for each in notes["tests"]] == [True, False]
+        assert units["BUDGET"].data[2, 1, 1] == pytest.approx(0.2)
+        assert np.linalg.norm(units["BUDGET"].data[:, 1, 1]) == pytest.approx(units["SIGMA_IM"].data[0, 4])
 
 
 def test_a_cut_result_is_refused(tmp_path):

@@ -145,17 +145,6 @@ def estimate_at_pixels(other: Measured, measured: Measured) -> Estimate:
             "so their pixels do not match."
         )
 
-    def moved(values: RealArray) -> RealArray:
-        return at_pixels(values, other.pixels, measured, str(other.path))
-
-    estimate = other.estimate
-    return replace(
-        estimate,
-        cross=moved(estimate.cross),
-        sigma_re=moved(estimate.sigma_re),
-        sigma_im=moved(estimate.sigma_im),
-        statistical_sigma_re=moved(estimate.statistical_sigma_re),
-        statistical_sigma_im=moved(estimate.statistical_sigma_im),
-        flags=np.nan_to_num(moved(estimate.flags)).astype(int),
-        dominant=moved(estimate.dominant),
+    return other.estimate.rearranged(
+        lambda values: at_pixels(values, other.pixels, measured, str(other.path))
     )

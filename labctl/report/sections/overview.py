@@ -58,6 +58,7 @@ _ROUTINE = {
         "target_reached",
         "model_contradicted",
         "result_trusted",
+        "error_budget",
         "calibrations",
         "refinement",
         "exposures",

@@ -7,7 +7,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.cycles import Cycles, gradient
-from labctl.sensing.regression.estimate import Estimate, Flag
+from labctl.sensing.regression.estimate import Estimate, Flag, Term
 from labctl.sensing.regression.folding import fold, is_cycled, solve_linear
 from labctl.sensing.regression.joint_fit import JointFit
 from labctl.sensing.regression.likelihood import Exposures, chi_square_tail, outliers
@@ -227,7 +227,19 @@ def _estimate(
         total=float(np.sqrt(np.median(variance.sum(axis=0)) / power)),
         flags=flags,
     )
+    even = np.ones((2, 1)) / 2
+    variances = {
+        ("noise", "Photon and read noise, from the likelihood."): noise_variance,
+        ("probes", "Errors of single probes, and any misfit that is left."): fitted_variance - noise_variance,
+        ("scale", "Errors that all probes share, such as that of the flux scale."): even
+        * (measurement.shared_error**2 + scale_error**2)
+        * intensity(fit.cross),
+        ("drift", "The scatter between cycles, and their trend."): even * drift_variance,
+        ("turning", "Change of the hole with the angle, beyond what was fitted."): even * unseen_variance,
+        ("band", "The correction from the band to its centre."): even * measurement.cross_variance,
+    }
     return Estimate(
+        terms=tuple(Term(*key, *np.sqrt(np.maximum(each, 0)) * blank) for key, each in variances.items()),
         cross=cross,
         sigma_re=sigma[0],
         sigma_im=sigma[1],
