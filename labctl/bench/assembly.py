@@ -10,6 +10,7 @@ from labctl.bench.bench import Bench, BenchState
 from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
 from labctl.bench.file.device_sections import DeviceSettings
+from labctl.bench.guard.fatal_signals import FatalSignals
 from labctl.bench.guard.light import StageState
 from labctl.bench.guard.supervisor import Listener, describe_safety
 from labctl.bench.settings import ROLES, BenchSettings
@@ -45,6 +46,7 @@ def open_bench(
     clock = bench_clock(settings, start_s)
     shared: dict[str, Any] = {}
     with contextlib.ExitStack() as connections:
+        signals = connections.enter_context(FatalSignals())
         devices, failures = {}, []
         for role in settings.device_sections:
             try:
@@ -71,8 +73,9 @@ def open_bench(
                 with contextlib.suppress(LimitError):
                     bench.monitor.set_wavelength(band.centre_m)
             bench.listener = listener
-            yield bench
-            bench.wind_down()
+            with signals.stopping(bench.emergency_stop):
+                yield bench
+                bench.wind_down()
         except BaseException as error:
             failures = bench.make_safe()
             if failures and describe_safety(failures) not in str(error):

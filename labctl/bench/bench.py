@@ -1,7 +1,7 @@
 """An open bench: its guarded devices, its state, and the ways to stop it and to put it back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from labctl.arrays import RealArray
@@ -11,7 +11,8 @@ from labctl.bench.devices import warnings_of
 from labctl.bench.guard.filter import GuardedFilter
 from labctl.bench.guard.further import GuardedDevice
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
-from labctl.bench.guard.light import GuardedLaser, GuardedMonitor, NominalMonitor, StageState
+from labctl.bench.guard.light import GuardedLaser, StageState
+from labctl.bench.guard.monitor import GuardedMonitor, NominalMonitor
 from labctl.bench.guard.sentry import Sentry
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.guard.supervisor import Guard, Listener, Supervisor
@@ -53,6 +54,7 @@ class Bench:
             f"{role}: {text}" for role, device in devices.items() for text in warnings_of(device)
         ]
         self._supervisor = supervisor = Supervisor(settings, clock, listener)
+        self.hold = supervisor.hold
         stages = {"polarizer": StageState(), "analyzer": StageState()}
         self.laser = GuardedLaser(devices["laser"], supervisor, stages)
         self.mirror = GuardedMirror(devices["mirror"], supervisor)
@@ -73,7 +75,11 @@ class Bench:
         )
         self.filter = GuardedFilter(devices["filter"], supervisor, self.monitor) if settings.filter else None
         self.devices = {name: GuardedDevice(name, devices[name], supervisor) for name in settings.devices}
-        self.laser.followers = [each.follow_laser for each in self.devices.values() if each.follows_laser]
+        followers = [each for each in self.devices.values() if each.follows_laser]
+        self.laser.followers = [each.follow_laser for each in followers]
+        self.laser.emission_checks = [each.look_for_change for each in followers]
+        if self.filter:
+            self.laser.emission_checks.append(self.filter.check_for_emission)
         supervisor.guards = [
             self.laser,
             self.mirror,
@@ -99,7 +105,9 @@ class Bench:
         return next(guard for guard in self._supervisor.guards if guard.role == name)
 
     def wind_down(self) -> None:
-        """Before the safe state at an orderly ending: what only the operator can do."""
+        """Before the safe state at an orderly ending: what a person has done, or alone can do."""
+        if not self.clock.is_interrupted:
+            self.laser.look_for_stop()
         if self.laser.needs_operator and self.laser.known_emitting and not self.clock.is_interrupted:
             # First, since the answer may take all night.
             self.mirror.make_safe()
@@ -115,9 +123,10 @@ class Bench:
         return self.make_safe()
 
     def clear_stop(self) -> None:
-        """Accept commands again. The devices stay in their safe states."""
+        """Accept commands again, after an emergency stop or a person's. The devices stay as they are."""
         with self._supervisor.lock:
             self.clock.clear_interrupt()
+            self.laser.lift_hold()
 
     def state(self) -> BenchState:
         """Asks no device, so it answers at once from any thread."""
@@ -130,6 +139,16 @@ class Bench:
             monitor_power_w=self.monitor.known_power_w,
             devices={name: device.known for name, device in self.devices.items() if device.known},
             band=self.filter.known_band if self.filter else None,
+        )
+
+    def commanded_state(self) -> BenchState:
+        """What to restore: the light as it was asked for, whatever a person has done to it since."""
+        state, fraction = self.state(), self.laser.commanded_power_fraction
+        return replace(
+            state,
+            laser_emitting=self.laser.commanded_emitting,
+            laser_power_fraction=state.laser_power_fraction if fraction is None else fraction,
+            band=(self.filter and self.filter.commanded_band) or state.band,
         )
 
     def restore(self, state: BenchState) -> None:

@@ -1,6 +1,8 @@
 """Holds devices for a command that is not a run, and leaves them safe however it ends."""
 
 import contextlib
+import functools
+import os
 import signal
 from collections.abc import Iterator
 
@@ -25,10 +27,13 @@ def at_bench(bench: str, purpose: str, seed: int) -> Iterator[Devices]:
     control = Control()
     control.passes_signals_on = False
     interrupts = Interrupts(control, settings, has_steps=False)
-    opening = open_bench(settings, seed=seed, ask=lambda text: ask_at_terminal(control, text))
+    ask = functools.partial(ask_at_terminal, control)
+    opening = open_bench(settings, seed=seed, ask=ask)
     with own_bench(settings, purpose), interrupts.watching(), interrupts.guarding(opening) as opened:
         for warning in opened.warnings:
             typer.echo(f"warning: {warning}", err=True)
+        if opened.hold.reason and os.isatty(0) and opened.hold.is_waived(ask):
+            opened.laser.lift_hold()
         yield LocalDevices(opened)
 
 

@@ -140,7 +140,7 @@ def shown(path: str | Path) -> str:
 def drive(start: Start) -> None:
     """Show a run to its end, print how it ended, and set the exit status."""
     control = Control()
-    control.passes_signals_on = False
+    control.passes_signals_on, control.has_operator = False, os.isatty(0)
     display = RunDisplay(control)
 
     def on_interrupt(number: int, frame: object) -> None:

@@ -30,6 +30,8 @@ class Control:
         self.write_ending: Callable[[str], object] = lambda reason: None
         #: Whether a signal that stopped the run goes on to its usual handler. A command ends by itself.
         self.passes_signals_on = True
+        #: Whether a person sees the prompts. If not, a run whose light someone has stopped ends.
+        self.has_operator = False
 
     @property
     def state(self) -> State:

@@ -27,10 +27,21 @@ class GuardedDevice(Guard[Device]):
 
     def follow_laser(self, on: bool) -> None:
         """For the laser's guard, which also switches off after a stop."""
+        self.look_for_change()
         known = self.known
         self._send("on_emission", on)
         # A resume switches the laser again, so this call needs no warning.
         self.known = known if "last_call" in self.known else self.known
+
+    def look_for_change(self) -> None:
+        """Place the hold if a person has worked it, since following the laser would undo that."""
+        if "state" in (known := self.known):
+            with self._talking():
+                state = self._read_state()
+            # The safe state may have overtaken the reading.
+            if state != known["state"] and self.known is known:
+                self._supervisor.hold.place(f"the {self.role} changed")
+                self.known = {"state": state}
 
     def return_to(self, known: dict[str, Any]) -> None:
         if "state" in known:
@@ -39,15 +50,19 @@ class GuardedDevice(Guard[Device]):
             self.make_safe()
 
     def enter_safe_state(self) -> None:
-        super().enter_safe_state()
         self.known = {}
+        super().enter_safe_state()
+
+    def _read_state(self) -> Any:
+        device: Any = self._device
+        return json.loads(json.dumps(device.get_state(), default=_as_list))
 
     def _send(self, name: str, /, *arguments: Any, **keywords: Any) -> Any:
         device: Any = self._device
         with self._talking():
             result = getattr(device, name)(*arguments, **keywords)
             if hasattr(device, "get_state") and hasattr(device, "set_state"):
-                self.known = {"state": json.loads(json.dumps(device.get_state(), default=_as_list))}
+                self.known = {"state": self._read_state()}
             else:
                 self.known = {"last_call": name}
         self._supervisor.note_move()

@@ -1,13 +1,14 @@
-"""The guards of the laser and its monitor, and the rule that caps the power while the polarizers are open."""
+"""The guard of the laser, and the rule that caps the power while the polarizers are open."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from labctl.bench.devices import Laser, PowerMonitor
+from labctl.bench.devices import Laser
 from labctl.bench.guard.supervisor import Guard, Supervisor
 from labctl.bench.settings import BenchSettings
-from labctl.errors import DeviceError, LimitError, UnsafeError
+from labctl.errors import Aborted, DeviceError, LimitError, UnsafeError
 
 # Lasers take their power in steps of a thousandth of full scale.
 _POWER_STEP = 1e-3
@@ -54,7 +55,11 @@ class GuardedLaser(Guard[Laser]):
         self.needs_operator = bool(getattr(device, "needs_operator", False))
         #: Each is told when the emission is switched, as a shutter may be.
         self.followers: list[Callable[[bool], None]] = []
-        self._is_guarding_light = False
+        #: Each is called before emission starts, and may refuse it.
+        self.emission_checks: list[Callable[[], None]] = []
+        #: As last commanded, whatever a person has done since. The safe state forgets both.
+        self.commanded_emitting = False
+        self.commanded_power_fraction: float | None = None
         #: As last commanded or read.
         self.known_emitting = False
         self.known_power_fraction: float | None = None
@@ -82,25 +87,53 @@ class GuardedLaser(Guard[Laser]):
                     f"laser power {fraction:g} refused: laser.max_open_power_fraction is "
                     f"{limits.max_open_power_fraction:g}; insert and cross the polarizers first"
                 )
+            self.look_for_stop()
+            if fraction > self._read_power() + _POWER_STEP:
+                self._supervisor.hold.refuse(f"laser power {fraction:g}")
             self._send_power(fraction)
 
     def set_emission(self, on: bool) -> None:
         if not self._switch(on, "emission"):
             with self._alone():
+                # Afterwards nothing could tell that a person had been first.
+                self.look_for_stop()
+                if self.known_emitting:
+                    self._read_power()
                 self._send_emission(False)
+                if self.commanded_power_fraction is not None:
+                    # Some lasers drop their setting as they go off, which is nobody's doing.
+                    commanded, self.commanded_power_fraction = self.commanded_power_fraction, None
+                    self.commanded_power_fraction = min(commanded, self._read_power())
             return
         with self._command():
             self.require_interlock()
             self._read_stages()
             # The laser remembers its last user's power.
             self._lower_to(self.allowed_power_fraction())
+            for check in self.emission_checks:
+                check()
+            self.look_for_stop()
+            self._supervisor.hold.refuse("emission")
             self._send_emission(True)
 
     def is_emitting(self) -> bool:
-        with self._alone(), self._talking():
-            self.known_emitting = emitting = bool(self._device.is_emitting())
+        with self._alone():
+            emitting = self._read_emitting()
         self._tell("is_emitting", on=emitting)
         return emitting
+
+    def look_for_stop(self) -> None:
+        """Place the hold if emission that labctl started has ended."""
+        with self._alone():
+            if self._should_emit():
+                self._read_emitting()
+
+    def lift_hold(self) -> None:
+        """Only at a person's word."""
+        if self._supervisor.hold.reason:
+            # What the person left is now the setting, or the next reading would hold the bench again.
+            self.commanded_power_fraction = None
+            self._supervisor.hold.lift()
 
     def power_fraction(self) -> float:
         with self._alone():
@@ -110,7 +143,7 @@ class GuardedLaser(Guard[Laser]):
 
     def is_interlock_closed(self) -> bool:
         with self._alone(), self._talking():
-            closed = bool(self._device.is_interlock_closed())
+            closed = self._read_interlock()
         if not closed and self.known_emitting:
             self._supervisor.make_safe()
         self._tell("is_interlock_closed", closed=closed)
@@ -119,7 +152,7 @@ class GuardedLaser(Guard[Laser]):
     def require_interlock(self) -> None:
         """Raise UnsafeError, from the safe state, unless the interlock is closed."""
         with self._alone(), self._talking(UnsafeError):
-            if not self._device.is_interlock_closed():
+            if not self._read_interlock():
                 raise UnsafeError("the interlock is open; close the door, check the key, and reset the laser")
 
     def lower_for_opening(self) -> float:
@@ -127,21 +160,25 @@ class GuardedLaser(Guard[Laser]):
         return self._lower_to(self._open_power_fraction())
 
     def restore_power(self, fraction: float) -> None:
-        """Undo `lower_for_opening`, if the polarizers are crossed."""
+        """Undo `lower_for_opening`, if the polarizers are crossed and nobody has stopped the light."""
         if fraction > self._open_power_fraction():
             self._read_stages()
-            if (fraction := min(fraction, self.allowed_power_fraction())) > self._open_power_fraction():
+            self._read_power()
+            fraction = min(fraction, self.allowed_power_fraction())
+            if fraction > self._open_power_fraction() and not self._supervisor.hold.reason:
                 self._send_power(fraction)
 
     def may_be_bright(self) -> bool:
         """Whether it is worth asking if the laser emits more than open polarizers allow."""
         is_known_low = (self.known_power_fraction or 0.0) <= self._open_power_fraction()
-        return self._is_guarding_light and (self._allows_polling or not is_known_low)
+        return self.commanded_emitting and (self._allows_polling or not is_known_low)
 
     def keep_cap(self) -> None:
-        """Look for a stage or a knob that has moved by itself, or by hand."""
+        """Look for a stage or a knob that has moved by itself, or by hand, and for a stop at the panel."""
         if not self.may_be_bright():
             return
+        if self._allows_polling:
+            self._read_emitting()
         fraction = self._read_power() if self._allows_polling else self.known_power_fraction or 0.0
         if fraction > self._open_power_fraction() + _POWER_STEP:
             for read in self.polled_stage_readers.values():
@@ -149,12 +186,42 @@ class GuardedLaser(Guard[Laser]):
             if fraction > self.allowed_power_fraction() + _POWER_STEP:
                 self._lower_to(self.allowed_power_fraction())
 
+    def make_safe(self) -> None:
+        # As when a lease ends. It looks for a person's stop, but never waits its turn to do so.
+        if self._supervisor.light_lock.acquire(blocking=False):
+            try:
+                with contextlib.suppress(DeviceError, Aborted):
+                    if self._should_emit():
+                        self._read_emitting()
+            finally:
+                self._supervisor.light_lock.release()
+        super().make_safe()
+
     def enter_safe_state(self) -> None:
         # First, since polling a laser that will not go off would feed its watchdog.
-        self._is_guarding_light = False
+        self.commanded_emitting, self.commanded_power_fraction = False, None
         super().enter_safe_state()
         self.known_emitting = False
         self._supervisor.note_move()
+
+    def _should_emit(self) -> bool:
+        return self.commanded_emitting and self.known_emitting
+
+    def _read_emitting(self) -> bool:
+        with self._talking():
+            emitting = bool(self._device.is_emitting())
+            if not emitting and self._should_emit():
+                self._supervisor.hold.place("the laser went off")
+                # Some lasers would come back by themselves when the door closes.
+                self._device.make_safe()
+        self.known_emitting = emitting
+        return emitting
+
+    def _read_interlock(self) -> bool:
+        closed = bool(self._device.is_interlock_closed())
+        if not closed and self._should_emit():
+            self._supervisor.hold.place("the interlock put the laser off")
+        return closed
 
     def _read_stages(self) -> None:
         for read in self.stage_readers:
@@ -175,6 +242,8 @@ class GuardedLaser(Guard[Laser]):
             fraction = float(self._device.power_fraction())
             if not 0.0 <= fraction <= 1.0:
                 raise DeviceError(f"it reports a power fraction of {fraction:g}; restart it")
+        if fraction < (self.commanded_power_fraction or 0.0) - 2 * _POWER_STEP:
+            self._supervisor.hold.place("the laser was turned down")
         self.known_power_fraction = fraction
         return fraction
 
@@ -184,62 +253,17 @@ class GuardedLaser(Guard[Laser]):
             reported = self._device.power_fraction()
             if not abs(reported - fraction) <= _POWER_STEP:
                 raise DeviceError(f"it reports power {reported:g} when set to {fraction:g}; check its mode")
-        self.known_power_fraction = fraction
+        self.known_power_fraction = self.commanded_power_fraction = fraction
         self._supervisor.note_move()
         self._tell("set_power", fraction=fraction)
 
     def _send_emission(self, on: bool) -> None:
-        with self._talking():
-            self._device.set_emission(on)
-        self.known_emitting = self._is_guarding_light = on
+        # A second "on" could only undo a stop that came just now.
+        if not (on and self._should_emit()):
+            with self._talking():
+                self._device.set_emission(on)
+        self.known_emitting = self.commanded_emitting = on
         self._supervisor.note_move()
         self._tell("set_emission", on=on)
         for follow in self.followers:
             follow(on)
-
-
-class GuardedMonitor(Guard[PowerMonitor]):
-    #: The last reading.
-    known_power_w: float | None = None
-    _wavelength_m: float | None = None
-
-    def set_wavelength(self, wavelength_m: float) -> None:
-        """Does nothing to a monitor that has no such setting."""
-        wavelength_m = self._number(wavelength_m, "the wavelength")
-        if not 1e-7 <= wavelength_m <= 2e-5:
-            raise LimitError(f"wavelength {wavelength_m:g} refused: give it in metres")
-        if hasattr(self._device, "set_wavelength") and wavelength_m != self._wavelength_m:
-            with self._command(), self._talking():
-                self._device.set_wavelength(wavelength_m)
-            self._wavelength_m = wavelength_m
-            self._tell("set_wavelength", wavelength_m=wavelength_m)
-
-    def read_power_w(self) -> float:
-        """A reading near zero is passed on. No reading is unsafe, since nothing then watches the light."""
-        with self._supervisor.lock, self._talking(UnsafeError):
-            power_w = float(self._device.read_power_w())
-            if not math.isfinite(power_w):
-                raise DeviceError(f"it reads {power_w}; check its range and sensor")
-        self.known_power_w = power_w
-        self._tell("read_power_w", power_w=power_w)
-        return power_w
-
-
-class NominalMonitor(GuardedMonitor):
-    """Stands in for a monitor that the bench lacks, with what it would read of a steady laser."""
-
-    def __init__(
-        self, device: PowerMonitor, supervisor: Supervisor, laser: GuardedLaser, stages: dict[str, StageState]
-    ) -> None:
-        super().__init__("monitor", device, supervisor)
-        self._laser = laser
-        self._stages = stages
-
-    def read_power_w(self) -> float:
-        # The laser is asked, since it may have gone off by itself.
-        fraction = self._laser.power_fraction() if self._laser.is_emitting() else 0.0
-        # A monitor sits behind the polarizer, which passes half of an unpolarized beam.
-        passed = 0.5 if self._stages["polarizer"].inserted else 1.0
-        self.known_power_w = power_w = self._supervisor.settings.monitor.nominal_power_w * fraction * passed
-        self._tell("read_power_w", power_w=power_w, is_nominal=True)
-        return power_w

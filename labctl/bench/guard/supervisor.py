@@ -11,6 +11,7 @@ import numpy as np
 
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Device
+from labctl.bench.guard.hold import Hold
 from labctl.bench.settings import BenchSettings
 from labctl.errors import Aborted, DeviceError, LabctlError, LimitError, describe_error
 
@@ -24,6 +25,7 @@ class Supervisor:
         self.settings = settings
         self.clock = clock
         self.listener = listener
+        self.hold = Hold(settings)
         #: In the order in which they are made safe.
         self.guards: list[Guard[Any]] = []
         #: One call at a time, so that no thread raises the power between another's check and its move.

@@ -79,6 +79,12 @@ class Recorder:
     def emit(self, kind: str, /, **data: Any) -> None:
         emit(self.on_event, kind, **data)
 
+    def ask(self, text: str) -> str:
+        self.write("prompt", text=text)
+        answer = self.control.ask(text, lambda: self.emit("prompt", text=text))
+        self.write("answer", text=answer)
+        return answer
+
     def check(self) -> None:
         """Raise what could not be raised in the middle of a device's command."""
         self.journal.check()
@@ -86,7 +92,8 @@ class Recorder:
             raise self._failure
 
     def on_device(self, role: str, action: str, details: dict[str, Any]) -> None:
-        if (role, action) == ("bench", "make_safe") and threading.current_thread() is not self._thread:
+        is_stop = action == "make_safe" or (action == "set_emission" and details.get("on") is False)
+        if is_stop and threading.current_thread() is not self._thread:
             self.was_overtaken = True
         try:
             fields = {key: value for key, value in details.items() if not isinstance(value, np.ndarray)}
@@ -120,7 +127,7 @@ class Recorder:
         return command_id
 
     def describe_state(self) -> Entry:
-        state = self.bench.state()
+        state = self.bench.commanded_state()
         return {
             "mirror": self.save_surface(state.surface_m),
             "polarizer": dataclasses.asdict(state.polarizer),

@@ -35,6 +35,8 @@ class History:
     last_time_s: float | None = None
     #: Spent by all attempts so far.
     bench_time_s: float = 0.0
+    #: Whether the last attempt failed. One that was cut off may be resumed by a server, unasked.
+    has_failed: bool = False
 
     @property
     def checkpoint(self) -> Entry | None:
@@ -63,6 +65,7 @@ def read_history(journal: list[Entry]) -> History:
             for entry, later in pairwise(journal)
             if later["kind"] != "resumed"
         ),
+        has_failed=bool(journal) and journal[-1].get("status") == "failed",
     )
 
 

@@ -15,6 +15,7 @@ from labctl.engine.bookkeeping.provenance import Plan
 from labctl.engine.bookkeeping.recorder import OnEvent, Recorder, emit
 from labctl.engine.control import Control
 from labctl.engine.resuming.history import History
+from labctl.engine.resuming.restoring import describe_hold, wait_out_hold
 from labctl.engine.running.ending import gather_summary, score_against_truth
 from labctl.engine.running.outcome import RunOutcome, Status, is_fault
 from labctl.engine.running.signals import Interrupts
@@ -153,13 +154,23 @@ class Attempt:
             sequencer.caution(text)
         for name in plan.script.near_misses(plan.settings):
             lab.warn(f"The bench file's procedures.{name} was not used. Did you mean {plan.script.name}?")
+        bench = sequencer.recorder.bench
+        # Resuming the run that a person stopped is a person's word.
+        if self.history.has_failed and describe_hold(bench) in self.history.cautions:
+            bench.clear_stop()
+        wait_out_hold(sequencer.recorder, sequencer.caution)
         # The last user may have left any band. A resume restores the one that it stopped in.
-        if (tunable := sequencer.recorder.bench.filter) and self.history.checkpoint is None:
+        if (tunable := bench.filter) and self.history.checkpoint is None:
             tunable.return_to(plan.settings.band)
         arguments = plan.script.signature.arguments(plan.parameters)
         is_large = plan.settings.mirror.actuators_across >= _LARGE_MIRROR
-        with contextlib.nullcontext() if is_large else sharing_cores():
-            sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
+        try:
+            with contextlib.nullcontext() if is_large else sharing_cores():
+                sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
+            bench.laser.look_for_stop()
+        finally:
+            if bench.hold.reason:
+                sequencer.caution(describe_hold(bench))
 
     def _conclude(
         self, sequencer: Sequencer, failure: BaseException | None, score: dict[str, Any], report: bool

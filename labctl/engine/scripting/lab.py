@@ -17,7 +17,8 @@ from labctl.bench.devices import Frame, Region
 from labctl.bench.file.conditions import conditions_of
 from labctl.bench.guard.filter import GuardedFilter
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
-from labctl.bench.guard.light import GuardedLaser, GuardedMonitor
+from labctl.bench.guard.light import GuardedLaser
+from labctl.bench.guard.monitor import GuardedMonitor
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.settings import BenchSettings
 from labctl.engine.scripting.replay import Sequencer
@@ -189,21 +190,14 @@ class Lab:
                 powers_w, in_step = (before_w, after_w), self._sequencer.is_in_step
                 taken.append(self._recorder.save_frame(frame, state, powers_w, purpose, in_step=in_step))
             self._sequencer.note_frame()
-            return taken[0].name
+            return taken[-1].name
 
         name = self._sequencer.call("take_frame", take, may_pause=True)
-        return taken[0] if taken else self._recorder.folder.frame(name)
+        return taken[-1] if taken else self._recorder.folder.frame(name)
 
     def ask(self, text: str) -> str:
         """Wait for the operator's answer."""
-
-        def ask() -> str:
-            self._recorder.write("prompt", text=text)
-            answer = self._recorder.control.ask(text, lambda: self._recorder.emit("prompt", text=text))
-            self._recorder.write("answer", text=answer)
-            return answer
-
-        return str(self._sequencer.call("ask", ask))
+        return str(self._sequencer.call("ask", lambda: self._recorder.ask(text)))
 
     def bench_time_s(self) -> float:
         """The time on the bench's clock that the run has had, without the time between its attempts."""

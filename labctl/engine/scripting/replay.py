@@ -9,7 +9,7 @@ from typing import Any
 from labctl import errors
 from labctl.engine.bookkeeping.recorder import Recorder
 from labctl.engine.resuming.history import Cue, History
-from labctl.engine.resuming.restoring import restore
+from labctl.engine.resuming.restoring import heeding_hold, restore, wait_out_hold
 from labctl.errors import Aborted, LabctlError, MeasurementError, RecordError
 from labctl.records import codec
 from labctl.records.journal import Entry
@@ -95,7 +95,7 @@ class Sequencer:
                 self.recorder.control.between_steps()
             self._go_live()
             try:
-                value = action()
+                value = heeding_hold(self.recorder.bench, name, action, self._wait_out_hold)
                 self.recorder.check()
             except LabctlError as error:
                 self._calls.append((name, error))
@@ -183,12 +183,17 @@ class Sequencer:
             self._fatal = error
             raise
 
+    def _wait_out_hold(self) -> None:
+        with self._essential():
+            wait_out_hold(self.recorder, self.caution)
+
     def _go_live(self) -> None:
         """Once, after a replay: put the devices back, and test that the old state still holds."""
         checkpoint, self._to_restore = self._to_restore, None
         if checkpoint is None:
             return
         with self._essential():
+            self._wait_out_hold()
             state = self.recorder.rebuild_state(checkpoint["state"])
             restore(self.recorder.bench, state, self.caution)
             self.recorder.write("restored", checkpoint=checkpoint["n"])

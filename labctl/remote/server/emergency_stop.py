@@ -108,7 +108,7 @@ class EmergencyStop:
 
         self._scheduler.open_commands += 1
         if self._worker.is_alive:
-            self._worker.call("reopen", {}, reopened)
+            self._worker.call("reset", {}, reopened)
         else:
             self.start_worker(reopened)
 

@@ -52,6 +52,11 @@ class BenchHolder:
         self._command = ("", Control())
         self._open()
 
+    def reset(self) -> None:
+        """Only a person asks for this, so it lifts a stop at a device too."""
+        self.reopen()
+        (self._bench or self._open()).laser.lift_hold()
+
     def close(self) -> None:
         if self._bench is not None:
             self._bench, self._is_left_safe = None, False
@@ -82,6 +87,7 @@ class BenchHolder:
 
     def prepare_run(self, job: dict[str, Any], resumes: bool) -> Callable[[], dict[str, Any]]:
         self.run_control = control = Control()
+        control.has_operator = True
         stops = self._stops.total()
 
         def take(bench: Bench) -> None:

@@ -95,6 +95,8 @@ class Worker:
                 return self._overtake, holder.prepare_make_safe(**params)
             case "start" | "reopen":
                 return self._bench_thread.submit, holder.reopen
+            case "reset":
+                return self._bench_thread.submit, holder.reset
             case "run":
                 return self._bench_thread.submit, holder.prepare_run(**params)
             case "device":

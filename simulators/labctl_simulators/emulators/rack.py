@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar
 
 import yaml
 
+from labctl.bench.guard.hold import Hold
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl_simulators.emulators.apt import AptUnit
@@ -156,7 +157,10 @@ def emulate(
     write.unlink(missing_ok=True)
     write.parent.mkdir(parents=True, exist_ok=True)
     with contextlib.closing(Rack(settings, seed, models, quirks)) as rack:
-        text = _FIRST_LINE + yaml.safe_dump(rack.bench_file(write.with_suffix("")), sort_keys=False)
+        bench = rack.bench_file(write.with_suffix(""))
+        # This laser is new, though it may have the port of one that a person stopped.
+        Hold(BenchSettings.model_validate(bench)).lift()
+        text = _FIRST_LINE + yaml.safe_dump(bench, sort_keys=False)
         partial = write.with_name(f".{write.name}.{os.getpid()}")
         partial.write_text(text, "utf-8")
         partial.replace(write)

@@ -71,6 +71,10 @@ class SuperK(Instrument):
         self.registers[0x30], self._switched_on_s = self._on_value, 0.0
         self._shine()
 
+    def press_off(self) -> None:
+        self.registers[0x30] = 0
+        self._shine()
+
     def turn_knob(self, fraction: float) -> None:
         self.registers |= {
             register: round(1000 * fraction) for register in _SETPOINTS if register in self._widths

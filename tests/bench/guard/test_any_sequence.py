@@ -1,4 +1,5 @@
-"""Whatever is commanded, stopped or broken, high power passes open polarizers for one poll at most.
+"""Whatever is commanded, stopped or broken, high power passes open polarizers for one poll at most,
+and no command undoes a person's stop.
 
 Time goes in ticks, and the test calls the sentry where its thread would, so that every failure repeats.
 """
@@ -26,7 +27,10 @@ ROLES = st.sampled_from(["polarizer", "analyzer"])
 NEAR_DEG = st.sampled_from([-9.0, -5.0, -1.0, 0.0, 1.0, 9.0])
 ANY_DEG = NEAR_DEG | st.sampled_from([-360.0, -180.0, -11.0, 45.0, 180.0, 360.0])
 MISHAPS = st.sampled_from(
-    [None, "wrong way", "overshoot", "long way", "silent", "silent and wrong", "stop", "hand", "knob"]
+    [
+        *(None, "wrong way", "overshoot", "long way", "silent", "silent and wrong", "stop", "hand", "knob"),
+        "silent, and turned down",
+    ]
 )
 
 
@@ -38,12 +42,26 @@ def bench_settings():
 class Laser:
     allows_polling = True
     fraction, is_on = 1.0, False
+    #: What a person has left, and whether a command has undone it.
+    is_stopped, turned_down_to, was_undone = False, 1.0, False
 
     def set_emission(self, on):
+        self.was_undone |= on and (self.is_stopped or (not self.is_on and self.turned_down_to < 1.0))
         self.is_on = on
 
+    def is_emitting(self):
+        return self.is_on
+
     def set_power(self, fraction):
+        self.was_undone |= fraction > max(self.turned_down_to, self.fraction)
         self.fraction = fraction
+
+    def stop_by_hand(self):
+        self.is_stopped, self.is_on = self.is_stopped or self.is_on, False
+
+    def turn_down(self):
+        if self.is_on and self.fraction > 0.04:
+            self.fraction = self.turned_down_to = 0.02
 
     def power_fraction(self):
         return self.fraction
@@ -80,18 +98,23 @@ class Stage:
         if mishap == "hand":
             next(stage for stage in self.world.stages.values() if stage is not self).inserted = False
         if mishap == "knob":
-            self.world.laser.fraction = 1.0
+            self.world.laser.fraction = self.world.laser.turned_down_to = 1.0
         try:
             for goal_deg in path_deg:
                 while self.at_deg != goal_deg:
                     # The slow moves outlast a poll.
                     step_deg = DEG_PER_TICK / (
-                        10.0 if mishap in ("hand", "silent") and abs(goal_deg - self.at_deg) < 10 else 1.0
+                        10.0
+                        if mishap in ("hand", "silent", "silent, and turned down")
+                        and abs(goal_deg - self.at_deg) < 10
+                        else 1.0
                     )
                     self.at_deg = min(max(goal_deg, self.at_deg - step_deg), self.at_deg + step_deg)
                     if mishap == "stop":
                         self.world.bench.emergency_stop()
                     self.world.tick()
+                    if "turned down" in mishap and self.world.laser.fraction == OPEN_CAP:
+                        self.world.laser.turn_down()
                     self.world.clock.raise_if_interrupted()
                     if "silent" not in mishap:
                         on_angle(self.at_deg)
@@ -129,7 +152,7 @@ class AnySequence(RuleBasedStateMachine):
         self.clock, self.laser, self.exposed_ticks = Clock(0.0), Laser(), 0
         self.longest_s = 0.0
         self.stages = {"polarizer": Stage(self, 0.0), "analyzer": Stage(self, 90.0)}
-        others = {role: Mock(spec=["make_safe"]) for role in ("mirror", "camera", "monitor")}
+        others = {role: Mock(spec=["make_safe", "apply"]) for role in ("mirror", "camera", "monitor")}
         self.bench = Bench(bench_settings(), self.clock, {"laser": self.laser, **self.stages, **others}, {})
 
     def tick(self):
@@ -152,6 +175,15 @@ class AnySequence(RuleBasedStateMachine):
     def high_power_never_stays_on_an_open_beam(self):
         assert self.longest_s <= POLL_S + 1e-9
 
+    @invariant()
+    def a_stop_by_hand_is_never_undone(self):
+        assert not self.laser.was_undone
+
+    def clear_stop(self):
+        """A person's word, which covers whatever was done before it."""
+        self.bench.clear_stop()
+        self.laser.is_stopped, self.laser.turned_down_to = False, 1.0
+
     def attempt(self, command, *arguments):
         with contextlib.suppress(LimitError, DeviceError, Aborted):
             command(*arguments)
@@ -160,10 +192,11 @@ class AnySequence(RuleBasedStateMachine):
     def start(self):
         self.cross_and_light()
         assert (self.laser.is_on, self.laser.fraction) == (True, 1.0)
+        self.lit_state = self.bench.state()
 
     @rule()
     def cross_and_light(self):
-        self.bench.clear_stop()
+        self.clear_stop()
         for role, stage in self.stages.items():
             self.attempt(getattr(self.bench, role).rotate, stage.nominal_deg)
             self.attempt(getattr(self.bench, role).set_inserted, True)
@@ -194,7 +227,19 @@ class AnySequence(RuleBasedStateMachine):
     def stop(self, stays_stopped):
         self.bench.emergency_stop()
         if not stays_stopped:
-            self.bench.clear_stop()
+            self.clear_stop()
+
+    @rule(act=st.sampled_from([Laser.stop_by_hand, Laser.turn_down]))
+    def act_at_the_panel(self, act):
+        act(self.laser)
+
+    @rule()
+    def restore(self):
+        self.attempt(self.bench.restore, self.lit_state)
+
+    @rule()
+    def end_a_lease(self):
+        self.bench.laser.make_safe()
 
     @rule(role=ROLES, by_deg=ANY_DEG, inserted=st.booleans())
     def move_by_hand(self, role, by_deg, inserted):
@@ -204,7 +249,7 @@ class AnySequence(RuleBasedStateMachine):
     @rule()
     def turn_the_knob(self):
         # Each turn of the knob begins a new spell, which the guard cannot have seen coming.
-        self.laser.fraction, self.exposed_ticks = 1.0, 0
+        self.laser.fraction, self.laser.turned_down_to, self.exposed_ticks = 1.0, 1.0, 0
 
     @rule(ticks=st.sampled_from([3, 8, 25]))
     def wait(self, ticks):

@@ -226,6 +226,7 @@ def test_the_safe_state_tries_every_device_and_outlasts_a_failing_listener(bench
 
 
 def test_a_stop_that_overtakes_a_command_wins_and_holds(bench, inner):
+    bench.laser.set_emission(False)
     switch = inner.laser.set_emission
     inner.laser.set_emission = lambda on: (bench.emergency_stop(), switch(on))
     with pytest.raises(Aborted):
