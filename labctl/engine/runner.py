@@ -27,6 +27,7 @@ from labctl.records.atomic import write_bytes
 from labctl.records.folder import RunFolder
 from labctl.records.journal import Journal, read_journal
 from labctl.records.logbook import annotate, checked_tags
+from labctl.records.pack import require_folder
 from labctl.report.writing import try_report
 from labctl.system import user_name
 from labctl.version import __version__
@@ -145,6 +146,7 @@ def resume_run(
     `settings` stands in for a bench file that has moved, and `procedure` for a script or a function.
     `accept` names device options that may differ, or "script".
     """
+    require_folder(Path(folder).expanduser())
     run = RunFolder(Path(folder).expanduser().absolute())
     description = run.description()
     summary = run.summary()

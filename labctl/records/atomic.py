@@ -5,9 +5,9 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, BinaryIO
 
 from labctl.errors import RecordError
 from labctl.system import open_private, replace, sync_folder
@@ -21,20 +21,28 @@ def write_failure(path: Path, error: OSError) -> RecordError:
 
 
 def write_bytes(path: Path, content: bytes, *, secret: bool = False, flush: bool = True) -> None:
+    with replacing(path, secret=secret, flush=flush) as file:
+        file.write(content)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, *, secret: bool = False, flush: bool = True) -> Iterator[BinaryIO]:
     """A `secret` can be read by its owner alone. Without `flush`, a power cut can leave the file short."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "xb", opener=open_private if secret else None) as file:
-            file.write(content)
+        with open(partial, "x+b", opener=open_private if secret else None) as file:
+            yield file
             if flush:
                 file.flush()
                 os.fsync(file.fileno())
         replace(partial, path)
-    except OSError as error:
+    except BaseException as error:
         with contextlib.suppress(OSError):
             partial.unlink()
-        raise write_failure(path, error) from error
+        if isinstance(error, OSError):
+            raise write_failure(path, error) from error
+        raise
     if flush:
         sync_folder(path.parent)
 

@@ -5,12 +5,14 @@ from typing import Any
 
 from labctl.errors import RecordError
 from labctl.records.atomic import check_version, read_json
+from labctl.records.pack import require_folder
 
 FORMAT_VERSION = 1
 
 
 def read_description(run: Path) -> dict[str, Any]:
     if not (run / "run.json").is_file():
+        require_folder(run)
         cause = "it has no run.json" if run.is_dir() else "there is no such folder"
         raise RecordError(f"{run} is not a run: {cause}. `labctl runs` lists past runs.")
     return _read(run / "run.json")

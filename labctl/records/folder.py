@@ -12,6 +12,7 @@ from labctl.records.description import FORMAT_VERSION as FORMAT_VERSION
 from labctl.records.description import read_description, read_summary
 from labctl.records.frames import StoredFrame, read_frame, read_surface
 from labctl.records.journal import Entry, read_journal
+from labctl.records.pack import unpacked
 from labctl.records.result import StoredResult, StoredTruth, read_result, read_truth
 
 Value = TypeVar("Value")
@@ -19,7 +20,7 @@ Value = TypeVar("Value")
 
 class RunFolder:
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = unpacked(Path(path))
         self.description_path = self.path / "run.json"
         self.journal_path = self.path / "journal.jsonl"
         self.summary_path = self.path / "summary.json"

@@ -17,6 +17,7 @@ from labctl.bench.loading import load_bench
 from labctl.errors import InputError
 from labctl.records.atomic import write_bytes, write_json
 from labctl.records.fits import Image, write_images
+from labctl.records.pack import unpacked
 from labctl.sensing.regression.estimate import Estimate
 from labctl.version import __version__
 
@@ -96,7 +97,7 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
     settings = measured.bench
     if bench:
         settings = matching_bench(bench, measured.bench) if measured.bench else load_bench(bench)
-    if model_file is not None and model_file.is_dir():
+    if model_file is not None and unpacked(model_file).is_dir():
         if settings is None or measured.pixels is None:
             raise InputError(f"{measured.path} does not record its bench and pixels. Give a run folder.")
         known, at_pixels = measured_model(model_file, settings, measured.pixels, measured.axes)

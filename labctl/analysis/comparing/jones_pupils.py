@@ -15,6 +15,7 @@ from labctl.optics.propagation import centred_grid
 from labctl.optics.zernike import zernike_fit
 from labctl.records.atomic import write_json
 from labctl.records.jones import read_zernikes
+from labctl.records.pack import unpacked
 from labctl.sensing.retrieval.jones_pupil import TERMS, in_sigmas, terms_of
 
 FORMAT_VERSION = 1
@@ -75,7 +76,7 @@ def compare_jones(
     """`tolerance` is the share of each term's rms coefficient by which the reference's modes may be off."""
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance: {tolerance} is out of range. It is a share of each term, such as 0.1.")
-    stored = read_zernikes(path)
+    stored = read_zernikes(unpacked(path))
     line = centred_grid(len(stored.seen), 1 / len(stored.seen))
     if reference_path is not None and bench is None:
         traced = jones_pupil_from_file(reference_path, line)

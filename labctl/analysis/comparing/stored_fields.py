@@ -17,6 +17,7 @@ from labctl.instrument.nominal import command_rad_per_m
 from labctl.instrument.outside_model import NAMES
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.folder import RunFolder
+from labctl.records.pack import unpacked
 from labctl.records.result import read_calibrated_axes, read_result
 from labctl.sensing.regression.estimate import Estimate
 
@@ -43,19 +44,21 @@ def read_estimate(path: str | Path) -> tuple[Estimate, IntegerArray | None]:
 
 
 def is_result(path: Path) -> bool:
+    path = unpacked(path)
     return path.is_dir() or {"cross", "sigma", "flags"} <= set(ArrayFile(path).names)
 
 
-def read_measured(path: Path) -> Measured:
+def read_measured(given: Path) -> Measured:
+    path = unpacked(given)
     folder = RunFolder(path if path.is_dir() else path.parent)
     if path.is_dir() and not folder.result_path.is_file():
         folder.description()
-        raise InputError(f"{path} has no result.fits: the run did not get as far as a cross field.")
+        raise InputError(f"{given} has no result.fits: the run did not get as far as a cross field.")
     if not is_result(path):
-        raise InputError(f"{path} is not a result. Give a run folder, or a result.fits from labctl regress.")
+        raise InputError(f"{given} is not a result. Give a run folder, or a result.fits from labctl regress.")
     result_path = folder.result_path if path.is_dir() else path
     folder = folder.in_band(folder.band_of(result_path))
-    measured = Measured(path, *read_result(result_path), axes=read_calibrated_axes(result_path))
+    measured = Measured(given, *read_result(result_path), axes=read_calibrated_axes(result_path))
     if result_path != folder.result_path or not folder.description_path.is_file():
         return measured
     written = folder.description().get("bench")

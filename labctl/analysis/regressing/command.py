@@ -18,6 +18,7 @@ from labctl.errors import InputError, MeasurementError
 from labctl.files.access import require_file, suggestion
 from labctl.files.checked import Origin, Origins, validate
 from labctl.records.folder import RunFolder
+from labctl.records.pack import is_run
 from labctl.sensing.regression.cross_field import regress
 
 #: Beyond this, the analyzer passes more of the dominant field than of any cross field.
@@ -71,9 +72,9 @@ def _checked_fit(values: dict[str, Any]) -> FitSettings:
 def _read_source(
     path: Path, out: Path, bench: str | None, model: Path | None, given: dict[str, Any]
 ) -> Source:
-    if (label := RunFolder.band_of(path)) and (path.parent / "run.json").is_file():
+    if (label := RunFolder.band_of(path)) and is_run(path.parent):
         path, given = path.parent, {"wavelength_m": int(label.removesuffix("nm")) / 1e9} | given
-    if (path / "run.json").is_file():
+    if is_run(path):
         if out.resolve().is_relative_to(path.resolve()):
             raise InputError(f"{out} is inside the run, which is left as it is. Choose a folder outside it.")
         # The optical model takes a while to import, and only a run needs it.

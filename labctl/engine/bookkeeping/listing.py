@@ -1,15 +1,17 @@
 """Past and present runs, a row each. Only their JSON files are read, so that thousands list quickly."""
 
+import contextlib
 import datetime
 import os
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from labctl.engine.running.ownership import RUN_LOCK, holder
 from labctl.errors import RecordError
 from labctl.records.description import read_description, read_summary
 from labctl.records.logbook import read_logbook
+from labctl.records.pack import is_pack, is_run, opened, report_path
 
 MAX_DEPTH = 3
 
@@ -19,21 +21,32 @@ Row = dict[str, Any]
 def list_runs(parents: Iterable[Path]) -> list[Row]:
     """The runs in or under `parents`, oldest first. A damaged one is listed as such."""
     folders = {folder.resolve(): folder for parent in parents for folder in _run_folders(parent, MAX_DEPTH)}
-    rows = sorted(map(describe, folders.values()), key=lambda row: (row["created"] or "", row["folder"]))
+    rows = [row for row in map(describe, folders.values()) if row]
+    rows.sort(key=lambda row: (row["created"] or "", row["folder"]))
     _infer_what_was_set(rows)
     return rows
 
 
 def describe(folder: Path) -> Row:
+    """Empty for a zip file that holds no run."""
     try:
-        description, summary, logbook = read_description(folder), read_summary(folder), read_logbook(folder)
+        with opened(folder) if is_pack(folder) else contextlib.nullcontext(folder) as found:
+            if found is None:
+                return {}
+            run = cast(Path, found)
+            return _row(folder, run, read_description(run), read_summary(run), read_logbook(run))
     except RecordError as error:
-        description, summary = {}, {"status": "unreadable", "error": str(error)}
-        logbook = {"tags": [], "notes": []}
+        return _row(folder, folder, {}, {"status": "unreadable", "error": str(error)}, {})
+
+
+def _row(folder: Path, run: Path, description: Row, summary: Row, logbook: Row) -> Row:
     bench, parameters = description.get("bench"), description.get("parameters", {})
     given = description.get("parameters_set")
     # A resume leaves no summary while it goes on, so a summary's count of the frames is current.
-    frames = summary.get("run", {}).get("frames")
+    frames, report = summary.get("run", {}).get("frames"), report_path(folder)
+    if frames is None:
+        files = (run / "frames").iterdir() if (run / "frames").exists() else ()
+        frames = sum(path.name[0].isdigit() for path in files)
     return {
         "folder": str(folder),
         "created": description.get("created"),
@@ -41,7 +54,7 @@ def describe(folder: Path) -> Row:
         "bench": bench.get("name") if isinstance(bench, dict) else None,
         "seed": description.get("seed"),
         "status": summary.get("status") or ("running" if holder(folder / RUN_LOCK) else "interrupted"),
-        "frames": len(list(folder.glob("frames/[0-9]*.fits"))) if frames is None else frames,
+        "frames": frames,
         **{
             key: summary.get(key)
             for key in ("contrast", "cross_contrast", "relative_sigma", "result_trusted", "relative_error")
@@ -51,8 +64,8 @@ def describe(folder: Path) -> Row:
         "parameters": parameters,
         "set": {name: parameters.get(name) for name in given or ()} | description.get("bench_overrides", {}),
         "set_is_inferred": given is None,
-        "report": str(folder / "report.html") if (folder / "report.html").is_file() else None,
-        **logbook,
+        "report": str(report) if report.is_file() else None,
+        **{key: logbook.get(key, []) for key in ("tags", "notes")},
     }
 
 
@@ -97,11 +110,11 @@ def is_chosen(
 
 
 def _run_folders(folder: Path, depth: int) -> Iterator[Path]:
-    if not os.access(folder, os.R_OK | os.X_OK):
+    if not os.access(folder, os.R_OK if folder.suffix == ".zip" else os.R_OK | os.X_OK):
         return
-    if (folder / "run.json").is_file():
+    if is_run(folder):
         yield folder
-    elif depth:
+    elif depth and folder.is_dir():
         for child in folder.iterdir():
-            if child.is_dir() and not child.name.startswith("."):
+            if not child.name.startswith("."):
                 yield from _run_folders(child, depth - 1)

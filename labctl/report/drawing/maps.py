@@ -146,7 +146,7 @@ class Map:
         self.box = Box(room.left + (_SIDE - width) / 2, room.top + (_SIDE - height) / 2, width, height)
         sheet.picture(self.box, scale.paint(image))
         has_key = sheet.shared_rows is None or cell[0] == sheet.shared_rows - 1
-        sheet.label(self.box, title, grid.labels[0] * has_key, grid.labels[1], 33)
+        sheet.label(self.box, title, grid.labels[0] * has_key, grid.labels[1], 37)
         self._draw_ticks(image.shape, has_key)
         if has_key:
             self._draw_colour_bar(Box(room.left, room.bottom + 42, _SIDE, 8), scale)

@@ -7,7 +7,9 @@ drawn on one bare Axes, and only graphs get their own.
 import base64
 import io
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple
 
 import matplotlib
@@ -48,6 +50,8 @@ _STYLE = {
     "image.composite_image": False,
     "path.simplify": False,
     "path.snap": False,
+    # Journals refuse the default, Type 3 fonts.
+    "pdf.fonttype": 42,
     "svg.fonttype": "none",
     "svg.hashsalt": "labctl",
 }
@@ -173,4 +177,19 @@ class Sheet:
         buffer = io.BytesIO()
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         self.figure.savefig(buffer, format="svg", metadata=metadata)
-        return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+        address = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+        _collected.get({})[address] = self
+        return address
+
+
+_collected: ContextVar[dict[str, Sheet]] = ContextVar("sheets")
+
+
+@contextmanager
+def collected_sheets() -> Iterator[dict[str, Sheet]]:
+    """Those that are put on a page meanwhile, by their addresses."""
+    token = _collected.set({})
+    try:
+        yield _collected.get()
+    finally:
+        _collected.reset(token)
