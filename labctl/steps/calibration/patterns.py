@@ -104,9 +104,12 @@ def expose_strong_pattern(lab: Lab, instrument: Instrument, number: int) -> Expo
 def sampled_lines(
     instrument: Instrument, nominal: PropagatedModel, optics: FittedOptics
 ) -> list[IntegerArray]:
-    """Rows and columns out to a little past the mirror's reach, at no less than two for each λ/D."""
-    scale = optics.pixels_per_lambda_over_d
-    reach_pixels = 1.2 * scale / (2 * nominal.mirror.pitch)
+    """Rows and columns out to a little past the mirror's reach, at no less than two for each λ/D.
+
+    They end at a field stop. The dark beyond it would outweigh the light, and lead the fit astray.
+    """
+    scale, stop = optics.pixels_per_lambda_over_d, nominal.coronagraph.focal_plane.field_stop
+    reach_pixels = scale * min(1.2 / nominal.mirror.pitch, stop.outer_width if stop else np.inf) / 2
     stride = max(1, int(scale / 2))
     return [
         np.arange(max(0, round(star - reach_pixels)), min(count, round(star + reach_pixels)), stride)
