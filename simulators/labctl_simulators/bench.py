@@ -9,6 +9,7 @@ from labctl.bench.clock import Clock
 from labctl.bench.devices import Region
 from labctl.bench.settings import BenchSettings
 from labctl.optics import jones
+from labctl.optics.propagation import centred_grid
 from labctl_simulators.camera import SimulatedCamera
 from labctl_simulators.devices import (
     SimulatedFilter,
@@ -17,6 +18,7 @@ from labctl_simulators.devices import (
     SimulatedMonitor,
     SimulatedStage,
 )
+from labctl_simulators.motion import Air
 from labctl_simulators.optics import PropagatedOptics, Scene
 from labctl_simulators.randomness import Drift, stream
 from labctl_simulators.settings import SimulationSettings
@@ -38,6 +40,12 @@ class SimulatedBench:
         def noise(name: str) -> np.random.Generator:
             return stream(seed, f"{name} noise", attempt)
 
+        self._unseen_drift = Drift(noise("flux"), truth.laser.unseen_drift_time_s)
+        self._air: Air | None = None
+        if truth.drift.air_rms_rad:
+            pitch = settings.mirror.pitch_m / settings.optics.aperture.width_m
+            line = centred_grid(settings.mirror.actuators_across, pitch)
+            self._air = Air(truth.drift, line, truth.aberrations.spectral_index, noise("air"))
         self.mirror = SimulatedMirror(settings, truth, seed, clock)
         self.laser = SimulatedLaser(truth, noise("laser"), clock)
         self.polarizer = SimulatedStage(
@@ -146,6 +154,13 @@ class SimulatedBench:
         return float(np.trace(beam_w) * seen * (own_m / set_to_m))
 
     def _light_w(self, phases_rad: RealArray, start_s: float, length_s: float, region: Region) -> RealArray:
+        since_s = self._since_opening_s(start_s)
+        airs_rad = self._air.during(since_s + length_s / 2, length_s) if self._air else [np.zeros(1)]
+        light_w = sum(self._image_w(phases_rad + each, start_s, length_s, region) for each in airs_rad)
+        coupling = math.exp(self._truth.laser.unseen_drift * self._unseen_drift.mean(since_s, length_s))
+        return np.asarray(light_w * (coupling / len(airs_rad)))
+
+    def _image_w(self, phases_rad: RealArray, start_s: float, length_s: float, region: Region) -> RealArray:
         source_w, light_w = self._source_w(start_s, length_s), np.zeros((region.rows, region.columns))
         if not source_w.any():
             return light_w

@@ -45,6 +45,13 @@ class SimulatedMirror(SimulatedDevice):
         self._radians_per_metre = sign * radians_per_metre(settings.optics.wavelength_m)
         self.true_phases_rad = self.true_response_rad(np.zeros(self._live.size))
         self.moved_s = clock.now_s()
+        self._creep, self._creep_time_s = truth.mirror.creep, truth.mirror.creep_time_s
+        self._lag_at_move_rad = np.zeros(self._live.size)
+
+    def true_lag_rad(self, time_s: float) -> RealArray:
+        """How far creep still has to take the actuators, to reach `true_phases_rad`."""
+        since_s = max(round(time_s - self.moved_s, 3), 0.0)
+        return np.asarray(self._lag_at_move_rad * np.exp(-since_s / self._creep_time_s))
 
     def true_response_rad(self, surface_m: RealArray) -> RealArray:
         commanded_m = np.ravel(surface_m)
@@ -57,8 +64,9 @@ class SimulatedMirror(SimulatedDevice):
         return np.where(self._live, commanded_m * self._gains, self._stuck_m) * self._radians_per_metre
 
     def apply(self, surface_m: RealArray) -> None:
-        self.true_phases_rad = self.true_response_rad(surface_m)
-        self.moved_s = self._clock.now_s()
+        phases_rad, now_s = self.true_response_rad(surface_m), self._clock.now_s()
+        self._lag_at_move_rad = self.true_lag_rad(now_s) + self._creep * (phases_rad - self.true_phases_rad)
+        self.true_phases_rad, self.moved_s = phases_rad, now_s
 
     def make_safe(self) -> None:
         self.apply(np.zeros(self._live.size))

@@ -57,7 +57,7 @@ def _refuse_pupil_effects(truth: SimulationSettings) -> None:
         "aberrations.phase_map": truth.aberrations.phase_map,
         "aberrations.amplitude_map": truth.aberrations.amplitude_map,
         "masks": any(truth.masks.model_dump().values()),
-        "drift": any(truth.drift.model_dump(exclude={"jitter_time_s"}).values()),
+        "drift": any(truth.drift.model_dump(exclude={"jitter_time_s", "air_time_s"}).values()),
         "first_polarizer": truth.first_polarizer != FirstPolarizerTruth(),
         "analyzer.wedge_pixels": truth.analyzer.wedge_pixels,
         "analyzer.cross_rms": truth.analyzer.cross_rms,

@@ -1,4 +1,4 @@
-"""What moves while a simulated bench runs: the wavefront and the pointing."""
+"""What moves while a simulated bench runs: the wavefront, the air and the pointing."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl_simulators.randomness import RandomWalk, random_direction
+from labctl_simulators.randomness import RandomWalk, random_direction, random_screen
 from labctl_simulators.settings import DriftTruth
 
 #: The wandering wavefront holds up to this many half-cycles across the beam.
@@ -43,6 +43,31 @@ class WanderingWavefront:
 
     def _phase_rad(self, time_s: float) -> RealArray:
         return self._screen(self._walk.at(time_s))
+
+
+class Air:
+    """A wavefront error that forgets itself, as phases of the mirror's actuators."""
+
+    def __init__(
+        self, truth: DriftTruth, line: RealArray, spectral_index: float, noise: np.random.Generator
+    ) -> None:
+        """`line` holds the actuators' places along one side, in beam widths."""
+        beam = (np.hypot(line[:, None], line) <= 0.5).astype(float)
+        self._screen = functools.partial(random_screen, noise, line, beam, spectral_index)
+        self._rms_rad, self._time_s, self._seen_s = truth.air_rms_rad, truth.air_time_s, 0.0
+        self._slow_rad, self._halo_rad = self._draw(), self._draw()
+
+    def _draw(self) -> RealArray:
+        return np.ravel(self._rms_rad * self._screen())
+
+    def during(self, time_s: float, length_s: float) -> list[RealArray]:
+        """Phases whose mean image is that of an exposure with its middle at `time_s`."""
+        kept = np.exp(-abs(time_s - self._seen_s) / self._time_s)
+        self._slow_rad, self._seen_s = kept * self._slow_rad + np.sqrt(1 - kept**2) * self._draw(), time_s
+        # What an exposure averages out interferes with nothing, and leaves a steady halo.
+        slow = min(1.0, 2 * self._time_s / length_s)
+        signs = (1, -1) if slow < 1 else (0,)
+        return [np.sqrt(slow) * self._slow_rad + sign * np.sqrt(1 - slow) * self._halo_rad for sign in signs]
 
 
 class Pointing:

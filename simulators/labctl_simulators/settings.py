@@ -70,6 +70,10 @@ class DriftTruth(Section):
     """Rms along each axis."""
     jitter_time_s: float = Field(default=5e-3, gt=0.0)
     """Its correlation time. A shorter frame is displaced, and a longer one is blurred."""
+    air_rms_rad: float = Field(default=0.0, ge=0.0, le=0.3)
+    """Wavefront error from moving air, on the scales that the mirror can make."""
+    air_time_s: float = Field(default=0.1, gt=0.0)
+    """Its correlation time."""
 
 
 class MirrorTruth(Section):
@@ -91,6 +95,10 @@ class MirrorTruth(Section):
     """Resolution over the whole stroke."""
     stuck_surface_m: float = Field(default=0.0, ge=-1e-5, le=1e-5)
     """Where the dead actuators stand."""
+    creep: float = Field(default=0.0, ge=0.0, le=0.5)
+    """The share of each move that is made slowly."""
+    creep_time_s: float = Field(default=10.0, gt=0.0)
+    """The time constant of that share."""
     gain_map: Path | None = None
     """Measured gains, in any unit: they are taken relative to their median in the beam."""
     bias_deflection_m: float | None = Field(default=None, ge=1e-7, le=1e-4)
@@ -167,6 +175,10 @@ class LaserTruth(Section):
     """Rms of Stokes Q/I and U/I. Without it the light is unpolarized."""
     drift_time_s: float = Field(default=120.0, gt=0.0)
     """Correlation time of both."""
+    unseen_drift: float = Field(default=0.0, ge=0.0, le=0.2)
+    """Relative rms wander of the flux behind the monitor, as from the coupling into a pinhole."""
+    unseen_drift_time_s: float = Field(default=300.0, gt=0.0)
+    """Its correlation time."""
 
 
 class SpectrumTruth(Section):
@@ -226,6 +238,14 @@ class CameraTruth(Section):
     """The share of the signal that is lost at `camera.saturation_counts`, and less in proportion below."""
     bias_wander_counts: float = Field(default=0.0, ge=0.0)
     """Rms change of the bias with time, alike in all pixels."""
+    pixel_gain_scatter: float = Field(default=0.0, ge=0.0, le=0.2)
+    """Relative rms spread of the pixels' responses to light."""
+    cosmic_rays_per_s: float = Field(default=0.0, ge=0.0, le=1.0)
+    """Tracks that begin in each pixel. They are one to four pixels long."""
+    cosmic_ray_e: float = Field(default=5e3, ge=0.0)
+    """The mean charge that a track leaves in each of its pixels."""
+    persistence: float = Field(default=0.0, ge=0.0, le=0.1)
+    """The share of a frame's starlight that shows again in the next."""
 
 
 class CompanionSettings(Section):
