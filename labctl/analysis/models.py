@@ -13,12 +13,15 @@ from labctl.bench.layout.geometry import check_hole, hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
+from labctl.instrument.calibrated import Response
 from labctl.instrument.measured_model import MeasuredModel
 from labctl.instrument.nominal import nominal_model, propagated_model
 from labctl.instrument.outside_model import load_matrices, model_file_layout
+from labctl.instrument.reduction import Probing
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import MatrixModel, Model, PropagatedModel
 from labctl.records.folder import RunFolder
+from labctl.sensing.retrieval.jones_pupil import JonesPupil
 
 
 def chosen_model(
@@ -52,16 +55,41 @@ def chosen_model(
 def measured_model(
     run: Path, bench: BenchSettings, pixels: IntegerArray | None = None, axes: DetectorGeometry | None = None
 ) -> tuple[MeasuredModel, PropagatedModel]:
-    """From a run of jones-pupil, in the bench's band; and its fields at `pixels`, or else in the hole."""
+    """Of a run that measured or used a Jones pupil, in the bench's band; and at `pixels`, or in the hole."""
     folder, label = RunFolder(run), band_label(bench.optics.wavelength_m)
     own = BenchSettings.model_validate(folder.description().get("bench") or bench)
+    is_own_band = band_label(own.optics.wavelength_m) == label
     own = own.in_band(bench.band) if own.filter else own
     _require_matching(bench, own, str(run))
-    shelves = [each for each in (folder.in_band(label), folder) if each.has("measured_model")]
-    measured = shelves[0].load("measured_model", MeasuredModel) if shelves else None
-    if measured is None or band_label(measured.pupil.wavelength_m) != label:
-        raise InputError(f"{run} holds no Jones pupil for {label}. Give a run of jones-pupil in that band.")
+    if (measured := _kept_model(folder, label, is_own_band)) is None:
+        raise InputError(
+            f"{run} holds no Jones pupil for {label}. Give a run that measured or used one there."
+        )
     return measured, measured.at_pixels(own, hole_pixels(bench) if pixels is None else pixels, axes)
+
+
+def _kept_model(folder: RunFolder, label: str, is_own_band: bool) -> MeasuredModel | None:
+    # In a run of several bands, a product with no label is the main band's, but a calibration the bench's.
+    has_bands = any(folder.path.glob("products/*-*[0-9]nm.npz"))
+    shelf = folder if is_own_band and not has_bands else folder.in_band(label)
+    if shelf.has("measured_model"):
+        return shelf.load("measured_model", MeasuredModel)
+    used = "calibration_jones-pupil"
+    pupils = folder.load(used, tuple[JonesPupil, ...]) if folder.has(used) else ()
+    pupil = next((each for each in pupils if band_label(each.wavelength_m) == label), None)
+    # The best fit comes first: the one that probed has been refined, and has the analyzer's effect.
+    responses = [
+        shelf.load(name, Probing).response
+        for name in ("probing_offset", "probing_crossed")
+        if shelf.has(name)
+    ] or [
+        each.load(name, Response)
+        for name in ("calibration_polarized-optics", "calibration_optics")
+        for each in ((shelf, folder) if is_own_band else (shelf,))
+        if each.has(name)
+    ]
+    optics = responses[0].optics if responses else None
+    return MeasuredModel(optics, pupil) if optics and pupil else None
 
 
 def measured_matrices(run: Path, bench: BenchSettings) -> MatrixModel:

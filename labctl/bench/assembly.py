@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from labctl.bench.backend import BackendContext, chosen_backend, mirror_drive
+from labctl.bench.backend import BackendContext, chosen_backend, inheritance_hint, mirror_drive
 from labctl.bench.bench import Bench, BenchState
 from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
@@ -55,7 +55,7 @@ def open_bench(
                 )
                 devices[role] = connections.enter_context(connect(context))
             except Exception as error:
-                failures.append(f"{role}: {describe_error(error)}")
+                failures.append(f"{role}: {describe_error(error)}{inheritance_hint(settings, role)}")
         if failures:
             raise DeviceError("cannot connect to " + "\nnor to ".join(failures))
 

@@ -102,7 +102,17 @@ def require_tunable(settings: BenchSettings, centres_m: Iterable[float]) -> None
         for centre_m in centres_m:
             tuning_range(settings).require(settings.band._replace(centre_m=centre_m))
     except LimitError as error:
-        raise InputError(f"{error}.") from None
+        raise InputError(f"{error}{inheritance_hint(settings, 'filter')}.") from None
+
+
+def inheritance_hint(settings: BenchSettings, role: str) -> str:
+    """For a role's error. The first release's `hardware` had no filter, so a file can have one unawares."""
+    if role != "filter" or settings.device_sections[role].backend != "varia":
+        return ""
+    return (
+        ". If the bench has no VARIA, write `filter: null`. A file that extends `hardware` inherits one, and "
+        "should also set its own optics.wavelength_m, bandwidth, coating and occulter"
+    )
 
 
 def find_backend(kind: str, name: str) -> Backend[Any]:

@@ -7,6 +7,19 @@ from pathlib import Path
 
 from labctl.errors import InputError
 
+#: How the names begin that a desktop, a disk or git leaves in a folder which a person would call empty.
+_LITTER = (
+    *(".ds_store", "._", ".localized", ".spotlight-", ".fseventsd", ".trash", "thumbs.db", "desktop.ini"),
+    *("$recycle.bin", "system volume information", ".directory", "lost+found", ".gitkeep", ".gitignore"),
+)
+
+
+def names_in(folder: Path) -> list[str]:
+    """What a folder holds, less such litter. Nothing if it is absent, and its own name if it is a file."""
+    if not folder.is_dir():
+        return [folder.name] if folder.exists() else []
+    return [each.name for each in folder.iterdir() if not each.name.lower().startswith(_LITTER)]
+
 
 def require_file(path: Path) -> int:
     """The file's size in bytes. Pipes and devices are refused, since reading one may never end."""

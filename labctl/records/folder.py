@@ -1,13 +1,14 @@
 """A run folder: where each file is, and how to read it."""
 
 import re
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from labctl.arrays import RealArray
 from labctl.errors import InputError, RecordError
 from labctl.records import codec
-from labctl.records.atomic import write_json
+from labctl.records.atomic import write_bytes, write_json
 from labctl.records.description import FORMAT_VERSION as FORMAT_VERSION
 from labctl.records.description import read_description, read_summary
 from labctl.records.frames import StoredFrame, read_frame, read_surface
@@ -86,16 +87,30 @@ class RunFolder:
         """The mirror command that a frame's DMCMDID names."""
         return read_surface(self.surface_path(command_id))
 
-    def product_path(self, name: str) -> Path:
+    def product_path(self, name: str, earlier: int = 0) -> Path:
+        """Of the last value that was kept under `name`, or of an earlier one, counted from 1."""
         if not re.fullmatch(r"\w[\w.-]{0,99}", name):
             raise InputError(f"{name!r} cannot name a product. Use letters, digits, _, - and dots.")
-        return self.path / "products" / f"{name}{self._suffix}.npz"
+        return self.path / "products" / f"{name}{self._suffix}{f'@{earlier}' if earlier else ''}.npz"
 
     def has(self, name: str) -> bool:
         return self.product_path(name).is_file()
 
-    def keep(self, name: str, value: Any) -> None:
-        codec.save(self.product_path(name), value)
+    def keep(self, name: str, value: Any, earlier: int = 0) -> None:
+        """The `earlier` values of that name stay. Any more are from work that a resume does again."""
+        path = self.product_path(name)
+        if earlier and path.is_file() and not self.product_path(name, earlier).is_file():
+            write_bytes(self.product_path(name, earlier), path.read_bytes())
+        for undone in reversed(self._earlier_paths(name, earlier + 1)):
+            undone.unlink()
+        codec.save(path, value)
+
+    def _earlier_paths(self, name: str, first: int = 1) -> list[Path]:
+        return list(takewhile(Path.is_file, (self.product_path(name, number) for number in count(first))))
+
+    def load_all(self, name: str, kind: Any = dict) -> list[Any]:
+        """Every value that was kept under `name`, in order. `load` gives the last."""
+        return [*(codec.load(path, kind) for path in self._earlier_paths(name)), self.load(name, kind)]
 
     @overload
     def load(self, name: str, kind: type[Value]) -> Value: ...

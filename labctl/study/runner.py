@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from labctl.engine.running.ownership import RUN_LOCK, own_folder
+from labctl.engine.bookkeeping.folders import foreign_names
+from labctl.engine.running.ownership import own_folder
 from labctl.errors import RecordError
-from labctl.records.atomic import PARTIAL_SUFFIX, check_version, read_json, write_bytes, write_json
+from labctl.records.atomic import check_version, read_json, write_bytes, write_json
 from labctl.study.design import Design, Job, plan_jobs
 from labctl.study.pools import run_locally, run_on_cluster
 from labctl.study.tables import Row, csv_bytes, markdown_table, summarize
@@ -69,10 +70,8 @@ def run_study(
 def _require_study_or_empty(folder: Path) -> None:
     if (folder / "study.json").exists():
         check_version(read_json(folder / "study.json").get("format_version"), FORMAT_VERSION, folder)
-    elif folder.exists():
-        names = [each.name for each in folder.iterdir()] if folder.is_dir() else [folder.name]
-        if not all(name.startswith(RUN_LOCK) or name.endswith(PARTIAL_SUFFIX) for name in names):
-            raise RecordError(f"{folder} holds something other than a study. Choose another --out.")
+    elif foreign_names(folder):
+        raise RecordError(f"{folder} holds something other than a study. Choose another --out.")
 
 
 @contextlib.contextmanager

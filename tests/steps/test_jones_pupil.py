@@ -8,7 +8,7 @@ import pytest
 
 from labctl.analysis.comparing.command import compare_files
 from labctl.analysis.comparing.jones_pupils import compare_jones
-from labctl.analysis.models import measured_matrices
+from labctl.analysis.models import measured_matrices, measured_model
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
 from labctl.instrument.nominal import save_model
@@ -110,6 +110,10 @@ def test_a_companion_is_found_with_no_polarizers(measured, changes, tmp_path):
     folder, summary = run(tmp_path / "run", BENCH, "dark-hole", changes=changes, split=True)
     assert logged(folder, "Using the jones-pupil calibration")
     assert summary["companion_detected"]
+    bench = load_bench(BENCHES / f"{BENCH}.yaml")
+    assert np.array_equal(
+        measured_model(folder.path, bench)[0].pupil.series, measured[0].load("jones_pupil")["series"]
+    )
     assert abs(summary["companion_contrast"] - 3e-10) < 5 * summary["companion_sigma"]
 
 

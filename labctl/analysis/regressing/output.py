@@ -11,6 +11,7 @@ import numpy as np
 
 from labctl.analysis.regressing.source import Source
 from labctl.errors import RecordError
+from labctl.files.access import names_in
 from labctl.records.atomic import plain, write_json
 from labctl.records.folder import FORMAT_VERSION, RunFolder
 from labctl.records.frames import axis_cards, band_cards
@@ -22,7 +23,7 @@ from labctl.version import __version__
 
 
 def require_new_folder(path: Path) -> None:
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+    if names_in(path):
         raise RecordError(
             f"{path} exists, and nothing is overwritten. Choose a new or empty folder for --out."
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from labctl.bench.assembly import ask_at_terminal, bench_clock, connect
-from labctl.bench.backend import BackendContext, mirror_drive, tuning_range
+from labctl.bench.backend import BackendContext, inheritance_hint, mirror_drive, tuning_range
 from labctl.bench.band import Band, TuningRange
 from labctl.bench.devices import Region, warnings_of
 from labctl.bench.layout.drive import largest_step
@@ -47,7 +47,9 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
                 if role == "monitor" and findings[0].is_ok:
                     warnings += _doubt_darkness(device, settings)
             except Exception as error:
-                findings.append(Finding(role, backend, False, describe_error(error)))
+                findings.append(
+                    Finding(role, backend, False, describe_error(error) + inheritance_hint(settings, role))
+                )
             else:
                 findings.append(Finding(role, backend, True, text, tuple(warnings)))
     return findings

@@ -12,7 +12,7 @@ def export(
     bench: Annotated[str, typer.Option(help="A built-in bench or a YAML file.")],
     out: Annotated[Path, typer.Option(help="The .npz file to write.")],
     measured: Annotated[
-        Path | None, typer.Option(help="A run of jones-pupil, whose measured model to write.")
+        Path | None, typer.Option(help="A run that measured or used a Jones pupil, whose model to write.")
     ] = None,
 ) -> None:
     """Write the matrices Dx and Dy for the hole's pixels."""

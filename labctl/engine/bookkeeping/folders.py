@@ -10,6 +10,7 @@ from typing import Any
 from labctl.engine.bookkeeping.provenance import SCRIPT_COPY
 from labctl.engine.running.ownership import RUN_LOCK, own_folder
 from labctl.errors import RecordError
+from labctl.files.access import names_in
 from labctl.records.atomic import PARTIAL_SUFFIX, write_bytes, write_failure, write_json
 from labctl.records.folder import RunFolder
 from labctl.system import sync_folder
@@ -17,16 +18,23 @@ from labctl.system import sync_folder
 DEFAULT_PARENT = Path("runs")
 
 
+def foreign_names(path: Path) -> list[str]:
+    """What is there, less what a crash leaves before the first file is whole."""
+    return [
+        name for name in names_in(path) if not (name.startswith(RUN_LOCK) or name.endswith(PARTIAL_SUFFIX))
+    ]
+
+
 def require_unused(path: Path) -> None:
-    """Absent, empty, or holding only what a crash left before run.json was written."""
     if (path / "run.json").exists():
         raise RecordError(
             f"{path} already holds a run, which is never overwritten. "
             f"Choose another --out, or continue it with: labctl resume {path}"
         )
-    names = [each.name for each in path.iterdir()] if path.is_dir() else []
-    if not all(name.startswith(RUN_LOCK) or name.endswith(PARTIAL_SUFFIX) for name in names):
-        raise RecordError(f"{path} is not empty. Choose a new or empty folder for --out.")
+    if path.is_dir() and (names := foreign_names(path)):
+        raise RecordError(
+            f"{path} is not empty: it holds {names[0]}. Choose a new or empty folder for --out."
+        )
     existing = next(each for each in (path.absolute(), *path.absolute().parents) if each.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise RecordError(f"cannot write a run in {path}: {existing} is not a writable folder. Use --out.")

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 
 from labctl.records.journal import Entry
 
-#: What a procedure adds to the summary.
-NOTE_KINDS = frozenset({"warning", "summary", "contrast", "result"})
+#: What a procedure adds to the summary and the products.
+NOTE_KINDS = frozenset({"warning", "summary", "contrast", "result", "product"})
 
 
 class Cue(NamedTuple):

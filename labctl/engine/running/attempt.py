@@ -1,7 +1,6 @@
 """One attempt at a run, new or resumed: from opening the bench to the report."""
 
 import contextlib
-import functools
 import math
 import time
 import traceback
@@ -16,7 +15,7 @@ from labctl.engine.bookkeeping.recorder import OnEvent, Recorder, emit
 from labctl.engine.control import Control
 from labctl.engine.resuming.history import History
 from labctl.engine.resuming.restoring import describe_hold, wait_out_hold
-from labctl.engine.running.ending import gather_summary, score_against_truth
+from labctl.engine.running.ending import gather_summary, keep_returned, score_against_truth
 from labctl.engine.running.outcome import RunOutcome, Status, is_fault
 from labctl.engine.running.signals import Interrupts
 from labctl.engine.scripting.lab import Lab
@@ -166,7 +165,7 @@ class Attempt:
         is_large = plan.settings.mirror.actuators_across >= _LARGE_MIRROR
         try:
             with contextlib.nullcontext() if is_large else sharing_cores():
-                sequencer.run_procedure(functools.partial(plan.script.function, lab, **arguments))
+                sequencer.run_procedure(lambda: keep_returned(lab, plan.script.function(lab, **arguments)))
             bench.laser.look_for_stop()
         finally:
             if bench.hold.reason:

@@ -1,18 +1,37 @@
-"""What follows a procedure: the score against a simulator's truth, and the summary."""
+"""What follows a procedure: what it returned, the score against a simulator's truth, and the summary."""
 
 from typing import Any
+
+import numpy as np
 
 from labctl.bench.assembly import is_simulated
 from labctl.bench.settings import BenchSettings
 from labctl.bench.truth import PupilTruth, Truth
 from labctl.engine.bookkeeping.recorder import Recorder
 from labctl.engine.resuming.history import step_times
-from labctl.engine.scripting.lab import KeptResult
+from labctl.engine.scripting.lab import RESERVED_KEYS, KeptResult, Lab
+from labctl.errors import RecordError
 from labctl.records.fits import Cards
 from labctl.records.folder import RunFolder
 from labctl.records.frames import axis_cards, band_cards
 from labctl.records.journal import Entry
 from labctl.records.result import StoredTruth, write_truth
+
+
+def keep_returned(lab: Lab, value: Any) -> None:
+    """It becomes the product `returned`, and its plain numbers and texts join the summary."""
+    if value is None:
+        return
+    try:
+        lab.keep("returned", value)
+        lab.log("What the procedure returned is kept as products/returned.npz.")
+    except RecordError as error:
+        lab.warn(f"What the procedure returned is not kept: {error}")
+    named = value if isinstance(value, dict) else {"returned": value}
+    scalars = {
+        str(key): item for key, item in named.items() if isinstance(item, str | int | float | np.number)
+    }
+    lab.summarize(**{key: item for key, item in scalars.items() if key not in RESERVED_KEYS})
 
 
 def score_against_truth(recorder: Recorder, entries: list[Entry]) -> dict[str, Any]:

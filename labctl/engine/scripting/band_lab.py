@@ -34,7 +34,7 @@ class BandLab(Lab):
     def progress(self, label: str, done: int, total: int) -> None:
         super().progress(f"{label} ({self._label})", done, total)
 
-    def summarize(self, **values: Any) -> None:
+    def summarize(self, /, **values: Any) -> None:
         centre = {"wavelength_m": self.settings.optics.wavelength_m}
         self._sequencer.note("summary", values=plain(centre | values), band=self._label)
         if self._is_main:

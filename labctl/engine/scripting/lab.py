@@ -222,7 +222,7 @@ class Lab:
         if self._sequencer.note("contrast", **facts):
             self._recorder.emit("contrast", **facts)
 
-    def summarize(self, **values: Any) -> None:
+    def summarize(self, /, **values: Any) -> None:
         """Add to summary.json."""
         if reserved := sorted(RESERVED_KEYS & values.keys()):
             raise InputError(f"the summary's {reserved[0]!r} is the engine's. Choose another name.")
@@ -230,11 +230,13 @@ class Lab:
         self._sequencer.note("summary", values=plain(values))
 
     def keep(self, name: str, value: Any) -> None:
-        """Store a named product, for `RunFolder.load`."""
-        if not self._sequencer.is_replaying:
-            for folder in self._shelves():
-                folder.keep(name, value)
-            self._sequencer.note("product", name=name)
+        """Store a named product, for `RunFolder.load`. Earlier values of that name stay, for `load_all`."""
+        if self._sequencer.is_replaying:
+            return
+        for folder in self._shelves():
+            file = folder.product_path(name).name
+            folder.keep(name, value, sum(entry.get("file") == file for entry in self._sequencer.entries))
+            self._sequencer.note("product", name=name, file=file)
 
     def keep_result(
         self,
@@ -259,7 +261,7 @@ class Lab:
             write_result(
                 folder.result_path, estimate, pixels, detector_shape=shape, cards=self._cards, axes=cards
             )
-            folder.keep("result", kept)
+        self.keep("result", kept)
         self._sequencer.note("result")
 
     def keep_jones_pupil(self, pupil: JonesPupil) -> None:

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from labctl import system
 from labctl.errors import InputError
+from labctl.files.access import names_in
 from labctl.records.logbook import checked_tags
 from labctl.remote.addresses import DEFAULT_ADDRESS
 from labctl.remote.client.connection import Connection
@@ -158,7 +159,7 @@ class Client:
     def download(self, run: str, folder: str | Path) -> Path:
         """Copy a whole run into a folder that is new or empty, and return that folder."""
         target = Path(folder).absolute()
-        if target.exists() and any(target.iterdir()):
+        if names_in(target):
             raise InputError(f"{target} is not empty, and nothing is overwritten; choose another folder")
         # Under another name until it is whole, so that half a run never passes for a run.
         partial = target.with_name(f"{target.name}.partial-{os.getpid()}")
@@ -169,6 +170,8 @@ class Client:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(self.fetch(run, file["path"]))
         if target.exists():
+            for litter in list(target.iterdir()):
+                system.replace(litter, partial / litter.name)
             target.rmdir()
         system.replace(partial, target)
         return target

@@ -7,10 +7,12 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
+from labctl.bench.checking.survey import check_devices
 from labctl.bench.file.schema import bench_schema
 from labctl.bench.loading import builtin_benches, load_bench
-from labctl.bench.settings import BenchSettings
-from labctl.errors import InputError
+from labctl.bench.settings import ROLES, BenchSettings
+from labctl.engine.runner import run_procedure
+from labctl.errors import InputError, LabctlError
 from labctl.files.yaml_file import read_yaml
 from labctl.locations import shipped_folder
 from tests.commands import labctl
@@ -250,3 +252,16 @@ def test_init_gives_copies_that_extend_each_other_and_overwrites_nothing(tmp_pat
 def test_another_model_of_stage_inherits_no_port():
     settings = load_bench("hardware", {"analyzer.device.inserter": {"model": "by-hand"}})
     assert settings.analyzer.device.model_dump()["inserter"] == {"model": "by-hand"}
+
+
+@pytest.mark.parametrize("optics", ["{wavelength_m: 1.0e-6}", "{}"])
+def test_a_file_that_inherits_the_filter_of_hardware_unawares_is_told_what_to_set(tmp_path, optics):
+    """With the first release's wavelength it is out of range, and without, it cannot be reached."""
+    path = tmp_path / "lab.yaml"
+    devices = "".join(f"{role}: {{device: {{backend: simulated}}}}\n" for role in ROLES)
+    path.write_text(f"extends: hardware\noptics: {optics}\n{devices}")
+    with pytest.raises(LabctlError, match=r"write `filter: null`.*optics\.wavelength_m.*occulter"):
+        run_procedure(lambda lab: None, path, out=tmp_path / "run")
+    assert "`filter: null`" in check_devices(load_bench(path))[-1].text
+    path.write_text(path.read_text() + "filter: null\n")
+    assert run_procedure(lambda lab: None, path, out=tmp_path / "run", report=False).status == "completed"

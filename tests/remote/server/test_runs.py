@@ -24,6 +24,8 @@ def test_a_run_is_made_listed_and_fetched(served, client, tmp_path):
     assert (listed["procedure"], listed["status"], listed["contrast"]) == ("count", "completed", 1e-6)
     source = served.runs / job["run"]
     (source / "large.bin").write_bytes(os.urandom(2 * wire.MAX_CHUNK_BYTES + 5))
+    (tmp_path / "copy").mkdir()
+    (tmp_path / "copy" / ".DS_Store").touch()
     copy = client.download(job["run"], tmp_path / "copy")
     assert json.loads((copy / "run.json").read_text())["seed"] == 5
     for name in ("large.bin", "frames/000002.fits", "journal.jsonl", "report.html"):
