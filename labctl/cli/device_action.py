@@ -1,8 +1,6 @@
 """A device's method, called from words on a command line, here or through a server."""
 
-import contextlib
 import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +9,13 @@ import typer
 from pydantic import ValidationError
 
 from labctl.arrays import RealArray
-from labctl.bench.band import Band
-from labctl.bench.devices import Frame
-from labctl.bench.guard.light import StageState
 from labctl.cli import remote_text as text
 from labctl.cli.assignments import parse_value
 from labctl.errors import InputError, LabctlError
 from labctl.files.array_file import detect_format
 from labctl.records import frames
-from labctl.records.fits import Cards
 from labctl.remote.direct import Devices
+from labctl.remote.loose_frames import origin_cards, save_frame
 from labctl.remote.server.requests import METHODS, DeviceCommand
 from labctl.remote.server.setup import DEVICES
 
@@ -68,7 +63,7 @@ class DeviceAction:
         result = devices.call(self.role, self.action, **self._arguments)
         if self.action == "read_surface_m":
             if self._out is not None and self._writes_fits:
-                frames.write_surface(self._out, result, _origin_cards(devices))
+                frames.write_surface(self._out, result, origin_cards(devices))
             self._show_array(result)
         elif result is None and self._method.needs_operator:
             _say("Done.")
@@ -103,10 +98,10 @@ class DeviceAction:
         return arguments
 
     def _expose(self, devices: Devices) -> None:
-        before_w = _monitor_w(devices) if self._writes_fits else math.nan
-        frame = devices.call("camera", "expose", **self._arguments)
         if self._out is not None and self._writes_fits:
-            _write_frame(self._out, frame, devices, before_w)
+            frame = save_frame(devices, self._out, **self._arguments)
+        else:
+            frame = devices.call("camera", "expose", **self._arguments)
         self._show_array(frame.counts)
 
     def _show_array(self, values: RealArray) -> None:
@@ -132,40 +127,3 @@ def load_surface_m(path: Path) -> RealArray:
 
 def _say(line: str) -> None:
     typer.echo(text.printable(line))
-
-
-def _monitor_w(devices: Devices) -> float:
-    with contextlib.suppress(InputError):  # A server may have only the camera.
-        return float(devices.call("monitor", "read_power_w"))
-    return math.nan
-
-
-def _origin_cards(devices: Devices) -> Cards:
-    return {**frames.origin_cards(devices.settings(), "", devices.is_simulated()), "RUNID": (None, "")}
-
-
-def _write_frame(path: Path, frame: Frame, devices: Devices, before_w: float) -> None:
-    """With the header of a run's frames."""
-    after_w, settings, states = _monitor_w(devices), devices.settings(), devices.states()
-    stored = frames.StoredFrame(
-        name=path.name,
-        counts=frame.counts,
-        exposure_s=frame.exposure_s,
-        region=frame.region,
-        power_w=(before_w + after_w) / 2,
-        power_before_w=before_w,
-        power_after_w=after_w,
-        started_s=frame.started_s,
-        purpose="",
-    )
-    laser = states.get("laser") or {}
-    stages = {role: StageState(**states.get(role) or {}) for role in ("polarizer", "analyzer")}
-    cards = {
-        **_origin_cards(devices),
-        **frames.device_cards(settings, laser.get("emitting"), laser.get("power_fraction"), **stages),
-        **frames.axis_cards(settings, *frame.region[:2]),
-    }
-    if settings.filter:
-        band = states.get("filter") or {}
-        cards |= frames.band_cards(Band(**band) if band.get("centre_m") else None)
-    frames.write_frame(path, stored, frame.counts, cards)

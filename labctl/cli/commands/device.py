@@ -79,6 +79,7 @@ def live(
     ] = None,
     port: shared.PagePort = 8751,
     seed: Seed = 0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the page saves frames.")] = Path(),
 ) -> None:
     """Stream the camera to a browser page for alignment, with the laser on at low power, until Ctrl-C."""
     from labctl.cli.device_action import load_surface_m
@@ -100,9 +101,14 @@ def live(
             client.laser.claim()
             client.mirror.claim()
         camera = LiveCamera(
-            devices, power_fraction=power, exposure_s=exposure, has_spots=spots, surface_m=surface_m
+            devices,
+            power_fraction=power,
+            exposure_s=exposure,
+            has_spots=spots,
+            surface_m=surface_m,
+            folder=out,
         )
-        held.enter_context(pages.showing(camera.page_state, FRAME_PERIOD_S / 2))
+        held.enter_context(pages.showing(camera.page_state, FRAME_PERIOD_S / 2, camera.ask))
         typer.echo(f"The laser is on at {100 * camera.power_fraction:g} % of full power, until Ctrl-C.")
         typer.echo(f"Open {pages.url}")
         camera.stream()

@@ -21,23 +21,21 @@ _ROUNDING_NOISE_COUNTS = 12**-0.5
 
 @dataclass(frozen=True)
 class Darks:
-    """Frames with the laser off: two short ones, which show the read noise, and a long one."""
+    """Frames with the laser off: two short ones, which show the read noise, and longer ones in order."""
 
     short: Frame
     repeated: Frame
-    long: Frame
+    longer: tuple[Frame, ...]
 
-    def counts(self, exposure_s: float) -> RealArray:
-        span_s = self.long.exposure_s - self.short.exposure_s
+    def at(self, exposure_s: float) -> tuple[RealArray, float]:
+        """The dark's counts, and the noise of one pixel in a frame from which they have been subtracted."""
+        long = next((each for each in self.longer if each.exposure_s >= exposure_s), self.longer[-1])
+        span_s = long.exposure_s - self.short.exposure_s
         share = (exposure_s - self.short.exposure_s) / span_s if span_s > 0 else 0.0
-        return np.asarray((1.0 - share) * self.short.counts + share * self.long.counts, dtype=float)
-
-    @property
-    def noise_counts(self) -> float:
-        """Of one pixel in a frame from which a dark has been subtracted."""
-        return max(
-            float(np.std(self.short.counts.astype(float) - self.repeated.counts)), _ROUNDING_NOISE_COUNTS
-        )
+        noise = float(np.std(self.short.counts.astype(float) - self.repeated.counts))
+        # Beyond the longest dark, its noise is magnified along with it.
+        noise = max(noise, _ROUNDING_NOISE_COUNTS) * math.sqrt(max(1.0, 1 - share + share**2))
+        return np.asarray((1.0 - share) * self.short.counts + share * long.counts, dtype=float), noise
 
 
 def longest_exposure_s(camera: CameraSettings) -> float:

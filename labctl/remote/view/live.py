@@ -1,22 +1,34 @@
 """Streams the camera for alignment: exposes, measures, and keeps the page's state."""
 
+import datetime
 import math
+import queue
 import time
-from typing import Any, NoReturn
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, Literal, NoReturn
 
 import numpy as np
+from pydantic import BaseModel, ValidationError
 
 from labctl.arrays import BooleanArray, RealArray
 from labctl.bench.devices import Frame
 from labctl.bench.layout.geometry import hole_pixels, openings
 from labctl.bench.limits import project_onto_limits
-from labctl.errors import DeviceError
+from labctl.errors import DeviceError, InputError, LimitError, RecordError
 from labctl.remote.direct import Devices
+from labctl.remote.loose_frames import save_frame
 from labctl.remote.view import alignment
 from labctl.remote.view.pictures import hole_outline, log_picture, signed_picture
 
 FRAME_PERIOD_S = 0.2
 _STALE_S = 5.0
+
+
+class _Request(BaseModel, extra="forbid", strict=True, allow_inf_nan=False):
+    action: Literal["exposure", "automatic", "power", "save"]
+    #: Seconds, or a fraction of full power.
+    value: float | None = None
 
 
 class LiveCamera:
@@ -30,6 +42,7 @@ class LiveCamera:
         exposure_s: float | None = None,
         has_spots: bool = False,
         surface_m: RealArray | None = None,
+        folder: Path = Path(),
     ) -> None:
         self._devices = devices
         self._settings = settings = devices.settings()
@@ -40,12 +53,16 @@ class LiveCamera:
         self._hole = hole_pixels(settings)
         self.power_fraction = settings.laser.min_power_fraction if power_fraction is None else power_fraction
         self._state: dict[str, Any] = {}
+        self._folder = folder.absolute()
+        self._requests: queue.SimpleQueue[tuple[_Request, Future[str]]] = queue.SimpleQueue()
 
         devices.call("laser", "set_emission", on=False)
         devices.call("laser", "set_power", fraction=self.power_fraction)
         shortest_s = settings.camera.min_exposure_s
-        longest_s = alignment.longest_exposure_s(settings.camera) if exposure_s is None else exposure_s
-        self._darks = alignment.Darks(*map(self._expose, (shortest_s, shortest_s, longest_s)))
+        # All are taken now, so that no request from the page ever switches the laser.
+        longer_s = sorted({alignment.longest_exposure_s(settings.camera), self._exposure_s})
+        short, repeated, *longer = map(self._expose, (shortest_s, shortest_s, *longer_s))
+        self._darks = alignment.Darks(short, repeated, tuple(longer))
         if surface_m is not None:
             devices.call("mirror", "apply", surface_m=surface_m)
         if has_spots:
@@ -61,17 +78,58 @@ class LiveCamera:
             raise DeviceError(f"the last frame is {age_s:.0f} s old")
         return state
 
+    def ask(self, body: bytes) -> str:
+        """From any thread. It waits for the one that streams, which alone commands the devices."""
+        try:
+            request = _Request.model_validate_json(body)
+        except ValidationError as error:
+            raise InputError(f"not understood: {error.errors()[0]['msg']}") from None
+        answer: Future[str] = Future()
+        self._requests.put((request, answer))
+        return answer.result()
+
     def stream(self) -> NoReturn:
         while True:
             began_s = time.monotonic()
+            self.answer_requests()
             self.take_frame()
             self._devices.wait(max(FRAME_PERIOD_S - (time.monotonic() - began_s), 0.0))
 
-    def take_frame(self) -> None:
+    def answer_requests(self) -> None:
+        """A refusal goes to the page. A device's fault ends the stream, as it does in any frame."""
+        for _ in range(self._requests.qsize()):
+            request, answer = self._requests.get()
+            try:
+                answer.set_result(self._obey(request))
+            except (InputError, LimitError, RecordError) as refusal:
+                answer.set_exception(refusal)
+
+    def _obey(self, request: _Request) -> str:
+        match request.action, request.value:
+            case "power", float(fraction):
+                self._devices.call("laser", "set_power", fraction=fraction)
+                return f"The power is set to {100 * fraction:g} %."
+            case "exposure", float(exposure_s):
+                # The guard has its say before anything changes.
+                frame = self._expose(exposure_s)
+                self._exposure_s, self._is_automatic = exposure_s, False
+                self.take_frame(frame)
+                return f"The exposure is fixed at {frame.exposure_s:.3g} s."
+            case "automatic", None:
+                self._exposure_s = min(self._exposure_s, alignment.longest_exposure_s(self._settings.camera))
+                self._is_automatic = True
+                return "The exposure is automatic."
+            case "save", None:
+                path = self._folder / f"live-{datetime.datetime.now():%Y%m%d-%H%M%S-%f}.fits"
+                self.take_frame(save_frame(self._devices, path, exposure_s=self._exposure_s))
+                return f"Saved {path}"
+        raise InputError("give a number for the exposure or the power, and for nothing else")
+
+    def take_frame(self, frame: Frame | None = None) -> None:
         settings = self._settings
-        frame = self._expose(self._exposure_s)
+        frame = frame or self._expose(self._exposure_s)
         power_w = self._devices.call("monitor", "read_power_w")
-        dark = self._darks.counts(frame.exposure_s)
+        dark, noise_counts = self._darks.at(frame.exposure_s)
         ceiling = settings.camera.saturation_counts
         # A pixel that the dark half fills is hot, and must not set the exposure.
         is_sound = dark < (np.median(dark) + ceiling) / 2
@@ -94,7 +152,7 @@ class LiveCamera:
             "surface_nm": signed_picture(1e9 * self._devices.call("mirror", "read_surface_m")),
             "devices": self._devices.states(),
             "alignment": {
-                **self._measure(frame, light, saturated, power_w),
+                **self._measure(frame, light, saturated, power_w, noise_counts),
                 "fill": fill,
                 "is_automatic": self._is_automatic,
                 "has_spots": self._has_spots,
@@ -106,10 +164,9 @@ class LiveCamera:
         return frame
 
     def _measure(
-        self, frame: Frame, light: RealArray, saturated: BooleanArray, power_w: float
+        self, frame: Frame, light: RealArray, saturated: BooleanArray, power_w: float, noise_counts: float
     ) -> dict[str, Any]:
         settings, camera = self._settings, self._settings.camera
-        noise_counts = self._darks.noise_counts
         peak = np.unravel_index(light.argmax(), light.shape)
         star = alignment.find_star(
             alignment.without_core(light, settings) if self._has_spots else light, noise_counts

@@ -88,7 +88,35 @@ function describeIntensity({ intensity, saturated_pixels }) {
   ];
 }
 
+async function ask(action, value) {
+  const tell = (text, isError) => {
+    setText("answer", text);
+    byId("answer").classList.toggle("refused", isError);
+  };
+  tell("Waiting for a frame to end…", false);
+  try {
+    const answer = await (await fetch("request", { method: "POST", body: JSON.stringify({ action, value }) })).json();
+    tell(answer.error ?? answer.done, "error" in answer);
+  } catch (error) {
+    tell(`labctl does not answer (${error.message})`, true);
+  }
+}
+
+// Until now they are no part of the page, which `labctl view` shares.
+function addControls(template) {
+  for (const form of template.content.querySelectorAll("form")) {
+    form.onsubmit = (event) => {
+      event.preventDefault();
+      ask(form.dataset.action, form.querySelector("input").valueAsNumber / form.dataset.scale);
+    };
+    const other = form.querySelector("button[data-action]");
+    other.onclick = () => ask(other.dataset.action);
+  }
+  template.replaceWith(template.content);
+}
+
 function showAlignment({ alignment, frame }) {
+  if (byId("controls")) addControls(byId("controls"));
   const { peak, fill, saturated_pixels, is_automatic } = alignment;
   const place = `x ${peak.pixel[1]}, y ${peak.pixel[0]}`;
   setRows("figures", [

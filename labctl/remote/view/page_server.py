@@ -1,6 +1,7 @@
-"""Serves the page and the state that it polls. The page only shows: it can command nothing."""
+"""Serves the page and the state that it polls. Only the alignment page may also send requests."""
 
 import contextlib
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -54,6 +55,7 @@ class PageServer(ThreadingHTTPServer):
             ) from None
         self.url = f"http://127.0.0.1:{self.server_port}/"
         self._describe: Callable[[], dict[str, Any]] = dict
+        self.ask: Callable[[bytes], str] | None = None
         self._fresh_s = 0.0
         self._lock = threading.Lock()
         self._state = b""
@@ -64,9 +66,14 @@ class PageServer(ThreadingHTTPServer):
         super().server_bind()
 
     @contextlib.contextmanager
-    def showing(self, describe: Callable[[], dict[str, Any]], fresh_s: float = 0.4) -> Iterator[None]:
+    def showing(
+        self,
+        describe: Callable[[], dict[str, Any]],
+        fresh_s: float = 0.4,
+        ask: Callable[[bytes], str] | None = None,
+    ) -> Iterator[None]:
         """Serve in the background. However many tabs are open, `describe` is called once in `fresh_s`."""
-        self._describe, self._fresh_s = describe, fresh_s
+        self._describe, self._fresh_s, self.ask = describe, fresh_s, ask
         threading.Thread(target=self.serve_forever, args=(0.05,), name="page server", daemon=True).start()
         try:
             yield
@@ -88,9 +95,28 @@ class _Handler(BaseHTTPRequestHandler):
     server: PageServer
     timeout = 10
 
+    def _is_to_this_computer(self) -> bool:
+        # A web site can point its own name at 127.0.0.1, and would then pass for the page.
+        return self.headers.get("Host", "").partition(":")[0] in ("127.0.0.1", "localhost")
+
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "")
+        if self.server.ask is None:
+            self.send_error(HTTPStatus.NOT_IMPLEMENTED, "This page only shows")
+        # A browser names the page that sent a request, and lets no script change that.
+        elif not (self._is_to_this_computer() and self.headers["Origin"] == f"http://{self.headers['Host']}"):
+            self.send_error(HTTPStatus.FORBIDDEN, f"Use the page at {self.server.url}")
+        elif self.path != "/request" or not re.fullmatch("[0-9]{1,3}", length):
+            self.send_error(HTTPStatus.BAD_REQUEST)
+        else:
+            try:
+                answer = {"done": self.server.ask(self.rfile.read(int(length)))}
+            except LabctlError as refusal:
+                answer = {"error": str(refusal)}
+            self._send(wire.dumps(answer), "application/json")
+
     def do_GET(self) -> None:
-        # A web site can point its own name at 127.0.0.1, and would then be allowed to read the page.
-        if self.headers.get("Host", "").partition(":")[0] not in ("127.0.0.1", "localhost"):
+        if not self._is_to_this_computer():
             self.send_error(HTTPStatus.FORBIDDEN, f"Open {self.server.url}")
         elif self.path == "/state.json":
             self._send(self.server.state(), "application/json")

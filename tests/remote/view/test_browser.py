@@ -131,3 +131,28 @@ def test_the_alignment_page_marks_the_star_and_zooms(small_bench, tmp_path):
         until(lambda: star_to_hole() == pytest.approx(whole * 2**0.5, rel=0.05))
         page.locator("#frame").dblclick()
         until(lambda: star_to_hole() == pytest.approx(whole, rel=0.05))
+
+
+def test_the_alignment_page_commands_and_another_page_cannot(small_bench, tmp_path):
+    from playwright.sync_api import expect
+
+    with page_command("live", "--bench", small_bench, "--out", tmp_path) as (_, url), browsing(url) as page:
+        for label, value, place, shown in (
+            ("Power", "2", "#devices", "ON, set to 2 %"),
+            ("Power", "90", "#answer", "refused"),
+            ("Exposure", "0.002", "#figures", "0.002 s, fixed"),
+        ):
+            page.get_by_label(label).fill(value)
+            page.get_by_label(label).press("Enter")
+            expect(page.locator(place)).to_contain_text(shown)
+        page.get_by_text("Save a frame").click()
+        expect(page.locator("#answer")).to_contain_text(f"Saved {tmp_path}")
+        page.get_by_role("button", name="Automatic").click()
+        expect(page.locator("#figures")).to_contain_text("automatic")
+
+        (tmp_path / "other.html").write_text(f"<form method=post action={url}request><button>Go</button>")
+        other = page.context.browser.new_page()
+        other.goto((tmp_path / "other.html").as_uri())
+        with other.expect_response(f"{url}request") as sent:
+            other.locator("button").click()
+        assert sent.value.status == 403 and len(list(tmp_path.glob("*.fits"))) == 1

@@ -1,22 +1,27 @@
 """`labctl live`: what it measures, and how it ends."""
 
+import contextlib
 import http.client
 import json
 import signal
+from concurrent.futures import ThreadPoolExecutor, wait
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from scipy.special import j1
 
 from labctl.bench.assembly import open_bench
+from labctl.bench.devices import Frame
 from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.loading import load_bench
 from labctl.engine.running.ownership import own_bench
 from labctl.errors import DeviceError, LimitError
 from labctl.remote.direct import LocalDevices
-from labctl.remote.view.alignment import find_star
+from labctl.remote.view.alignment import Darks, find_star
 from labctl.remote.view.live import LiveCamera
+from labctl.remote.view.page_server import PageServer
 from tests.remote.served import Served, page_command
 
 
@@ -95,6 +100,74 @@ def test_saturation_darkness_and_too_much_power_are_each_told(small_bench):
         assert figures["star_pixel"] is None and figures["intensity"] is None
         with pytest.raises(LimitError, match="max_open_power_fraction"):
             LiveCamera(devices, power_fraction=0.9)
+
+
+def test_beyond_the_longest_dark_the_stated_noise_grows_as_the_true_one_does():
+    random = np.random.default_rng(0)
+
+    def frame(exposure_s):
+        return Frame(random.normal(100 + 7 * exposure_s, 3, (200, 200)), exposure_s, None, 0.0)
+
+    darks = Darks(frame(0.01), frame(0.01), (frame(0.1), frame(1.0)))
+    for exposure_s in (0.1, 1.0, 20.0):
+        dark, noise = darks.at(exposure_s)
+        assert np.sqrt(np.mean((frame(exposure_s).counts - dark) ** 2)) == pytest.approx(noise, rel=0.03)
+
+
+@pytest.fixture
+def asking(small_bench, tmp_path):
+    with (
+        open_bench(load_bench(small_bench)) as bench,
+        PageServer(0) as pages,
+        ThreadPoolExecutor(1) as browser,
+    ):
+        camera = LiveCamera(LocalDevices(bench), folder=tmp_path)
+
+        def post(request, headers):
+            with contextlib.closing(http.client.HTTPConnection(*pages.server_address)) as connection:
+                connection.request("POST", "/request", json.dumps(request), headers)
+                response = connection.getresponse()
+                return json.load(response) if response.status == 200 else response.status
+
+        def ask(action, value=None, headers=None):
+            headers = {"Origin": pages.url.rstrip("/")} if headers is None else headers
+            answer = browser.submit(post, {"action": action, "value": value}, headers)
+            while not wait([answer], 0.01).done:
+                camera.answer_requests()
+            camera.take_frame()
+            return answer.result()
+
+        with pages.showing(camera.page_state, ask=camera.ask):
+            yield bench, camera, ask
+
+
+def test_the_page_sets_exposure_and_power_within_the_guard_s_limits_and_saves_frames(asking, tmp_path):
+    bench, camera, ask = asking
+    assert "done" in ask("power", 0.02) and "done" in ask("exposure", 0.002)
+    assert "max_open_power_fraction" in ask("power", 0.9)["error"]
+    assert "max_exposure_s" in ask("exposure", 1e9)["error"]
+    for action, value in (("power", None), ("power", True), ("power", np.nan), ("save", "../x"), ("on", 1)):
+        assert "error" in ask(action, value)
+    header = fits.getheader(ask("save")["done"].removeprefix("Saved "))
+    assert (header["EXPTIME"], header["LASERPWR"], header["LASERON"]) == (0.002, 0.02, True)
+    assert ask("save") != ask("save") and len(list(tmp_path.glob("live-*.fits"))) == 3
+    bench.laser.set_emission(False)
+    assert all("done" in ask(*each) for each in (("power", 0.03), ("exposure", 1), ("automatic",)))
+    assert camera.page_state()["alignment"]["is_automatic"] and not bench.laser.is_emitting()
+
+
+def test_a_request_from_another_page_is_refused(asking):
+    bench, _, ask = asking
+    before = bench.laser.power_fraction()
+    for headers in (
+        {},
+        {"Origin": "null"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Origin": "http://other.invalid"},
+        {"Origin": "http://other.invalid", "Host": "other.invalid"},
+    ):
+        assert ask("power", 0.05, headers) == 403
+    assert bench.laser.power_fraction() == before
 
 
 def page_state(url):
