@@ -4,7 +4,8 @@ To pin a new release, add its public names below and run
 `python -m tests.promises.public_surface > tests/promises/surface-VERSION.json`.
 
 Each thing is described in the same terms: the `names` that it offers, those that go by position in
-`order`, those that are `required`, and the `lowest` and `highest` value of each number.
+`order`, those that are `required`, and the `lowest` and `highest` value of each number. A built-in bench
+has `values`, defaults included, and the keys that it `sets` to something else.
 """
 
 import enum
@@ -20,6 +21,7 @@ from pathlib import Path
 import typer
 
 from labctl.bench.assembly import open_bench
+from labctl.bench.backend import chosen_backend
 from labctl.bench.loading import builtin_benches, load_bench
 from labctl.bench.settings import BenchSettings
 from labctl.cli.main import build_app
@@ -45,9 +47,9 @@ CALLED = {
     "labctl.records.folder": "RunFolder",
     "labctl.remote": "Client Event",
     "labctl.steps": "calibrate measure_contrast dig_dark_hole insert_polarizers refine_model probe regress "
-    "split_light Digging Probes",
+    "split_light Digging Probes calibrate_bands find_mirror_sign measure_jones_pupil check_prediction",
     # The copies of the built-in scripts that `labctl init` hands out use it.
-    "labctl.steps.parameters": "check_parameters",
+    "labctl.steps.parameters": "check_parameters require_fitted_optics",
     "labctl.study.runner": "run_study",
 }
 #: Keywords of those that the manual does not offer.
@@ -60,14 +62,16 @@ PRIVATE_KEYWORDS = {
 #: What programs catch, or write in annotations.
 NAMED = {
     "labctl.analysis": "Flag",
+    "labctl.bench.backend": "BackendContext",
     "labctl.bench.settings": "BenchSettings",
-    "labctl.engine": "Lab",
+    "labctl.engine": "Lab Flat",
     "labctl.errors": "LabctlError InputError LimitError DeviceError UnsafeError MeasurementError RecordError "
     "Aborted",
     "labctl.remote": "RemoteError NoAnswerError RestartedError BusyError StoppedError LeaseError DeniedError",
-    "labctl.steps": "Calibration Method Restoration",
+    "labctl.steps": "Calibration Hole Method Restoration",
     "labctl.steps.parameters": "TargetContrast MaxIterations Regularisation StartFrom Photons Candidates "
-    "ProbeCount Pairs PairContrast OffsetDegrees",
+    "ProbeCount Pairs PairContrast OffsetDegrees Wavelengths MethodChoice RestoreChoice Split Patterns "
+    "Predict",
 }
 #: What programs are handed, with the members that they may use.
 MEMBERS = {
@@ -76,10 +80,11 @@ MEMBERS = {
     "reduced_chi_square_limit scaled_reduced_chi_square measured_intensity_mean measured_intensity_variance "
     "reference_intensity_mean reference_intensity_variance",
     "labctl.bench.backend:BackendContext": "role settings clock seed attempt ask shared",
+    "labctl.bench.devices:WatchedStage": "turn_span_deg rotate_watched",
     "labctl.engine.runner:RunOutcome": "folder status summary error",
     "labctl.engine.control:Control": "pause resume abort answer state prompt",
     "labctl.records.folder:RunFolder": "description summary journal result truth frame_names frame surface_m "
-    "load",
+    "load load_all",
     "labctl.steps:Hole": "surface_m pixels contrast field is_dark",
 }
 #: Functions, with the members of what they return.
@@ -98,14 +103,15 @@ DEVICES = {
     "analyzer": ("PolarizerStage", STAGE),
     "laser": ("Laser", "set_emission is_emitting set_power power_fraction is_interlock_closed"),
     "monitor": ("PowerMonitor", "read_power_w"),
+    "filter": ("TunableFilter", "set_band band"),
 }
 LAB = (
     "clock take_frame ask log progress warn report_contrast summarize keep keep_result check_on_resume "
-    "settings seed attempt folder bench_fingerprint"
+    "settings seed attempt folder bench_fingerprint devices bench_time_s"
 )
 CLIENT = (
     "status snapshot procedures queue runs files submit resume_run cancel wait pause resume abort answer "
-    "emergency_stop reset fetch download events close __enter__"
+    "emergency_stop reset fetch download events settings close __enter__"
 )
 
 
@@ -225,7 +231,7 @@ def _add_names(surface):
 
 
 def _add_objects(surface, bench_file):
-    settings = load_bench(bench_file)
+    settings = load_bench(bench_file, {"filter.device.backend": "simulated"})
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "show.py")
         script.write_text("def procedure(lab):\n    raise RuntimeError(lab)\n")
@@ -253,6 +259,8 @@ def _add_objects(surface, bench_file):
 
 def _add_files(surface):
     surface["built-in benches"]["names"] = builtin_benches()
+    for name in builtin_benches():
+        surface[f"built-in bench {name}"] |= describe_bench(load_bench(name))
     surface.add_model("bench file", BenchSettings)
     surface.add_model("bench file.simulation", entry_points(group="labctl.simulation")["settings"].load())
     for backend in entry_points(group="labctl.backends"):
@@ -260,6 +268,30 @@ def _add_files(surface):
     surface.add_model("study file", Design)
     for name in script_paths():
         surface.add_model(f"procedure {name}", load_script(name).parameters)
+
+
+def _leaves(value, key):
+    if isinstance(value, list | tuple) and any(isinstance(item, dict) for item in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {key[1:]: value.name if isinstance(value, Path) else json.loads(json.dumps(value))}
+    return {at: leaf for name, item in value.items() for at, leaf in _leaves(item, f"{key}.{name}").items()}
+
+
+def bench_values(settings, **how):
+    """By dotted key, with the simulation and each backend's options as they are validated."""
+    content = settings.model_dump(**how)
+    simulation = entry_points(group="labctl.simulation")["settings"].load()
+    content["simulation"] = simulation.model_validate(settings.simulation).model_dump(**how)
+    for role in settings.roles:
+        section = settings.device_sections[role]
+        options = chosen_backend(role, section)[1].model_dump(**how)
+        content.setdefault(role, {})["device"] = {"backend": section.backend, **options}
+    return _leaves(content, "")
+
+
+def describe_bench(settings):
+    return {"values": bench_values(settings), "sets": sorted(bench_values(settings, exclude_defaults=True))}
 
 
 def _add_protocol(surface):

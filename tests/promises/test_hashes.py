@@ -11,8 +11,11 @@ from labctl.bench.settings import BenchSettings
 from labctl.engine.bookkeeping.provenance import bench_fingerprint
 from labctl.instrument.nominal import model_hash
 
-# As labctl 1.0 computed them, with seed 7.
+# As the release that brought each bench computed them, with seed 7.
 RELEASED = {
+    "apodized": ("5d7360d3d1539f0a", "41922ff2ff1f03317486d0d1cda612e1492d2e287f53e291a11298c4ed8871f8"),
+    "laboratory": ("b005ac65d8c8957a", "fa77696f6fc8291f60cf440a4bce829cc2f735c60b3a131f3cfef49c77537c67"),
+    "vortex": ("adcaf3416a04c9f8", "071420acc890d607c163c63b1777a45abf4bed4ac28de1bc644dec9ee7dd6dd2"),
     "large": ("084351353a5568ff", "2d1ba077bfcbd95e455bf201c0f98843a61cc646dec9072b8e508047151c2d3f"),
     "paper": ("f82131c240905ab5", "14572d2996bb6f815d71e0584a63a0ef0ad27cf79022c543004b3f5bffcd2183"),
     "realistic": ("5d59515885681e5c", "eb7d23d86ac2b02d3000dbfc11c13febafb8af9b9f9ae6116c046e454ea495e9"),

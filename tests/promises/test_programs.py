@@ -1,12 +1,16 @@
-"""A program written against a release keeps working in every later one. Never edit a surface file."""
+"""A program written against a release keeps working in every later one. Never edit a surface file.
+
+1.0 is commit 3465acb and 1.1 is ed72556, though both call themselves 1.0.0.
+"""
 
 import json
 from pathlib import Path
 
 import pytest
 
+from labctl.bench.loading import load_bench
 from labctl.engine.scripting.scripts import load_script
-from tests.promises.public_surface import Surface, describe
+from tests.promises.public_surface import Surface, describe, describe_bench
 
 RELEASES = sorted(Path(__file__).parent.glob("surface-*.json"))
 
@@ -22,6 +26,11 @@ def breaks(released, present):
             yield f"{label} now requires `{name}`"
         if (order := old.get("order", [])) != new.get("order", [])[: len(order)]:
             yield f"{label} no longer takes {order} by position"
+        for key, value in old.get("values", {}).items():
+            if (now := new["values"].get(key, "gone")) != value:
+                yield f"{label} has changed {key} from {value} to {now}"
+        if "values" in old:
+            yield from (f"{label} now sets {key}" for key in new["sets"] if key not in old["values"])
         for side, sign in (("lowest", 1), ("highest", -1)):
             for name, limit in old.get(side, {}).items():
                 if sign * new.get(side, {}).get(name, limit) > sign * limit:
@@ -64,3 +73,20 @@ def test_the_check_tells_an_addition_from_a_break(later, is_break):
     released.add_signature("step", lambda lab, count=3, *, seed=0: None)
     present.add_signature("step", later)
     assert any(breaks(released, present)) == is_break
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"optics.wavelength_m": 1e-6},
+        {"filter": None},
+        {"laser.device.timeout_s": 7},
+        {"simulation.camera.read_noise_e": 2},
+        {"optics.field_stop": {"shape": "circle", "width_m": 1e-3}},
+        {"procedures.dark-hole.max_iterations": 3},
+    ],
+)
+def test_the_check_sees_any_change_to_a_built_in_bench(change):
+    released = json.loads(json.dumps({"hardware": describe_bench(load_bench("hardware"))}))
+    assert not any(breaks(released, {"hardware": describe_bench(load_bench("hardware"))}))
+    assert any(breaks(released, {"hardware": describe_bench(load_bench("hardware", change))}))
