@@ -19,8 +19,14 @@ from labctl.engine.control import ABORTED_STATUS, Control
 from labctl.engine.running.outcome import RunOutcome, is_fault
 from labctl.errors import Aborted, InputError
 
-_BAND_FIGURES = ("contrast", "cross_contrast", "relative_sigma", "relative_error")
+_BAND_FIGURES = ("contrast", "cross_contrast", "relative_sigma", "relative_error", "jones_relative_sigma")
 _NOT_LISTED = ("format_version", "status", "error", "procedure", "bench", "seed")
+#: The built-in steps' figures that nobody acts on. Where one matters, a warning says so.
+_DETAILS = (
+    *("contrast_without_polarizers", "contrast_on_insertion", "contrast_near_crossed", "pair_contrast"),
+    *("cycles", "drift_per_hour", "reduced_chi_square", "degrees_of_freedom", "model_error"),
+    *("model_contradicted", "may_be_conjugated"),
+)
 _STATE_TEXTS = {
     "pause": "Pausing after this step ({who}).",
     "paused": "Paused, with the devices as they are. Ctrl-Z, or removing the PAUSE file, goes on.",
@@ -33,8 +39,8 @@ _FIRST_CTRL_C = "Stopping after this step (Ctrl-C). Ctrl-C again stops at once."
 class RunDisplay:
     """Handles a run's events. A terminal gets a moving bar; a log file gets plain lines."""
 
-    def __init__(self, control: Control) -> None:
-        self._control = control
+    def __init__(self, control: Control, is_verbose: bool) -> None:
+        self._control, self._is_verbose = control, is_verbose
         self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
@@ -76,7 +82,7 @@ class RunDisplay:
             self._bar.update(self._task, description=self._label, completed=data["done"], total=data["total"])
         elif kind == "contrast":
             say(_contrast_line(data["iteration"], data["contrast"], self._console.encoding))
-        elif kind == "log":
+        elif kind == "log" and (self._is_verbose or not data.get("is_detail")):
             is_warning = data["level"] == "warning"
             say(
                 f"warning: {data['text']}" if is_warning else data["text"],
@@ -137,11 +143,11 @@ def shown(path: str | Path) -> str:
     return system.quoted(text)
 
 
-def drive(start: Start) -> None:
+def drive(start: Start, is_verbose: bool) -> None:
     """Show a run to its end, print how it ended, and set the exit status."""
     control = Control()
     control.passes_signals_on, control.has_operator = False, os.isatty(0)
-    display = RunDisplay(control)
+    display = RunDisplay(control, is_verbose)
 
     def on_interrupt(number: int, frame: object) -> None:
         # During the run the engine has Ctrl-C. After it, none may cut off the advice on how to go on.
@@ -150,7 +156,7 @@ def drive(start: Start) -> None:
 
     previous = signal.signal(signal.SIGINT, on_interrupt)
     try:
-        _conclude(_show_run(start, control, display))
+        _conclude(_show_run(start, control, display), is_verbose)
     except typer.Exit:
         if control.aborted_by == system.signal_name(signal.SIGINT):
             system.end_as_interrupted()
@@ -170,9 +176,9 @@ def _show_run(start: Start, control: Control, display: RunDisplay) -> RunOutcome
         display.close()
 
 
-def _conclude(outcome: RunOutcome) -> None:
+def _conclude(outcome: RunOutcome, is_verbose: bool) -> None:
     if outcome.status == "completed":
-        _print_summary(outcome)
+        _print_summary(outcome, _NOT_LISTED if is_verbose else _NOT_LISTED + _DETAILS)
         return
     word = "aborted" if outcome.status == "aborted" else "error"
     is_safe = outcome.status == "aborted"
@@ -185,14 +191,14 @@ def _conclude(outcome: RunOutcome) -> None:
     raise typer.Exit(ABORTED_STATUS if outcome.status == "aborted" else 1)
 
 
-def _print_summary(outcome: RunOutcome) -> None:
+def _print_summary(outcome: RunOutcome, hidden: tuple[str, ...]) -> None:
     summary = outcome.summary
     run = summary.get("run", {})
     print(f"\nCompleted in {run['duration_s']:.1f} s, with {run['frames']} frames." if run else "Completed.")
     scalars = {
         key.replace("_", " "): value
         for key, value in summary.items()
-        if key not in _NOT_LISTED and isinstance(value, str | int | float)
+        if key not in hidden and isinstance(value, str | int | float)
     }
     for key, value in scalars.items():
         text = ("yes" if value else "no") if isinstance(value, bool) else value
@@ -204,7 +210,8 @@ def _print_summary(outcome: RunOutcome) -> None:
         figures = [
             f"{key.replace('_', ' ')} {band[key]:.3g}" for key in _BAND_FIGURES if band.get(key) is not None
         ]
-        print(f"  {label}: {', '.join(figures)}")
+        if figures:
+            print(f"  {label}: {', '.join(figures)}")
     for warning in summary.get("warnings", ()):
         print(f"warning: {warning}")
     report = outcome.folder / "report.html"

@@ -54,7 +54,7 @@ def without_dropouts(
         return frames
     kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])
     lost = abs(rates[1] - rates[0]) / max(map(abs, rates))
-    lab.log(
+    lab.detail(
         f"The camera saw {100 * lost:.0f} % less light than the monitor implies in "
         f"{', '.join(frame.name for frame in dim)}: taking that light again."
     )

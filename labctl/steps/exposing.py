@@ -97,7 +97,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
                     f"laser power and the camera's shortest exposure, {single.exposure_s:.2g} s "
                     f"({frame.name}). Attenuate the beam, and check that the star is behind the occulter."
                 )
-            lab.log(f"{frame.name} is saturated: taking it again with less light.")
+            lab.detail(f"{frame.name} is saturated: taking it again with less light.")
             counts_per_joule = 8 * headroom / single.energy_j
             continue
         frames.append(frame)
@@ -229,5 +229,5 @@ def steady_frame(
         problem = (
             f"the laser dropped out: the monitor read {low_w:.2g} W and {high_w:.2g} W around {frame.name}"
         )
-        lab.log(f"Taking the frame again, because {problem}.")
+        lab.detail(f"Taking the frame again, because {problem}.")
     raise MeasurementError(f"{problem}. {_LASER_CURE}")

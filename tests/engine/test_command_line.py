@@ -209,3 +209,21 @@ def test_assignments():
     for wrong in (["a"], ["a=1", "a=2"], ["a=[1"]):
         with pytest.raises(InputError):
             parse_assignments(wrong)
+
+
+@pytest.mark.parametrize("is_verbose", [False, True])
+def test_details_are_in_the_journal_and_on_the_terminal_only_with_verbose(small_bench, tmp_path, is_verbose):
+    arguments = ("--bench", small_bench.with_name("small-realistic.yaml"), "--out", "run", "--no-report")
+    script = write_script(
+        tmp_path,
+        """
+        from labctl import steps
+        def procedure(lab):
+            steps.calibrate(lab, "camera")
+            lab.summarize(cycles=4, mine=5)
+        """,
+    )
+    shown = labctl(tmp_path, "run", script, *arguments, *["--verbose"] * is_verbose).stdout
+    assert "Taking the camera calibration: none is stored." in shown and "mine" in shown
+    assert (".npz" in shown) == ("cycles" in shown) == is_verbose
+    assert any(".npz" in entry.get("text", "") for entry in journal(tmp_path / "run"))

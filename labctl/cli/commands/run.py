@@ -8,6 +8,10 @@ import typer
 from labctl.cli.logbook import FirstNote, Tags
 
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
+Verbose = Annotated[
+    bool,
+    typer.Option("--verbose", "-v", help="Also show each retaken frame, each stored file and every figure."),
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -31,6 +35,7 @@ def run(
     tag: Tags = None,
     note: FirstNote = "",
     report: Report = True,
+    verbose: Verbose = False,
 ) -> None:
     """Run a procedure. Ctrl-C stops after the step, twice at once; Ctrl-Z pauses and goes on."""
     from labctl.cli.assignments import parse_assignments
@@ -51,7 +56,8 @@ def run(
             control=control,
             on_event=display,
             report=report,
-        )
+        ),
+        verbose,
     )
 
 
@@ -66,6 +72,7 @@ def resume(
     ] = None,
     script: Annotated[Path | None, typer.Option(help="The script, if it has moved.")] = None,
     report: Report = True,
+    verbose: Verbose = False,
 ) -> None:
     """Finish a run that crashed, failed or was stopped."""
     from labctl.cli.terminal import drive
@@ -80,5 +87,6 @@ def resume(
             control=control,
             on_event=display,
             report=report,
-        )
+        ),
+        verbose,
     )

@@ -25,11 +25,8 @@ class BandLab(Lab):
         folder = self._recorder.folder
         return [folder.in_band(self._label), *[folder] * self._is_main]
 
-    def log(self, text: str) -> None:
-        super().log(f"{self._label}: {text}")
-
-    def warn(self, text: str) -> None:
-        super().warn(f"{self._label}: {text}")
+    def _say(self, kind: str, text: str, **how: Any) -> None:
+        super()._say(kind, f"{self._label}: {text}", **how)
 
     def progress(self, label: str, done: int, total: int) -> None:
         super().progress(f"{label} ({self._label})", done, total)

@@ -204,13 +204,19 @@ class Lab:
         return float(self._sequencer.call("bench_time_s", lambda: self._sequencer.bench_time_s))
 
     def log(self, text: str) -> None:
-        if self._sequencer.note("log", text=str(text)):
-            self._recorder.emit("log", level="info", text=str(text))
+        self._say("log", str(text), level="info")
+
+    def detail(self, text: str) -> None:
+        """A line that needs nothing of the operator. The terminal shows it only with --verbose."""
+        self._say("log", str(text), level="info", is_detail=True)
 
     def warn(self, text: str) -> None:
         """Say it now, and again in the summary, the report and the exit message."""
-        if self._sequencer.note("warning", text=str(text)):
-            self._recorder.emit("log", level="warning", text=str(text))
+        self._say("warning", str(text), level="warning")
+
+    def _say(self, kind: str, text: str, **how: Any) -> None:
+        if self._sequencer.note(kind, text=text):
+            self._recorder.emit("log", text=text, **how)
 
     def progress(self, label: str, done: int, total: int) -> None:
         if not self._sequencer.is_replaying:

@@ -37,7 +37,7 @@ class Reporter:
         elif kind == "contrast":
             self._contrasts.append(data)
             self.report(contrast=data["contrast"])
-        elif kind == "log":
+        elif kind == "log" and not data.get("is_detail"):
             self._note(data["text"], data["level"])
         elif kind == "job":
             reason = f" ({data['error']})" if data["error"] else ""

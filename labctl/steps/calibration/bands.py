@@ -43,7 +43,9 @@ def calibrate_bands(
             name = "polarized_optics" if polarizers_in else "optics"
             in_band.summarize(**{f"{name}_reused": response is not None})
             if response is None:
-                in_band.log("The fit of the optics does not predict this band's images: fitting them here.")
+                in_band.detail(
+                    "The fit of the optics does not predict this band's images: fitting them here."
+                )
                 response = calibrate_optics(in_band, instrument)
             in_band.keep(f"calibration_{name.replace('_', '-')}", response)
             bands[index] = band.using(replace(instrument, response=response), polarizers_in)

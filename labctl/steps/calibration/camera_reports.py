@@ -93,7 +93,9 @@ def with_timing(lab: Lab, instrument: Instrument) -> CameraCalibration:
     timing, misfit = fit_timing(*series.extended_to(_TIMING_FRAMES), lambda each_s: series.taken(each_s)[1])
     if timing != ExposureTiming():
         steps = f"go in steps of {1e6 * timing.step_s:.4g} µs, and " if timing.step_s else ""
-        lab.log(f"The camera's exposures {steps}differ by {1e6 * timing.offset_s:+.3g} µs from its reports.")
+        lab.detail(
+            f"The camera's exposures {steps}differ by {1e6 * timing.offset_s:+.3g} µs from its reports."
+        )
     if misfit > _POOR_TIMING:
         lab.warn(
             f"The light in exposures of {shortest_s:.2g} to {longest_s:.2g} s scatters by {100 * misfit:.2g} "

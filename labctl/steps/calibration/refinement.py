@@ -71,6 +71,6 @@ def refine_optics(lab: Lab, instrument: Instrument, hole: Hole) -> Response | No
     lab.summarize(
         refinement={"held_out_misfit_before": before, "held_out_misfit_after": after, "kept": after < before}
     )
-    lab.log(f"Refining takes the misfit of held-out frames from {before:.3g} to {after:.3g}.")
+    lab.detail(f"Refining takes the misfit of held-out frames from {before:.3g} to {after:.3g}.")
     lab.progress("Refining the model", 1, 1)
     return replace(instrument.response, optics=replace(refined, is_refined=True)) if after < before else None

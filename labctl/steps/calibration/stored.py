@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import field, make_dataclass
+from datetime import datetime
 from typing import Any, TypeVar
 
 from labctl.engine import Lab, step
@@ -75,7 +76,8 @@ class StoredCalibrations:
         value = check(known)
         if isinstance(value, str):
             return f"the stored one no longer holds, since {value}"
-        self._lab.log(f"Using the {kind.name} calibration of {self._usable.dates[kind.name]}.")
+        taken = datetime.fromisoformat(self._usable.dates[kind.name].replace("-", ""))
+        self._lab.log(f"Using the {kind.name} calibration of {taken:%Y-%m-%d %H:%M} UTC.")
         return value
 
     def _used(self, kind: Kind[Value], value: Value, date: str) -> Value:
@@ -111,7 +113,7 @@ def keep_calibration(lab: Lab, kind: Kind[Value], value: Value, is_refinement: b
         kind.name, lab.settings.name, store.fingerprint, taken_s, str(lab.folder), value, store.conditions
     )
     try:
-        lab.log(f"Stored {store.add(stored)}")
+        lab.detail(f"Stored {store.add(stored)}")
     except (OSError, RecordError) as error:
         lab.warn(f"The {kind.name} calibration could not be stored for later runs: {error}")
     return stored.date

@@ -70,7 +70,7 @@ def measure_turned(
         # A resume turns the stages back to their angles, but not to quite the same places.
         if images.stops[0][0].attempt == images.stops[-1][-1].attempt:
             return fit_turned(parallel, images, turned_deg)
-        lab.log("The images were interrupted: taking them again.")
+        lab.detail("The images were interrupted: taking them again.")
 
 
 def _take_images(

@@ -220,7 +220,7 @@ def dig(
         else:
             and_another = ", and the one before" if len(history) > done + 1 else ""
             seen = "it saturates the camera" if trial is None else f"{trial.contrast:.2e}"
-            lab.log(f"The hole got worse ({seen}): taking the step back{and_another}.")
+            lab.detail(f"The hole got worse ({seen}): taking the step back{and_another}.")
             history[done:] = [replace(iteration, is_kept=False) for iteration in history[done:]]
             caution += 1.0
             best = digger.revisited(best)

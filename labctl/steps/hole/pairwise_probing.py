@@ -92,7 +92,7 @@ def sense_field(
         try:
             return at(probe_contrast)
         except SaturationError:
-            lab.log("A probe saturates even the dimmest frame: taking a weaker one.")
+            lab.detail("A probe saturates even the dimmest frame: taking a weaker one.")
         return at(_WEAKER * probe_contrast)
 
     exposures = []

@@ -118,7 +118,7 @@ def probe_crossed(
         ambiguous = (estimate(tuple(shots)).flags & Flag.AMBIGUOUS) > 0
         if not ambiguous.any():
             break
-        lab.log(f"{ambiguous.sum()} pixels have two solutions: taking one more probe.")
+        lab.detail(f"{ambiguous.sum()} pixels have two solutions: taking one more probe.")
         cases = np.repeat(ambiguous, fields.shape[1])
         others = [number for number in range(probes.candidates) if number not in chosen]
         so_far = (given + terms[:, chosen].sum(axis=1))[:, cases]

@@ -73,7 +73,7 @@ def take_cycle(
             lab, station.calibration, angle_deg, chosen, photons=photons * share / len(probes), visit=number
         )
         if may_spoil and _was_paused(shots, last, scouted, photons / station.photons_per_s):
-            lab.log("The cycle was interrupted: mending the hole, and taking it again.")
+            lab.detail("The cycle was interrupted: mending the hole, and taking it again.")
             return _recovered(lab, station, last)
 
     stops = station.solved(surface_m, shots, scouted.extinction).stops

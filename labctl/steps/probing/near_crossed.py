@@ -144,7 +144,7 @@ def find_zero(lab: Lab, station: Station, surface_m: RealArray) -> float:
         station = station.centred(station.calibration.zero_deg - error_deg)
         if abs(error_deg) < angle_deg / 3:
             break
-        lab.log(f"The light puts crossed {-error_deg:+.2f}° from where the {turning_stage(lab)} had it.")
+        lab.detail(f"The light puts crossed {-error_deg:+.2f}° from where the {turning_stage(lab)} had it.")
     return station.calibration.zero_deg
 
 
@@ -184,5 +184,5 @@ def settle(lab: Lab, station: Station, surface_m: RealArray) -> Settled:
         surface_m, _ = station.mended(surface_m, now.field, _SETTLING_REGULARISATION[done])
     lab.progress("Mending the hole near crossed", rounds + 1, rounds + 1)
     assert best is not None
-    lab.log(f"Near crossed, the hole's dominant field has a contrast of {best.contrast:.1e}.")
+    lab.detail(f"Near crossed, the hole's dominant field has a contrast of {best.contrast:.1e}.")
     return best

@@ -42,7 +42,7 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
     offsets_deg = None if probes.offset_deg is None else tuple(np.ravel(probes.offset_deg).tolist())
     plan = plan_probing(seen, all_photons, offsets_deg, probes.pair_contrast)
     angles = ", ".join(f"±{angle:g}°" for angle in plan.angles_deg if angle > 0)
-    lab.log(f"Probing at {angles}, with probes of contrast {plan.pair_contrast:.1e}.")
+    lab.detail(f"Probing at {angles}, with probes of contrast {plan.pair_contrast:.1e}.")
 
     probing = replace(
         station.probing(settled.surface_m, ()),
