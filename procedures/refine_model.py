@@ -11,7 +11,7 @@ def procedure(
     lab: Lab,
     target_contrast: given.TargetContrast = 1e-10,
     start_from: given.StartFrom = None,
-    restore: steps.Restoration = "parallel",
+    restore: given.RestoreChoice = "parallel",
 ) -> None:
     calibration = steps.calibrate(lab)
     hole = steps.dig_dark_hole(lab, calibration, steps.Digging(target_contrast), start_from)

@@ -30,11 +30,14 @@ class CalibrationSettings(Section):
     folder: Path | None = None
     """Where calibrations are kept. By default, in the user's data folder."""
     max_age_h: float = Field(default=24.0, ge=0.0)
+    """An older calibration is taken again. Some kinds last a multiple of this."""
 
 
 class BenchSettings(Section):
     format_version: Literal[1] = 1
+    """The version of this format."""
     name: str = Field(pattern=r"^[\w][\w .+-]*$", max_length=80)
+    """Names the bench in runs, calibrations and its lock. Letters, digits, spaces and `_ . + -`."""
     optics: OpticsSettings
     hole: HoleSettings
     model: ModelFilesSettings | None = None
@@ -45,8 +48,9 @@ class BenchSettings(Section):
     analyzer: AnalyzerSettings
     laser: LaserSettings
     monitor: MonitorSettings = MonitorSettings()
+    """Null for a bench with no power monitor."""
     filter: FilterSettings | None = None
-    """A tunable filter behind the laser."""
+    """A tunable filter behind the laser. Null for a source with a fixed band."""
     devices: dict[str, DeviceSettings] = Field(default_factory=dict)
     """Further devices, such as a shutter, by the names that scripts use for them."""
     calibration: CalibrationSettings = CalibrationSettings()

@@ -33,6 +33,7 @@ class Design(Section):
     """A name in `set`, `grid` or a case is a parameter, or a bench key with dots; `a+b` sets both."""
 
     format_version: Literal[1] = 1
+    """The version of this format."""
     procedure: str
     """A built-in name or a script."""
     bench: str

@@ -43,7 +43,7 @@ class AberrationSettings(Section):
     relay_distance_m: float = Field(default=0.25, ge=0.0, le=5.0)
     """Its distance from the pupil."""
     phase_map: Path | None = None
-    """A measured wavefront error in radians, centred on the beam."""
+    """A measured wavefront error in radians, centred on the beam. NaN counts as 0."""
     amplitude_map: Path | None = None
     """A measured amplitude error a, where the field is 1 + a."""
     map_sample_m: float | None = Field(default=None, gt=0.0, le=0.1)
@@ -60,7 +60,7 @@ class MaskTruth(Section):
 
 
 class DriftTruth(Section):
-    """What changes with time, from when the bench opens."""
+    """What changes with time, from when the bench opens, and afresh at each resume."""
 
     contrast_per_hour: float = Field(default=0.0, ge=0.0, le=1e-3)
     """A random walk of the wavefront brightens an unattended hole by this much, on average."""
@@ -269,8 +269,10 @@ class FaultSettings(Section):
 
 
 class SimulationSettings(Section):
+    """Every effect is off unless it is set, and the seed draws the random ones."""
+
     model: ModelFilesSettings | None = None
-    """Outside matrices as the truth, in place of `optics`. They light the hole's pixels only."""
+    """Outside matrices as the truth. They light the hole only, and go with no effect that needs a pupil."""
     speckles: SpeckleSettings = SpeckleSettings()
     aberrations: AberrationSettings = AberrationSettings()
     masks: MaskTruth = MaskTruth()

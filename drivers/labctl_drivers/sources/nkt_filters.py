@@ -48,6 +48,7 @@ class VariaOptions(AccessoryOptions):
     density_setting: float | None = Field(default=None, ge=0.0, le=1.0)
     """The neutral-density filter's setpoint, as a fraction. By default, it stays as it is."""
     move_timeout_s: float = Field(default=30.0, gt=0.0, le=600.0)
+    """The wait for one move."""
 
 
 class SelectOptions(AccessoryOptions):

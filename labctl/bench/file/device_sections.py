@@ -20,14 +20,19 @@ class DeviceSettings(Section):
     model_config = ConfigDict(extra="allow")
 
     backend: str
+    """The driver."""
 
 
 class MirrorSettings(Section):
     device: DeviceSettings
     actuators_across: int = Field(ge=4, le=128)
+    """The grid is square."""
     pitch_m: float = Field(ge=1e-5, le=0.05)
+    """The distance between actuators, in the beam."""
     influence: Literal["b-spline", "gaussian"] = "b-spline"
+    """The influence function."""
     gaussian_sigma_pitches: float = Field(default=0.55, ge=0.4, le=1.0)
+    """The Gaussian's σ."""
     influence_file: Path | None = None
     """A measured influence function (FITS), in place of `influence`. Calibration refines its shape."""
     influence_samples_per_pitch: float | None = Field(default=None, ge=2.0, le=1000.0)
@@ -76,13 +81,17 @@ class CameraSettings(Section):
     shape: tuple[int, int]
     """Rows, columns."""
     pixels_per_lambda_over_d: float = Field(ge=1.0, le=50.0)
+    """The plate scale. Calibration refines it."""
     star_pixel: tuple[float, float] | None = None
     """(row, column) of the optical axis, counted from 0. By default, half the shape."""
     electrons_per_count: float = Field(default=1.0, gt=0.0, le=1e4)
+    """The gain. Calibration refines it."""
     saturation_counts: float = Field(default=65535.0, gt=0.0)
     """A raw value this high is not trusted."""
     min_exposure_s: float = Field(default=1e-4, gt=0.0, le=10.0)
+    """The shortest exposure."""
     max_exposure_s: float = Field(default=10.0, gt=0.0, le=3600.0)
+    """The longest."""
     peak_electrons_per_joule: float = Field(gt=0.0)
     """Electrons in the unocculted peak pixel for each joule at the monitor. Calibration refines it."""
 
@@ -122,7 +131,7 @@ class AnalyzerSettings(StageSettings):
     sense: Literal["y-to-x", "x-to-y"] = "y-to-x"
     """Which way its pass axis turns from crossed as the stage angle grows. It fixes the result's sign."""
     open_beyond_deg: float = Field(default=10.0, gt=0.0, le=45.0)
-    """Farther than this from crossed, the analyzer counts as open."""
+    """Farther than this from crossed, the laser is held to `max_open_power_fraction`."""
 
 
 class LaserSettings(Section):
@@ -130,6 +139,7 @@ class LaserSettings(Section):
     min_power_fraction: float = Field(default=0.01, gt=0.0, le=1.0)
     """The lowest steady power, as a fraction of full scale."""
     max_power_fraction: float = Field(default=1.0, gt=0.0, le=1.0)
+    """The cap on the power, whatever the polarizers do."""
     max_open_power_fraction: float = Field(default=0.1, gt=0.0, le=1.0)
     """The cap whenever the polarizers are not both in and crossed."""
     flux_wander: float = Field(default=0.03, ge=0.0, le=0.5)

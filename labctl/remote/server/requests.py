@@ -130,65 +130,129 @@ class SetWavelength(DeviceCommand):
 class Method(NamedTuple):
     params: type[Query]
     needs_operator: bool
+    #: For the manual: what it does, and its result unless that is null.
+    does: str
 
 
-_READING = Method(DeviceCommand, False)
+def _reading(result: str) -> Method:
+    return Method(DeviceCommand, False, result)
+
+
 _STAGE = {
-    "set_inserted": Method(SetInserted, True),
-    "rotate": Method(Rotate, True),
-    "home": Method(DeviceCommand, True),
-    "is_inserted": _READING,
-    "angle_deg": _READING,
-    "needs_homing": _READING,
+    "set_inserted": Method(SetInserted, True, "Moves it into or out of the beam."),
+    "rotate": Method(Rotate, True, "Turns it to an absolute stage angle."),
+    "home": Method(DeviceCommand, True, "Homes its rotator."),
+    "is_inserted": _reading("Whether it is in the beam; `null` if that is not known."),
+    "angle_deg": _reading("The stage angle."),
+    "needs_homing": _reading("Whether it will be homed before its next turn."),
 }
 _DEVICES = {
     "laser": {
-        "set_emission": Method(SetEmission, True),
-        "set_power": Method(SetPower, True),
-        "is_emitting": _READING,
-        "power_fraction": _READING,
-        "is_interlock_closed": _READING,
+        "set_emission": Method(SetEmission, True, "Switches it. Switching on needs a lease."),
+        "set_power": Method(SetPower, True, "Sets the power, as a fraction of full scale."),
+        "is_emitting": _reading("Whether it is on."),
+        "power_fraction": _reading("The power that is set."),
+        "is_interlock_closed": _reading("Whether the interlock allows light."),
     },
-    "mirror": {"apply": Method(Apply, True), "read_surface_m": _READING},
+    "mirror": {
+        "apply": Method(Apply, True, "Sets its shape, from flat: an array, or a list of rows."),
+        "read_surface_m": _reading("The last shape that was applied."),
+    },
     "polarizer": _STAGE,
     "analyzer": _STAGE,
-    "camera": {"expose": Method(Expose, True)},
-    "monitor": {"read_power_w": _READING, "set_wavelength": Method(SetWavelength, True)},
-    "filter": {"set_band": Method(SetBand, True), "band": _READING, "tuning_range": _READING},
+    "camera": {
+        "expose": Method(
+            Expose,
+            True,
+            "`region` is [row, column, rows, columns], by default the whole detector. Gives `counts`, "
+            "`exposure_s`, `region`, and `start_delay_s` from the server's taking up the request. The frame "
+            "is not stored.",
+        )
+    },
+    "monitor": {
+        "read_power_w": _reading("One reading."),
+        "set_wavelength": Method(SetWavelength, True, "A filter on the same bench does this itself."),
+    },
+    "filter": {
+        "set_band": Method(SetBand, True, "Tunes it."),
+        "band": _reading("The centre and the width, or `null`."),
+        "tuning_range": _reading("The least and greatest wavelength, then the least and greatest width."),
+    },
 }
 
 METHODS: dict[str, Method] = {
-    "status": Method(Query, False),
-    "settings": Method(Query, False),
-    "mirror_drive": Method(Query, False),
-    "snapshot": Method(Query, False),
-    "procedures": Method(Query, False),
-    "queue": Method(Query, False),
-    "job": Method(JobQuery, False),
-    "runs": Method(Query, False),
-    "files": Method(RunQuery, False),
-    "fetch": Method(FetchQuery, False),
-    "events": Method(EventsQuery, False),
-    "submit": Method(Submit, True),
-    "resume_run": Method(ResumeRun, True),
-    "note": Method(AddNote, True),
-    "cancel": Method(Cancel, True),
-    "pause": Method(Command, True),
-    "resume": Method(Command, True),
-    "abort": Method(Abort, True),
-    "answer": Method(AnswerPrompt, True),
-    "emergency_stop": Method(Command, True),
-    "reset": Method(Command, True),
-    "claim": Method(Claim, True),
-    "renew": Method(OnLease, True),
-    "release": Method(OnLease, True),
+    "status": Method(Query, False, "The server's [status](../protocol.md#status)."),
+    "settings": Method(
+        Query, False, "The bench file, with `simulation` empty and only the `backend` of each `device`."
+    ),
+    "mirror_drive": Method(
+        Query,
+        False,
+        "`null`, or the response that sets each actuator's range: surface = `coefficient_m` · "
+        "(command^`power` − `flat`^`power`), for commands from `lowest` to `highest` in `unit`, with "
+        "neighbours at most `max_step` apart. `present`, `flat` and `coefficient_m` are arrays [y, x].",
+    ),
+    "snapshot": Method(
+        Query,
+        False,
+        "`devices` (the last known state of each), `surface_m`, `frame` (the last `frame` event's data, and "
+        "`time_s`), `detector_shape`, `hole_pixels` (row, column), `contrasts`, `log`. It asks no device, "
+        "and works during a run.",
+    ),
+    "procedures": Method(
+        Query,
+        False,
+        "A list of `name`, `description`, `parameters` (JSON Schema); or `name` and `error` for a script "
+        "that does not load.",
+    ),
+    "queue": Method(Query, False, "A list of jobs."),
+    "job": Method(
+        JobQuery,
+        False,
+        "One job: `id`, `procedure`, `parameters`, `seed`, `tags`, `note`, `who`, `submitted`, `state`, "
+        "`run`, `resumes`, `error`.",
+    ),
+    "runs": Method(
+        Query,
+        False,
+        "A list of `name`, `procedure`, `status` (`null` if unfinished), `created`, `tags`, `notes`, and the "
+        "summary's `contrast`, `cross_contrast`, `relative_sigma` and `result_trusted`.",
+    ),
+    "files": Method(RunQuery, False, "A list of `path`, `size`."),
+    "fetch": Method(
+        FetchQuery,
+        False,
+        "`data` (bytes, up to 1 MiB), the file's `size`, and `identity`. Start again if `identity` changes "
+        "between pieces.",
+    ),
+    "events": Method(EventsQuery, False, "Past [events](../protocol.md#events)."),
+    "submit": Method(Submit, True, "Checks and queues a run. Gives the job."),
+    "resume_run": Method(ResumeRun, True, "Queues the rest of a run. Gives the job."),
+    "note": Method(
+        AddNote,
+        True,
+        "Adds a note and tags, and takes tags away. Gives the run's `tags` and `notes` (`time`, `who`, "
+        "`text`).",
+    ),
+    "cancel": Method(Cancel, True, "Withdraws a waiting job."),
+    "pause": Method(Command, True, "Stops the run before its next step, and holds the queue."),
+    "resume": Method(Command, True, "Undoes both."),
+    "abort": Method(Abort, True, "Ends the run before its next step. With `job`, only if that one runs."),
+    "answer": Method(
+        AnswerPrompt, True, "Answers the prompt. With `prompt`, only if that is still its text."
+    ),
+    "emergency_stop": Method(Command, True, "Makes every device safe now, and ends all leases."),
+    "reset": Method(Command, True, "Reconnects the devices, and lifts an emergency stop or a person's."),
+    "claim": Method(Claim, True, "Gives `lease`, a token. `lease_s` is from 0.5 to 600, and 10 by default."),
+    "renew": Method(OnLease, True, "Restarts the lease's time."),
+    "release": Method(OnLease, True, "Ends the lease."),
     **{
         f"{role}.{action}": method
         for role, actions in _DEVICES.items()
         for action, method in {
             **actions,
-            "describe": _READING,
-            "make_safe": Method(DeviceCommand, True),
+            "describe": _reading("What the device is."),
+            "make_safe": Method(DeviceCommand, True, "Puts it in its safe state."),
         }.items()
     },
 }
