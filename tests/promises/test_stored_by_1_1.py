@@ -19,6 +19,7 @@ from labctl.engine.runner import run_procedure
 from labctl.records.folder import RunFolder
 from labctl.report import write_report
 from tests.commands import labctl
+from tests.steps.running import logged
 
 EVERY_KIND = {"camera", "optics", "crossed-position", "polarized-optics", "analyzer", "jones-pupil"}
 HARMLESS = "hole: {x_lambda_over_d: [2.9, 4.6]}\nlaser: {max_power_fraction: 0.9}\n"
@@ -92,3 +93,13 @@ def test_either_releases_calibrations_are_found_and_outlive_a_harmless_edit(monk
     for run in Path().glob("*/run.json"):
         shutil.rmtree(run.parent)
     assert (usable("bench.yaml"), usable("edited.yaml")) == (kinds, set())
+
+
+def test_a_band_for_which_no_jones_pupil_is_stored_is_named():
+    def procedure(lab):
+        bands = steps.calibrate_bands(lab, [980e-9, 1000e-9], "optics").bands
+        assert [band.jones is None for band in bands] == [False, True]
+
+    outcome = run_procedure(procedure, "bench.yaml", seed=3, report=False)
+    assert outcome.status == "completed", outcome.error
+    assert len(logged(RunFolder(outcome.folder), "not measured at 980nm")) == 1

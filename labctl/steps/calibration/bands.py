@@ -11,7 +11,7 @@ from labctl.sensing.retrieval.alignment import with_matched_flux
 from labctl.sensing.retrieval.optics_fit import field_error, fit_star
 from labctl.steps.calibration.optics import calibrate_optics
 from labctl.steps.calibration.patterns import MODEL_FLOOR, expose_pattern, image_stack, sampled_lines
-from labctl.steps.calibration.sequence import KindName, calibrate, calibrate_scalar
+from labctl.steps.calibration.sequence import KindName, calibrate, calibrate_scalar, with_pupils
 from labctl.steps.parameters import check_wavelengths
 from labctl.steps.turning import arrange_polarizers
 
@@ -49,7 +49,7 @@ def calibrate_bands(
                 response = calibrate_optics(in_band, instrument)
             in_band.keep(f"calibration_{name.replace('_', '-')}", response)
             bands[index] = band.using(replace(instrument, response=response), polarizers_in)
-    return replace(bands[0], bands=tuple(bands)).with_jones(pupils)
+    return with_pupils(lab, replace(bands[0], bands=tuple(bands)), pupils)
 
 
 def lab_for(lab: Lab, calibration: Calibration, index: int) -> Lab:

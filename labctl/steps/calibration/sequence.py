@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from labctl.arrays import IntegerArray
+from labctl.bench.band import band_label
 from labctl.bench.layout.geometry import check_hole, hole_pixels
 from labctl.engine import Lab
 from labctl.instrument.calibrated import Calibration, Instrument, Response
@@ -35,8 +36,19 @@ def calibrate(lab: Lab, up_to: KindName = "analyzer", retake: Collection[KindNam
 
     With `calibration.enabled` off, that goes for all of them unless `retake` names one.
     """
-    calibration, pupils = calibrate_scalar(lab, up_to, retake)
-    return calibration.with_jones(pupils) if pupils else calibration
+    return with_pupils(lab, *calibrate_scalar(lab, up_to, retake))
+
+
+def with_pupils(lab: Lab, calibration: Calibration, pupils: tuple[JonesPupil, ...]) -> Calibration:
+    """Each band with its stored Jones pupil. One that has none is named."""
+    if not pupils:
+        return calibration
+    calibration = calibration.with_jones(pupils)
+    for band in calibration.each_band:
+        if band.jones is None:
+            label = band_label(band.with_polarizers.settings.optics.wavelength_m)
+            lab.log(f"The stored Jones pupil was not measured at {label}, so that band goes without.")
+    return calibration
 
 
 def calibrate_scalar(
