@@ -36,3 +36,10 @@ def test_a_missing_file_or_heading_is_found(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("# The mirror's `sign`\n[a](#the-mirrors-sign) [b](page.md#gone) [c](gone.md)", "utf-8")
     assert list(broken_links(page)) == ["page.md#gone", "gone.md"]
+
+
+def test_every_path_that_the_architecture_names_exists():
+    paths = re.findall(
+        r"`((?:labctl|drivers|simulators|tests|benchmarks)/[\w./]+)`", prose(ROOT / "docs/architecture.md")
+    )
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []

@@ -4,12 +4,14 @@
 """
 
 import json
+import re
 from pathlib import Path
 
 import pytest
 
 from labctl.bench.loading import load_bench
 from labctl.engine.scripting.scripts import load_script
+from labctl.instrument.nominal import model_hash
 from tests.promises.public_surface import Surface, describe, describe_bench
 
 RELEASES = sorted(Path(__file__).parent.glob("surface-*.json"))
@@ -90,3 +92,13 @@ def test_the_check_sees_any_change_to_a_built_in_bench(change):
     released = json.loads(json.dumps({"hardware": describe_bench(load_bench("hardware"))}))
     assert not any(breaks(released, {"hardware": describe_bench(load_bench("hardware"))}))
     assert any(breaks(released, {"hardware": describe_bench(load_bench("hardware", change))}))
+
+
+def test_the_manuals_keys_give_back_the_first_releases_hardware(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "bench-files.md").read_text("utf-8")
+    (tmp_path / "lab.yaml").write_text(re.findall(r"```yaml\n(extends: hardware\n.*?)```", page, re.S)[0])
+    settings = load_bench(tmp_path / "lab.yaml")
+    assert (settings.filter, model_hash(settings)) == (
+        None,
+        "8dff2ffccf4ca4c49f0a9aaddca5175542cbc16a576bb3ab20c417cbe6f62c1a",
+    )

@@ -147,7 +147,7 @@ class OpticsSettings(Section):
     apodizer: PupilSettings | None = None
     """In the aperture's plane, and at its scale."""
     parabolas: tuple[ParabolaSettings, ParabolaSettings, ParabolaSettings] | None = None
-    """Before the occulter, the Lyot stop and the camera, folded so that their cross-polarization adds."""
+    """Three: before the occulter, the Lyot stop and the camera. Their folds' cross-polarizations add."""
     train: TrainSettings | None = None
     """Any flats, parabolas and lenses, in place of `parabolas`."""
     coating: CoatingSettings = CoatingSettings()
