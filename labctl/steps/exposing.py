@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from labctl.engine import Lab, step
 from labctl.errors import MeasurementError, SaturationError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
+from labctl.records.folder import RunFolder
 from labctl.records.frames import StoredFrame
 from labctl.steps.dropouts import Seen, without_dropouts
 
@@ -46,10 +48,26 @@ class Request:
     maskable: float = 0.3
 
 
-@step
 def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Request) -> Exposure:
     """Shape the mirror and co-add frames. A frame that is saturated or short of light is taken again."""
     region = request.region or instrument.around_hole(request.margin_pixels)
+    fresh: list[StoredFrame] = []
+
+    # The frames are on disk, so their sum is not stored. A stored Exposure of a release has these keys too.
+    @step
+    def expose(lab: Lab) -> dict[str, Any]:
+        fresh.extend(_good_frames(lab, instrument, surface_m, request, region))
+        return {"frames": [each.name for each in fresh], "region": region._asdict(), "attempt": lab.attempt}
+
+    taken = expose(lab)
+    frames = fresh or [RunFolder(lab.folder).frame(name) for name in taken["frames"]]
+    summed = Exposure.of(frames, surface_m, Region(**taken["region"]), instrument.camera, lab.settings.camera)
+    return replace(summed, attempt=taken.get("attempt", 0))
+
+
+def _good_frames(
+    lab: Lab, instrument: Instrument, surface_m: RealArray, request: Request, region: Region
+) -> list[StoredFrame]:
     watched = _watched_pixels(instrument, request, region)
     limits, camera = lab.settings.camera, instrument.camera
     read = camera.region_to_read(region)
@@ -70,7 +88,7 @@ def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Requ
         if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
             if missing_j > wanted_j / 2:
                 lab.log(f"{MAX_FRAMES} frames hold under half the photons wanted for this {request.purpose}.")
-            return replace(summed(frames), attempt=lab.attempt)
+            return frames
         missing_j = max(missing_j, wanted_j / (4 * request.min_frames) * (len(frames) < request.min_frames))
         count = max(
             math.ceil(missing_j * counts_per_joule / (FILL * headroom)), request.min_frames - len(frames), 1
