@@ -37,6 +37,9 @@ class History:
     bench_time_s: float = 0.0
     #: Whether the last attempt failed. One that was cut off may be resumed by a server, unasked.
     has_failed: bool = False
+    #: Names of frames: those that could not be light, and the one that shows the camera's black level.
+    broken_frames: list[str] = field(default_factory=list)
+    bias_frame: str | None = None
 
     @property
     def checkpoint(self) -> Entry | None:
@@ -66,6 +69,8 @@ def read_history(journal: list[Entry]) -> History:
             if later["kind"] != "resumed"
         ),
         has_failed=bool(journal) and journal[-1].get("status") == "failed",
+        broken_frames=[entry["name"] for entry in journal if entry["kind"] == "broken_frame"],
+        bias_frame=next((entry["name"] for entry in journal[::-1] if entry["kind"] == "bias_frame"), None),
     )
 
 

@@ -229,5 +229,5 @@ class Attempt:
                 "resumes": self.history.attempt,
             },
         }
-        summary["warnings"] += sequencer.cautions
+        summary["warnings"] += sequencer.cautions + sequencer.frames.warnings()
         return summary

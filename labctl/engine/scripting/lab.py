@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import math
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -175,20 +174,13 @@ class Lab:
     ) -> StoredFrame:
         refuse_unit(exposure_s)
         region = Region(0, 0, *self.settings.camera.shape) if region is None else region
-        bench = self._recorder.bench
-        read_power_w = bench.monitor.read_power_w if reads_monitor else lambda: math.nan
+        frames, in_step = self._sequencer.frames, self._sequencer.is_in_step
         taken: list[StoredFrame] = []
 
         def take() -> str:
-            before_w = read_power_w()
-            frame = bench.camera.expose(exposure_s, region)
-            state, after_w = bench.state(), math.nan
-            try:
-                after_w = read_power_w()
-            finally:
-                # A monitor that falls silent stops the run, but the exposure is kept.
-                powers_w, in_step = (before_w, after_w), self._sequencer.is_in_step
-                taken.append(self._recorder.save_frame(frame, state, powers_w, purpose, in_step=in_step))
+            taken.append(
+                frames.take(exposure_s, region, purpose, reads_monitor=reads_monitor, in_step=in_step)
+            )
             self._sequencer.note_frame()
             return taken[-1].name
 

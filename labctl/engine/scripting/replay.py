@@ -10,6 +10,7 @@ from labctl import errors
 from labctl.engine.bookkeeping.recorder import Recorder
 from labctl.engine.resuming.history import Cue, History
 from labctl.engine.resuming.restoring import heeding_hold, restore, wait_out_hold
+from labctl.engine.running.frames import FrameTaker
 from labctl.errors import Aborted, LabctlError, MeasurementError, RecordError
 from labctl.records import codec
 from labctl.records.journal import Entry
@@ -22,6 +23,7 @@ _CHECKPOINT_MARK = "_labctl_checkpoint"
 class Sequencer:
     def __init__(self, recorder: Recorder, history: History) -> None:
         self.recorder = recorder
+        self.frames = FrameTaker(recorder, history)
         #: The steps and notes that stand: those of earlier attempts, then this one's.
         self.entries = list(history.entries)
         self.cautions = list(history.cautions)
