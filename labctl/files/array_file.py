@@ -8,6 +8,7 @@ from typing import Literal
 from labctl.arrays import ComplexArray, IntegerArray
 from labctl.errors import InputError
 from labctl.files.access import require_file
+from labctl.files.numbers import read_numbers
 from labctl.files.numpy_file import NotNumbersError, open_npy, open_npz
 from labctl.files.stored_array import StoredArray, shape_text
 
@@ -56,7 +57,7 @@ class ArrayFile:
             case "fits":
                 self._add_fits(fits_axes_if_complex)
             case None:
-                raise InputError(f"{path} is not a FITS, TIFF, NumPy or MATLAB file, or has lost its start.")
+                self._add("", partial(read_numbers, path))
 
     @property
     def names(self) -> list[str]:

@@ -50,7 +50,7 @@ class FitsImage:
                 parts = [unit.section[(*leading, slice(int(run[0]), int(run[-1]) + 1))] for run in runs]
                 return _physical(np.concatenate(parts), unit.header)
 
-        unit = str(self.header.get("BUNIT", "")).strip().lower()
+        unit = str(self.header.get("BUNIT") or self.header.get("UNITS") or "").strip().lower()
         return StoredArray(self.label, self.shape[len(leading) :], False, reader, unit)
 
     def as_frames(self) -> Image:

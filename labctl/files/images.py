@@ -29,6 +29,8 @@ def list_images(path: Path) -> list[Image]:
             from labctl.files.tiff_file import list_tiff_images
 
             images = list_tiff_images(path)
+        case None:
+            raise InputError(f"{path} is not a FITS, TIFF, NumPy or MATLAB file, or has lost its start.")
         case kind:
             arrays = ArrayFile(path).numeric_arrays().items()
             images = [_image(index, *named, kind == "mat") for index, named in enumerate(arrays)]

@@ -23,7 +23,7 @@ class StoredArray:
     is_complex: bool
     #: Reads the given increasing rows of a matrix, or with None the whole array.
     reader: Callable[[IntegerArray | None], NDArray[Any]]
-    #: FITS's BUNIT, in lower case.
+    #: As the file states it, in lower case.
     unit: str = ""
 
     @classmethod

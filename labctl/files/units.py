@@ -54,6 +54,26 @@ ANGLE = Dimension(
 LENGTH = Dimension(
     "length", _spellings(["m"], "meter") | _spellings([], "metre") | {"micron": 1e-6, "microns": 1e-6}
 )
+#: What a mirror is driven in, by each of its spellings. The last two are of full scale.
+DRIVE_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "volts": "v volt volts voltage voltages",
+        "fraction": "fraction fractions normalized normalised",
+        "percent": "% percent percentage pct",
+    }.items()
+    for spelling in spellings.split()
+}
+_DRIVE_WORDS = {*DRIVE_UNITS, "mv", "millivolts", "kv", "dac", "counts", "rad", "radians", "waves"}
+
+
+def unit_in_heading(heading: str) -> str:
+    """The units that a heading names for a mirror's numbers, as in "Flat (V)" but not "flat at 140 V"."""
+    text = re.sub(r"(?m)^\s*[#%]+", " ", heading.lower()).replace(" per ", "/")
+    words = re.findall(r"(\d\.? ?)?((?:[^\W\d]|%)[\w/%-]*)(?=( *[=:]? *\d)?)", text.replace("_", " "))
+    named = [word for before, word, after in words if not (before or after)]
+    known = (word for word in named if (top := word.partition("/")[0]) in _DRIVE_WORDS or LENGTH.size(top))
+    return " and ".join(dict.fromkeys(DRIVE_UNITS.get(word, word) for word in known))
 
 
 def size_in_comment(comment: str, dimension: Dimension) -> float | None:

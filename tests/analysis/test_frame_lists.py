@@ -1,8 +1,10 @@
 import gzip
+import io
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import MaskedColumn, QTable
 
 from labctl.analysis import Flag, read_estimate
 from labctl.errors import InputError
@@ -93,6 +95,17 @@ def with_decimal_commas(rows):
     ]
 
 
+def by_astropy(rows, form, **options):
+    log, text = QTable(rows, units={"exposure_s": "s", "power_w": "W", "analyzer_deg": "deg"}), io.StringIO()
+    log.rename_columns(COLUMNS[2:], ["analyzer", "exposure", "power"])
+    log["exposure"], log["power"] = log["exposure"].to("ms"), log["power"].to("uW")
+    log["plane"] = MaskedColumn([0] * len(rows), mask=np.arange(len(rows)) % 2)
+    if form is None:
+        return "\n".join(log.pformat(max_lines=-1, max_width=-1)).encode()
+    log.write(text, format=form, **options)
+    return text.getvalue().encode()
+
+
 TABLES = {
     "plain": lambda rows: table(rows).encode(),
     "bom, crlf": lambda rows: table(rows).replace("\n", "\r\n").encode("utf-8-sig"),
@@ -105,6 +118,23 @@ TABLES = {
     ).encode(),
     "headings": lambda rows: table(
         rows, ", ", ["File", "Command", "Analyzer (°)", "Exposure [s]", "POWER W"]
+    ).encode(),
+    "ecsv": lambda rows: by_astropy(rows, "ascii.ecsv"),
+    "ecsv, commas": lambda rows: by_astropy(rows, "ascii.ecsv", delimiter=","),
+    "printed by astropy": lambda rows: by_astropy(rows, None),
+    "ruled": lambda rows: by_astropy(rows, "ascii.fixed_width", header_rows=["name", "unit"]),
+    "spaces, after #": lambda rows: ("# " + table(rows, " ")).encode(),
+    "aligned": lambda rows: "".join(
+        "".join(f"{cell!s:<20}" for cell in cells) + "\n"
+        for cells in [
+            ["File", "Kind", "Command", "Analyzer angle (°)", "Exposure time (s)", "Power (W)"],
+            *([row["file"], "", *list(row.values())[1:]] for row in rows),
+        ]
+    ).encode(),
+    "a row of units": lambda rows: table(
+        [dict(enumerate(["-", "", "[deg]", "(ms)", "W"]))]
+        + [row | {"exposure_s": 1e3 * row["exposure_s"]} for row in rows],
+        columns=["file", "command", "analyzer", "exposure", "power_w"],
     ).encode(),
     "pandas": lambda rows: table(
         [{"": n, **row} for n, row in enumerate(rows)], ",", ["", *COLUMNS]

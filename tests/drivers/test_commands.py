@@ -107,6 +107,9 @@ def test_check_says_what_it_understood_of_the_mirror_and_draws_it(rig, tmp_path)
         "warning: monitor: it reads -1e-06 W with the laser off",
     ):
         assert fact in done.stdout
+    title, *rows = done.stderr.splitlines()
+    assert title.endswith("90 V  .:-=+*#%@  120 V")
+    assert rows[-4] == "  " + "==" * 4 + "@@.." + "==" * 10
     assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.io import savemat
 
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.errors import InputError
 from labctl_drivers.mirrors.boston_options import BostonOptions, read_maps
+from tests.drivers.spellings import spelt_and_read
 
 MASK = np.ones((12, 12), bool)
 MASK[::11, ::11] = False
@@ -71,6 +74,15 @@ FORMS = {
     "no mask, and padding": {"mask": None, "flat": on_channels(4096, {0: FLAT_V})},
     "fractions as text": {"flat": as_text(FLAT_V / 200, newline="\r\n")},
     "a grid as CSV": {"flat": as_text(grid(FLAT_V), delimiter=",", header="volts")},
+    "a heading": {"flat": as_text(FLAT_V, header="flat at 50 % bias, in volts", comments="")},
+    "percent": {"flat": as_fits(FLAT_V / 2, BUNIT="percent")},
+    "percent by its name": {"flat": as_mat(flat_percent=FLAT_V / 2, command=OTHER)},
+    "percent by the key": {"flat": FLAT_V / 2, "flat_unit": "percent"},
+    "the actuators' numbers above": {"flat": np.array([np.arange(1.0, 141), FLAT_V])},
+    "channels from 0, with 0 in the gaps": {"mask": grid(np.arange(140)), "mask_counts_from": 0},
+    "a header's gain for full scale": {"gain": as_fits(GAIN_M * 200e6, BUNIT="um/full-scale")},
+    "a gain's unit as FITS writes it": {"gain": as_fits(GAIN_M * 1e9, BUNIT="nm V-1")},
+    "a gain's unit in its heading": {"gain": as_text(GAIN_M * 1e9, header="gain at 140 V (nm/V)")},
     "fractions as FITS": {"flat": FLAT_V / 200},
     "fractions in MATLAB": {"flat": as_mat(dm_flat=FLAT_V[:, None] / 200, taken=[1.0, 2.0], note="x")},
     "one MATLAB file for all": dict.fromkeys(
@@ -111,6 +123,17 @@ def test_a_mask_of_channel_numbers_is_the_order(tmp_path, first, none, as_grids)
     assert len(volts) == 146 and not volts[50:56].any()
 
 
+@settings(max_examples=200, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from([(6, 32), (7, 37), (8, 64), (12, 140)]), st.integers(0, 2**32))
+def test_maps_in_any_spelling_give_the_same_volts_or_are_refused(tmp_path_factory, size, seed):
+    (across, count), generator = size, np.random.default_rng(seed)
+    squared = np.sum((np.indices((across, across)) - (across - 1) / 2) ** 2, axis=0)
+    mask = squared <= np.sort(squared, axis=None)[count - 1]
+    flat_v, gain_m = generator.uniform((60, 5e-9), (140, 9e-9), (count, 2)).T
+    trial = spelt_and_read(tmp_path_factory.mktemp("maps"), generator, mask, flat_v, gain_m)
+    assert trial.outcome == "right" or (trial.outcome == "refused" and trial.may_be_refused), trial
+
+
 @pytest.mark.parametrize("influence", ["gaussian", "file"])
 def test_a_gain_from_pokes_is_scaled_by_the_sum_of_the_neighbours_pushes(tmp_path, influence):
     line = np.exp(-0.5 * (np.arange(-40, 41) / 10 / 0.63) ** 2)
@@ -143,7 +166,20 @@ def test_a_quadratic_response_has_the_stated_gain_at_the_stated_voltage(tmp_path
         ({"flat": grid(FLAT_V), "mask": None}, "4 actuators are flat at 0 V.*give the `mask`"),
         ({"flat": np.array([grid(FLAT_V)] * 3)}, "holds 3 mirrors; set `mirror_index`"),
         ({"flat": as_fits(FLAT_V / 200, BUNIT="V")}, "set `flat_unit`"),
-        ({"flat": as_text(FLAT_V, header="volts", comments="")}, "begin any heading with #"),
+        ({"flat": changed(FLAT_V / 200, 1.004)}, r"\(2, 5\) is flat at 200.8"),
+        ({"flat": as_fits(FLAT_V, BUNIT="DAC")}, "says dac.*volts or percent; set `flat_unit`"),
+        ({"flat": as_fits(FLAT_V / 2, BUNIT="%"), "flat_unit": "volts"}, "says percent, and `flat_unit`"),
+        ({"flat": lambda path: path.write_text("50.5%\n" * 140)}, "line 1: 50.5% is not a plain number"),
+        ({"flat": as_text(np.c_[FLAT_V, OTHER], fmt="%d,%d", header="a,b")}, "decimal comma, or two columns"),
+        ({"flat": as_text(np.c_[FLAT_V, OTHER].reshape(1, -1), fmt="%d", delimiter=",")}, "`mirror_index`"),
+        ({"flat": np.array([np.arange(140.0)[::-1], FLAT_V]), "first_channel": 160}, "actuators' numbers"),
+        ({"flat": grid(np.arange(1, 141))}, "actuators' numbers"),
+        ({"flat": on_channels(4096, {0: np.r_[FLAT_V[1:], 0]})}, "every value may be out of place"),
+        ({"flat": as_extensions(DM1=FLAT_V, DM2=OTHER)}, "holds dm1, dm2"),
+        ({"gain": as_fits(GAIN_M, BUNIT="V/m")}, "says v/m.*`gain_unit`"),
+        ({"mask": grid(np.arange(140))}, r"count from 1, or from 0, with channel 0 at \(0, 1\).*counts_from"),
+        ({"mask": grid(np.arange(140) + 1024)}, "count from 1, or from 0"),
+        ({"mask": grid(np.ones(140), -1.0)}, "an actuator or a gap"),
         ({"flat": as_mat(one=FLAT_V, other=OTHER)}, "save one real array, named flat"),
         (
             {"flat": 40.0 + 100 * (np.indices((12, 12)).sum(0) % 2), "max_neighbour_difference_v": 50},

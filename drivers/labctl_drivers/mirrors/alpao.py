@@ -1,5 +1,7 @@
 """ALPAO mirrors, through the `asdk` module of the vendor's SDK."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from labctl.arrays import RealArray
@@ -22,6 +24,8 @@ from labctl_drivers.mirrors.common import VendorMirror
 class AlpaoOptions(MirrorMapOptions):
     """The flat is in the SDK's unit, from -1 to 1, and the gain in metres for each such unit."""
 
+    flat_unit: Literal["fraction", "percent"] | None = None
+    """Of full scale, which is 1 in the SDK's unit. By default, what the file's header states, or fraction."""
     max_command: float = Field(default=1.0, gt=0.0, le=1.0)
     """The largest command that this mirror may get, either way."""
     module: str = "asdk"
@@ -29,16 +33,15 @@ class AlpaoOptions(MirrorMapOptions):
 
 
 def read_maps(options: AlpaoOptions, mirror: MirrorSettings) -> MirrorMaps:
-    flat = read_flat(options, mirror.actuators_across)
+    flat = read_flat(options, mirror.actuators_across, full_scale_v=None)
     gain_m, gain_note = read_gain(options, flat, mirror)
-    flat_note = ", ".join(filter(None, ("flat read in the SDK's unit", flat.part)))
     drive = MirrorDrive(
         present=flat.layout.present,
         flat=flat.values,
         coefficient_m=gain_m,
         lowest=-options.max_command,
         highest=options.max_command,
-        notes=(f"placed {flat.layout.note}", flat_note, f"gain {gain_note}"),
+        notes=(*flat.notes, f"gain {gain_note}"),
     )
     check_flat(drive, options.flat)
     check_gain(drive, options.gain, mirror.max_stroke_m)

@@ -10,7 +10,6 @@ from labctl.arrays import RealArray
 from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.layout.drive import MirrorDrive
 from labctl.errors import InputError
-from labctl.files.units import LENGTH
 from labctl_drivers.mirrors.command_vector import (
     Flat,
     MapOptions,
@@ -23,8 +22,6 @@ from labctl_drivers.mirrors.command_vector import (
 )
 from labctl_drivers.mirrors.map_files import first_of
 
-#: Above this full scale, a flat that never exceeds 1 cannot be in volts.
-_HIGH_VOLTAGE_V = 10.0
 #: More actuators than this share at exactly 0 V are places that hold none.
 _SHARE_AT_ZERO = 0.02
 
@@ -32,8 +29,6 @@ _SHARE_AT_ZERO = 0.02
 class ChannelOptions(MapOptions):
     first_channel: int = Field(default=0, ge=0, lt=4096)
     """Where this mirror starts in the electronics' vector."""
-    flat_unit: Literal["volts", "fraction"] | None = None
-    """A fraction is of full scale. By default, told from the values."""
 
 
 class HeldMirrorOptions(ChannelOptions):
@@ -73,18 +68,19 @@ class BostonOptions(MirrorMapOptions, ChannelOptions):
 
 
 def read_maps(options: BostonOptions, mirror: MirrorSettings) -> MirrorMaps:
-    flat = read_flat(options, mirror.actuators_across, options.first_channel)
+    flat = read_flat(options, mirror.actuators_across, options.full_scale_v, options.first_channel)
     drive = _at_flat(flat, options, options, mirror.dead_actuators)
-    length, _, per = (options.gain_unit or "").partition("/")
-    gain_m, note = read_gain(options, flat, mirror, LENGTH.size(length))
-    if per == "full-scale":
-        gain_m = gain_m / options.full_scale_v
+    gain_m, note = read_gain(options, flat, mirror, options.gain_unit, options.full_scale_v)
     if options.response == "quadratic":
         # The gain is the slope of coefficient · V² at the voltage where it was measured.
         at_v = np.full_like(gain_m, options.gain_at_v) if options.gain_at_v else drive.flat
         drive = replace(drive, power=2)
         gain_m = np.divide(gain_m, 2.0 * at_v, out=np.zeros_like(gain_m), where=at_v > 0.0)
-    notes = (*drive.notes, f"gain {note}", f"{options.response} response")
+    held = (
+        f"the mirror from channel {first} is held at up to {volts.max():.4g} V"
+        for first, volts in read_held_v(options, mirror)
+    )
+    notes = (*drive.notes, f"gain {note}", f"{options.response} response", *held)
     drive = replace(drive, coefficient_m=gain_m, notes=notes)
     check_gain(drive, options.gain, mirror.max_stroke_m)
     return MirrorMaps(drive, flat.layout)
@@ -95,8 +91,9 @@ def read_held_v(options: BostonOptions, mirror: MirrorSettings) -> list[tuple[in
     blocks = []
     for held in options.held:
         if held.mask is None and held.actuators_across is None:
-            held = held.model_copy(update={"mask": options.mask})
-        flat = read_flat(held, held.actuators_across or mirror.actuators_across, held.first_channel)
+            held = held.model_copy(update=options.model_dump(include={"mask", "mask_counts_from"}))
+        across = held.actuators_across or mirror.actuators_across
+        flat = read_flat(held, across, options.full_scale_v, held.first_channel)
         blocks.append((held.first_channel, flat.layout.vector(_at_flat(flat, held, options, ()).flat)))
     return blocks
 
@@ -105,11 +102,7 @@ def _at_flat(
     flat: Flat, own: ChannelOptions, electronics: BostonOptions, dead: tuple[tuple[int, int], ...]
 ) -> MirrorDrive:
     """A drive with no gain yet, whose flat is in volts and within the limits."""
-    full_scale_v, layout = electronics.full_scale_v, flat.layout
-    is_small = flat.values.max() <= 1.0 and full_scale_v > _HIGH_VOLTAGE_V
-    if own.flat_unit is None and is_small and flat.file.unit in ("v", "volt", "volts"):
-        raise InputError(f"{own.flat} says volts, but has no value above 1; set `flat_unit`")
-    is_fraction = own.flat_unit == "fraction" or (own.flat_unit is None and is_small)
+    layout = flat.layout
     at_zero = layout.present & (flat.values == 0.0)
     for actuator in dead:
         at_zero[actuator] = False
@@ -118,16 +111,21 @@ def _at_flat(
             f"{own.flat}: {at_zero.sum()} actuators are flat at 0 V, first {first_of(at_zero)}; "
             "give the `mask` that goes with this file, and check `first_channel`"
         )
-    unit = f"fractions of {full_scale_v:g} V" if is_fraction else "volts"
+    if (at_ends := at_zero & np.isin(layout.channels, (0, layout.span - 1))).any():
+        raise InputError(
+            f"{own.flat}: actuator {first_of(at_ends)}, at one end of the channels, is flat at 0 V. "
+            "It may be dead, or every value may be out of place; "
+            "check the file, or list it in mirror.dead_actuators"
+        )
     drive = MirrorDrive(
         present=layout.present,
-        flat=flat.values * (full_scale_v if is_fraction else 1.0),
+        flat=flat.values,
         coefficient_m=np.zeros_like(flat.values),
         lowest=0.0,
-        highest=electronics.max_v or full_scale_v,
+        highest=electronics.max_v or electronics.full_scale_v,
         unit="V",
         max_step=electronics.max_neighbour_difference_v,
-        notes=(f"placed {layout.note}", ", ".join(filter(None, (f"flat read in {unit}", flat.part)))),
+        notes=flat.notes,
     )
     check_flat(drive, own.flat)
     return drive

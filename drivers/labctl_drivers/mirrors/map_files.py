@@ -1,6 +1,5 @@
 """Reads a mirror's mask and maps in the forms in which vendors and laboratories keep them."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,11 +8,12 @@ import numpy as np
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, detect_format
+from labctl.files.numbers import is_numbering, without_numbering
 from labctl.files.stored_array import shape_text
-from labctl.files.text import read_text
+from labctl.files.units import unit_in_heading
 
 # catkit2 keeps a map both as a vector and as a grid.
-_EXTENSIONS = ("COMMAND", "DM_MAP")
+_EXTENSIONS = ("command", "dm_map")
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class MapFile:
     path: Path
     #: Without axes of length 1.
     values: RealArray
-    #: As a FITS header states it, in lower case.
+    #: As the file states it, in lower case.
     unit: str = ""
 
 
@@ -79,49 +79,24 @@ class Place:
         return index
 
 
-def read_map_file(path: Path, name: str) -> MapFile:
-    """`name` picks the array in a NumPy or MATLAB file that holds several."""
+def read_map_file(path: Path, name: str, across: int) -> MapFile:
+    """`name` picks the array in a file that holds several."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
-    unit = ""
-    match detect_format(path):
-        case None:
-            values = _read_numbers(path)
-        case "fits":
-            from labctl.files.fits_file import list_fits_images
-
-            images = list_fits_images(path)
-            image = next((one for wanted in _EXTENSIONS for one in images if one.name == wanted), images[0])
-            values = image.array().read()
-            unit = str(image.header.get("BUNIT") or image.header.get("UNITS") or "").strip().lower()
-        case _:
-            arrays = {key: one for key, one in ArrayFile(path).numeric_arrays().items() if one.shape}
-            named = (
-                [key for key in arrays if key == name]
-                or [key for key in arrays if name in key]
-                or list(arrays)
-            )
-            if len(named) != 1 or arrays[named[0]].is_complex:
-                raise InputError(
-                    f"{path} holds {', '.join(arrays) or 'no array'}; save one real array, named {name}"
-                )
-            values = arrays[named[0]].read()
-    return MapFile(path, np.squeeze(values).astype(np.float64), unit)
+    arrays = {key: one for key, one in ArrayFile(path).numeric_arrays().items() if one.shape}
+    wanted = (*_EXTENSIONS, name, "primary") if detect_format(path) == "fits" else (name,)
+    named = (
+        [key for key in wanted if key in arrays][:1] or [key for key in arrays if name in key] or list(arrays)
+    )
+    if len(named) != 1 or (array := arrays[named[0]]).is_complex:
+        raise InputError(f"{path} holds {', '.join(arrays) or 'no array'}; save one real array, named {name}")
+    values = np.squeeze(array.read()).astype(np.float64)
+    if values.shape != (across, across):
+        values = without_numbering(values)
+    return MapFile(path, values, array.unit or unit_in_heading(named[0]))
 
 
-def _read_numbers(path: Path) -> RealArray:
-    lines = (re.split("[#%]", line)[0].strip(" \t,;") for line in read_text(path).splitlines())
-    rows = [re.split(r"[\s,;]+", line) for line in lines if line]
-    try:
-        return np.array(rows or [["none"]], dtype=np.float64)
-    except ValueError:
-        raise InputError(
-            f"{path} is not FITS, MATLAB or NumPy, nor text with the same count of numbers on every line; "
-            "check the path, and begin any heading with #"
-        ) from None
-
-
-def layout_from_mask(file: MapFile, place: Place) -> Layout:
+def layout_from_mask(file: MapFile, place: Place, counts_from: int | None) -> Layout:
     """A mask marks the actuators, which then count row by row, or else gives each its channel's number."""
     shape, values = (place.across,) * 2, file.values
     if values.ndim == 3:
@@ -133,13 +108,42 @@ def layout_from_mask(file: MapFile, place: Place) -> Layout:
         )
     numbers = values[values > 0]
     distinct = len(np.unique(numbers))
-    if distinct <= max(len(numbers) / 2, 1) or (numbers % 1).any():
+    if distinct <= max(len(numbers) / 2, 1) or np.mean(numbers % 1 > 0) > 0.5:
+        if distinct and (values < 0).any() and np.nan_to_num(values).all():
+            raise InputError(
+                f"{file.path}: a negative value may mark an actuator or a gap; write 0 for a gap"
+            )
         return _row_by_row(np.nan_to_num(values) != 0, "as the mask marks them")
-    if distinct < len(numbers):
-        raise InputError(f"{file.path} looks like a map of channel numbers, but some repeat; correct it")
-    # With a 0 that cannot stand for every gap, the numbers count from 0.
-    first = 0 if np.count_nonzero(values == 0) == 1 else 1
-    channels = np.where(values >= first, values - first, -1).astype(np.int64)
+    if distinct < len(numbers) or (numbers % 1).any():
+        raise InputError(
+            f"{file.path} looks like a map of channel numbers, but some repeat or are not whole; correct it"
+        )
+    return _numbered(file.path, values, counts_from)
+
+
+def _numbered(path: Path, values: RealArray, first: int | None) -> Layout:
+    """A map that counts from 0, read as from 1, drives each actuator with its neighbour's command."""
+    numbered, zeros = values > 0, values == 0
+    count, highest = int(numbered.sum()), values[numbered].max()
+    # Mirrors are symmetric about their middle, so a gap there or opposite an actuator may be an actuator.
+    lacking = numbered[::-1, ::-1].copy()
+    lacking[len(values) // 2, len(values) // 2] = True
+    lacking &= ~numbered
+    channel_0 = zeros if zeros.sum() == 1 else zeros & lacking
+    if first is None:
+        if zeros.sum() == 1 and (highest == count or not (values >= 0).all()):
+            first = 0
+        elif (values == 1).any() and not channel_0.any() and highest >= count + lacking.sum():
+            first = 1
+        else:
+            where = f", with channel 0 at {first_of(channel_0)}" if channel_0.sum() == 1 else ""
+            raise InputError(
+                f"{path}: its {count} channel numbers may count from 1, or from 0{where}; "
+                "set `mask_counts_from` to 1 or 0"
+            )
+    if first == 0 and channel_0.sum() > 1:
+        raise InputError(f"{path}: any of {channel_0.sum()} zeros may be channel 0; write -1 for each gap")
+    channels = np.where(numbered | (channel_0 & (first == 0)), values - first, -1).astype(np.int64)
     return Layout(channels, f"in the order of the mask's channel numbers, which count from {first}")
 
 
@@ -163,8 +167,7 @@ def map_on_grid(file: MapFile, layout: Layout, place: Place) -> tuple[RealArray,
     """This mirror's values, with 0 where there is no actuator, and a note if the file holds more."""
     values, note = file.values, ""
     if values.shape[1:] in (layout.channels.shape, (layout.count,)):
-        index = place.choose(file, len(values))
-        values, note = values[index], f"mirror {index + 1} of {len(values)} in the file"
+        values, note = _one_of(file, values, place)
     elif values.ndim == 1 and len(values) > layout.span:
         values, note = _own_part(file, layout.span, place)
     if values.shape in ((layout.count,), (layout.span,)):
@@ -177,7 +180,23 @@ def map_on_grid(file: MapFile, layout: Layout, place: Place) -> tuple[RealArray,
     values = np.where(layout.present, values, 0.0)
     if not np.isfinite(values).all():
         raise InputError(f"{file.path}: actuator {first_of(~np.isfinite(values))} is not a number")
+    _refuse_numbering(file, values[layout.present])
     return values, note
+
+
+def _refuse_numbering(file: MapFile, values: RealArray) -> None:
+    if is_numbering(values[values != 0]):
+        raise InputError(
+            f"{file.path} holds the actuators' numbers where their values are expected; save the values "
+            "alone, in the order of the channels, and give a map of channel numbers as `mask`"
+        )
+
+
+def _one_of(file: MapFile, mirrors: RealArray, place: Place) -> tuple[RealArray, str]:
+    for values in mirrors:
+        _refuse_numbering(file, values)
+    index = place.choose(file, len(mirrors))
+    return mirrors[index], f"mirror {index + 1} of {len(mirrors)} in the file"
 
 
 def _own_part(file: MapFile, span: int, place: Place) -> tuple[RealArray, str]:
@@ -187,10 +206,16 @@ def _own_part(file: MapFile, span: int, place: Place) -> tuple[RealArray, str]:
     if used <= span:
         return values[:span], f"the first {span} of {len(values)} values"
     if 2 * span in (used, len(values)):
-        index = place.choose(file, 2)
-        return values[index * span :][:span], f"mirror {index + 1} of 2 in the file"
-    # A block that runs on into other values belongs to another mask.
-    if start + span <= len(values) and not (values[start + span :][:1].any() or values[:start][-1:].any()):
+        if place.mirror_index is None and not (values[::2] % 1).any():
+            raise InputError(
+                f"{file.path} may hold two mirrors end to end, or one with two numbers for each actuator, "
+                f"such as {values[0]:g},{values[1]:g}; set `mirror_index` if it is two, "
+                "or else save one number for each, with a decimal point"
+            )
+        return _one_of(file, values[: 2 * span].reshape(2, span), place)
+    # A block that begins with a gap, or runs on into other values, belongs to another mask.
+    is_apart = not (values[start + span :][:1].any() or values[:start][-1:].any())
+    if start + span <= len(values) and is_apart and (values[start] or not values[start:][:span].any()):
         return values[start:][:span], f"values {start} to {start + span - 1} of {len(values)}"
     return values, ""
 

@@ -1,12 +1,18 @@
 """`labctl check`."""
 
+import contextlib
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from labctl.errors import DeviceError, InputError
+
+if TYPE_CHECKING:
+    from labctl.bench.layout.drive import MirrorDrive
+
+_SHADES = ".:-=+*#%@"
 
 
 def register(app: typer.Typer) -> None:
@@ -29,6 +35,7 @@ def check(
 ) -> None:
     """Validate a bench file, connect, and report every device. By default, the laser stays off."""
     from labctl.bench.assembly import is_simulated, open_bench
+    from labctl.bench.backend import mirror_drive
     from labctl.bench.checking.survey import check_devices
     from labctl.bench.layout.geometry import check_hole
     from labctl.bench.loading import load_bench
@@ -41,10 +48,13 @@ def check(
     check_hole(settings)
     for doubt in doubt_defaults(settings):
         print(f"warning: {doubt}")
+    # Before connecting, which sends the flat. Maps that cannot be read are reported with the devices.
+    with contextlib.suppress(InputError):
+        if drive := mirror_drive(settings.mirror):
+            print(_flat_as_text(drive), file=sys.stderr)
     if picture is not None:
         from labctl.report.pictures.mirror import write_mirror_picture
 
-        # Before connecting, so that the maps can be seen with no device at hand.
         write_mirror_picture(settings, picture)
         print(f"The mirror's maps are drawn in {picture}.")
     with own_bench(settings, "labctl check"):
@@ -71,3 +81,17 @@ def check(
             from labctl.cli.conforming import check_conformance
 
             check_conformance(settings, may_move=move_hardware or is_simulated(settings))
+
+
+def _flat_as_text(drive: "MirrorDrive") -> str:
+    """A right flat is smooth. A wrong order of the actuators shows as stripes or as noise."""
+    flat, unit = drive.flat[drive.present], drive.unit or "of full scale"
+    levels = (drive.flat - flat.min()) / (flat.max() - flat.min() or 1.0) * (len(_SHADES) - 1)
+    rows = [
+        "".join(
+            2 * (_SHADES[round(level)] if is_present else " ") for level, is_present in zip(*row, strict=True)
+        )
+        for row in zip(levels, drive.present, strict=True)
+    ]
+    key = f"{flat.min():.4g} {unit}  {_SHADES}  {flat.max():.4g} {unit}"
+    return "\n  ".join([f"The mirror's flat, with row 0 at the bottom:  {key}", *reversed(rows)])

@@ -27,8 +27,9 @@ def write_mirror_picture(settings: BenchSettings, path: Path) -> None:
     if path.suffix.lower() != ".png":
         raise InputError(f"--picture {path}: give a name that ends in .png.")
     unit = drive.unit or "command"
+    flat = drive.flat[drive.present]
     panels = {
-        f"Flat ({unit})": drive.flat,
+        f"Flat: {flat.min():.4g} to {flat.max():.4g} {drive.unit}": drive.flat,
         f"Gain (nm / {unit})": 1e9 * drive.gain_m,
         "Range both ways (nm)": 1e9 * drive.reach_m,
     }
