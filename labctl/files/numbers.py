@@ -19,24 +19,35 @@ _NUMBER = re.compile(r"([-+\u2212]?((\d+[.,]?|[.,]\d)\d*(e[-+\u2212]?\d+)?|nan|i
 _BEGINS_WITH_NUMBER = re.compile(r"""[\s,;|"'\u200b]*[-+\u2212]?(\.?\d|nan\b|inf\b)""", re.IGNORECASE)
 #: Spaces come last, since they cannot show an empty cell.
 _SEPARATORS = "\t;|, "
+_MOST_NUMBERS_IN_TITLE = 10
 
 
 def read_numbers(path: Path) -> StoredArray:
     """An empty cell is NaN. Comments and the lines above the numbers may state a unit."""
     lines = read_text(path).split("\n")
-    heading = list(itertools.takewhile(lambda line: not _BEGINS_WITH_NUMBER.match(line), lines))
+    heading = list(itertools.takewhile(_is_heading, lines))
     if len(heading) == len(lines):
         raise InputError(f"{path} is in no format that labctl knows, and no line of it begins with a number.")
     body = (re.split(rf"^\s*%|(?:^|\s){COMMENT.pattern}", line)[0] for line in lines[len(heading) :])
     text = "\n" * len(heading) + "\n".join(body)
     readings = {separator: _rows(path, text, separator) for separator in _SEPARATORS}
-    rows = max(readings.values(), key=lambda rows: (_first_fault(rows) or (len(lines) + 1,))[0])
+    sound = [rows for rows in readings.values() if not _first_fault(rows)]
+    rows = sound[0] if sound else readings[max(_SEPARATORS, key=text.count)]
     if fault := _first_fault(rows):
         raise InputError(f"{path}, line {fault[0]}: {fault[1]}")
     values = _values(path, rows)
     if values.shape[1] == 1 and not _first_fault(readings[","]):
         values = _one_column_or_two(path, values, _values(path, readings[","]), heading, rows[0])
     return replace(StoredArray.of(str(path), np.squeeze(values)), unit=unit_in_heading("\n".join(heading)))
+
+
+def _is_heading(line: str) -> bool:
+    """A row of numbers whose first cell is spoilt is none: to pass over it would shift the others."""
+    numbers = np.array(re.findall(r"(?<![\w.])\d+\.?\d*", line), dtype=float)
+    is_row = len(numbers) > _MOST_NUMBERS_IN_TITLE and not is_numbering(numbers)
+    return bool(re.match(rf"\s*(%|{COMMENT.pattern})", line)) or not (
+        is_row or _BEGINS_WITH_NUMBER.match(line)
+    )
 
 
 def _rows(path: Path, text: str, separator: str) -> list[Row]:
@@ -50,7 +61,7 @@ def _rows(path: Path, text: str, separator: str) -> list[Row]:
     return [Row(line, cells[min(filled) : max(filled) + 1]) for line, cells in rows]
 
 
-def _first_fault(rows: list[Row]) -> tuple[float, str] | None:
+def _first_fault(rows: list[Row]) -> tuple[int, str] | None:
     for line, cells in rows:
         if wrong := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
             return line, f"{wrong[0]:.40} is not a plain number. Correct it, or begin a remark with #."

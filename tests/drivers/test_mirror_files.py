@@ -179,6 +179,7 @@ def test_a_quadratic_response_has_the_stated_gain_at_the_stated_voltage(tmp_path
         ({"gain": as_fits(GAIN_M, BUNIT="V/m")}, "says v/m.*`gain_unit`"),
         ({"mask": grid(np.arange(140))}, r"count from 1, or from 0, with channel 0 at \(0, 1\).*counts_from"),
         ({"mask": grid(np.arange(140) + 1024)}, "count from 1, or from 0"),
+        ({"flat": lambda path: path.write_text("n/a" + ",99.5" * 139 + "\n1,2")}, "line 1: n/a is not"),
         ({"mask": grid(np.ones(140), -1.0)}, "an actuator or a gap"),
         ({"flat": as_mat(one=FLAT_V, other=OTHER)}, "save one real array, named flat"),
         (
