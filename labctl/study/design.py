@@ -24,6 +24,8 @@ from labctl.files.checked import Origin, Origins, absolute_path, validate
 from labctl.files.yaml_file import read_yaml
 
 MAX_JOBS = 100_000
+#: A draw of true fields is much quicker than the start of a process.
+DRAWS_IN_A_JOB = 50
 _COLUMNS = {"case", "seed", "status", "error", "warnings", "frames", "run", "contrast", "relative_error"}
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -46,6 +48,8 @@ class Design(Section):
     """Named sets of values, each tried over the whole grid. A case may name another `bench`."""
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
     """Every combination of these values is tried."""
+    fields: bool = False
+    """In place of runs, write each seed's true fields in a dug hole to fields.h5. For `dark-hole` only."""
 
     @property
     def seed_list(self) -> list[int]:
@@ -59,7 +63,7 @@ class Design(Section):
 
 @dataclass(frozen=True)
 class Job:
-    """One run."""
+    """One run, or a batch of draws from `seed` on."""
 
     #: A hash of all that decides its numbers, so that a stored row is never used for anything else.
     key: str
@@ -105,14 +109,26 @@ def plan_jobs(design: Design) -> list[Job]:
         parameters = {name: value for name, value in values.items() if name not in overrides}
         try:
             order = _order(design.procedure, bench, parameters, overrides)
+            if design.fields:
+                _require_plain_digging(design.procedure, order["parameters"])
         except InputError as error:
             where = ", ".join(f"{name}={value}" for name, value in labels.items())
             raise InputError(f"with {where}: {error}" if where else str(error)) from error
         text = json.dumps({**order, "script_source": None, "code": code_hash}, sort_keys=True)
-        for seed in design.seed_list:
-            key = hashlib.sha256(f"{seed} {text}".encode()).hexdigest()[:16]
-            jobs.append(Job(key, labels, seed, {**order, "seed": seed}))
+        seeds = design.seed_list
+        for first in range(0, len(seeds), DRAWS_IN_A_JOB if design.fields else 1):
+            seed, draws = seeds[first], seeds[first : first + DRAWS_IN_A_JOB] if design.fields else None
+            key = hashlib.sha256(f"{draws or seed} {text}".encode()).hexdigest()[:16]
+            jobs.append(Job(key, labels, seed, {**order, "seed": seed, "draws": draws}))
     return jobs
+
+
+def _require_plain_digging(procedure: str, parameters: dict[str, Any]) -> None:
+    if procedure != "dark-hole" or any(map(parameters.get, ("start_from", "wavelengths_m", "split"))):
+        raise InputError(
+            "fields are drawn in one band, from a flat mirror. Give the procedure dark-hole, "
+            "without start_from, wavelengths_m or split."
+        )
 
 
 def require_simulated(settings: BenchSettings) -> None:
@@ -129,6 +145,7 @@ def _code_hash() -> str:
     simulator = Path(inspect.getfile(plugin_sections.simulation_options())).parent
     own = [Path(__file__).parents[1] / name for name in ("bench", "instrument", "optics", "sensing", "steps")]
     files = [path for folder in (simulator, *own) for path in sorted(folder.rglob("*.py"))]
+    files.append(Path(__file__).with_name("draws.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 

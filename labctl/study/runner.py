@@ -11,6 +11,7 @@ from labctl.engine.running.ownership import own_folder
 from labctl.errors import RecordError
 from labctl.records.atomic import check_version, read_json, write_bytes, write_json
 from labctl.study.design import Design, Job, plan_jobs
+from labctl.study.draws import write_data_set
 from labctl.study.pools import run_locally, run_on_cluster
 from labctl.study.tables import Row, csv_bytes, markdown_table, summarize
 
@@ -35,7 +36,7 @@ def run_study(
     on_progress: Callable[[int, int, Row | None], None] = lambda done, total, row: None,
 ) -> StudyOutcome:
     """Run what `out` has no completed row for, and write the tables and the plot, even if interrupted."""
-    jobs = plan_jobs(design)
+    jobs, keep_runs = plan_jobs(design), keep_runs and not design.fields
     folder = Path(out).expanduser().absolute()
     _require_study_or_empty(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -58,12 +59,18 @@ def run_study(
                 with contextlib.closing(finished):
                     for job, found in finished:
                         stored = {"format_version": FORMAT_VERSION, "order": job.order, "figures": found}
+                        if design.fields:
+                            stored["arrays"] = found.pop("arrays", None)
                         write_json(_row_path(folder, job.key), stored)
                         figures[job.key] = found
                         on_progress(len(figures), len(unique), _row(job, found))
         finally:
             rows = [_row(job, figures.get(job.key, {"status": "not run"})) for job in jobs]
             summary = _write_outputs(folder, design, rows)
+            if design.fields:
+                done = (job for job, row in zip(jobs, rows, strict=True) if row["status"] == "completed")
+                batches = ((job, read_json(_row_path(folder, job.key))["arrays"]) for job in done)
+                write_data_set(folder / "fields.h5", batches)
     return StudyOutcome(folder, rows, summary)
 
 

@@ -18,6 +18,7 @@ from labctl.records.atomic import read_json, write_json
 from labctl.records.folder import RunFolder
 from labctl.sensing.regression.scoring import align_phase
 from labctl.study.design import require_simulated
+from labctl.study.draws import drawn_row
 from labctl.study.launch import failed_row
 
 _NOT_FIGURES = ("format_version", "procedure", "bench", "seed")
@@ -29,6 +30,8 @@ def run_order(order: dict[str, Any], work: Path) -> dict[str, Any]:
     settings = BenchSettings.model_validate(order["bench"])
     require_simulated(settings)
     _require_same_inputs(order, settings)
+    if order["draws"]:
+        return drawn_row(settings, order["parameters"], order["draws"])
     folder = Path(order["keep_in"] or work / "run")
     # What an interruption left: a resumed run would draw other noise.
     shutil.rmtree(folder, ignore_errors=True)

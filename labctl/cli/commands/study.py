@@ -53,15 +53,20 @@ def study(
     keep_runs: Annotated[
         bool, typer.Option("--keep-runs", help="Keep each run's folder and report.")
     ] = False,
+    fields: Annotated[
+        bool,
+        typer.Option("--fields", help="With dark-hole: no frames, but true fields in fields.h5."),
+    ] = False,
 ) -> None:
     """Learn what accuracy to expect: run a procedure on simulated benches, over seeds and settings."""
     from labctl.engine.control import ABORTED_STATUS
     from labctl.study.runner import run_study
 
     design = _design(subject, bench, seeds, vary or [], assignments or [])
+    design = design.model_copy(update={"fields": fields or design.fields})
 
     def show(done: int, total: int, row: dict[str, Any] | None) -> None:
-        line = f"{total} runs, of which {done} are already done."
+        line = f"{total} {'batches' if design.fields else 'runs'}, of which {done} are already done."
         if row is not None:
             line = f"[{done}/{total}] {_describe(row, design.factors)}"
         print(line, flush=True)
@@ -73,7 +78,7 @@ def study(
     except KeyboardInterrupt:
         print(f"aborted: finished runs are kept in {out}. The same command goes on.", file=sys.stderr)
         raise typer.Exit(ABORTED_STATUS) from None
-    _conclude(outcome, design.factors, out)
+    _conclude(outcome, design, out)
 
 
 def _design(
@@ -119,16 +124,17 @@ def _describe(row: dict[str, Any], factors: list[str]) -> str:
     return f"{setting}: error {row['relative_error']:.2%}{', with a warning' if row['warnings'] else ''}"
 
 
-def _conclude(outcome: "StudyOutcome", factors: list[str], out: Path) -> None:
+def _conclude(outcome: "StudyOutcome", design: "Design", out: Path) -> None:
     from labctl.cli.tables import format_table
 
+    factors = design.factors
     columns = [name for name in _HEADINGS if any(line[name] is not None for line in outcome.summary)]
     rows = [
         [*(str(line[factor]) for factor in factors), *(_cell(line, name) for name in columns)]
         for line in outcome.summary
     ]
     print("\n" + format_table([*factors, *(_HEADINGS[name] for name in columns)], rows))
-    print(f"\nIn {out}: study.png, summary.csv, runs.csv, table.md")
+    print(f"\nIn {out}: {'fields.h5, ' * design.fields}study.png, summary.csv, runs.csv, table.md")
     if failed := [row for row in outcome.runs if row["status"] != "completed"]:
         print(
             f"error: {len(failed)} of {len(outcome.runs)} runs did not complete; runs.csv has each cause, "
