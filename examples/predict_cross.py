@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from labctl.analysis import Comparison, compare, read_estimate, read_images
+from labctl.analysis import Comparison, compare, read_estimate, read_fields
 
 #: The relative rms error allowed for in a measured dominant field. Without it, a fit leans on modes that are
 #: far too faint to measure.
@@ -44,16 +44,18 @@ def score(data_set: Path, run: Path, setting: int = 0) -> tuple[dict[str, float]
     with h5py.File(data_set) as file:
         draws = {name: values[()] for name, values in file[f"setting_{setting}"].items()}
     measured, pixels = read_estimate(run)
-    images = read_images(run)
+    images = read_fields(run)
     assert pixels is not None
     rows, columns = (pixels - pixels.min(axis=0)).T
     places = np.stack([images.y_lambda_over_d[rows], images.x_lambda_over_d[columns]], axis=1)
     apart = np.linalg.norm(places[:, None] - draws["lambda_over_d"], axis=2)
     shared = (apart.min(axis=1) < SAME_PLACE_LAMBDA_OVER_D) & np.isfinite(measured.dominant)
     if shared.mean() < 0.5:
+        scale = len(images.x_lambda_over_d) / (images.extent[1] - images.extent[0])
         raise SystemExit(
-            f"The pixels of {run} lie elsewhere than those of {data_set}. Give the study's bench the run's "
-            "camera.star_pixel and camera.pixels_per_lambda_over_d, as `labctl model maps` does."
+            f"The pixels of {run} lie elsewhere than those of {data_set}. Give the study's camera "
+            f"star_pixel: {(pixels[0] - scale * places[0]).round(3).tolist()} "
+            f"and pixels_per_lambda_over_d: {scale:.4f}."
         )
     columns = apart.argmin(axis=1)[shared]
     dominant, cross = as_measured(draws["dominant"][:, columns]), draws["cross"][:, columns]

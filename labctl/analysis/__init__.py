@@ -2,6 +2,7 @@
 
 from labctl.analysis.comparing.fields import Comparison, compare
 from labctl.analysis.comparing.stored_fields import read_estimate
+from labctl.analysis.images import FieldImages, read_fields
 from labctl.analysis.regressing.fitting import regress
 from labctl.analysis.regressing.measurement_file import read_measurement, write_measurement
 from labctl.sensing.regression.estimate import Estimate, Flag
@@ -10,10 +11,12 @@ from labctl.sensing.regression.measurement import Measurement
 __all__ = [
     "Comparison",
     "Estimate",
+    "FieldImages",
     "Flag",
     "Measurement",
     "compare",
     "read_estimate",
+    "read_fields",
     "read_measurement",
     "regress",
     "write_measurement",

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.errors import RecordError
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.atomic import check_version, plain
-from labctl.records.fits import Cards, Image, read_images, write_images
+from labctl.records.fits import Cards, Image, read_images, utc_text, write_images
 from labctl.sensing.checks import Check
 from labctl.sensing.regression.estimate import Estimate, Flag, Term
 from labctl.version import __version__
@@ -61,6 +62,22 @@ def _parts(name: str, field: ComplexArray) -> dict[str, RealArray]:
     return {f"{name}_RE": field.real, f"{name}_IM": field.imag}
 
 
+def _verdict_cards(estimate: Estimate) -> Cards:
+    """What a reader of this file alone needs to quote it."""
+    figures = estimate.summary()
+    cards: dict[str, tuple[object, str]] = {
+        "DATE": (utc_text(time.time())[:19], "UTC time at which this file was made"),
+        "TRUSTED": (estimate.is_trusted, "every test of the error bars passed"),
+        **{f"DOUBT{number}": (text, "") for number, text in enumerate(estimate.doubts, start=1)},
+        "CROSSINT": (figures["cross_contrast"], "[contrast] mean cross intensity"),
+        "RELSIGMA": (figures["relative_sigma"], "rms 1 sigma, relative to the field"),
+    }
+    for number, (name, share) in enumerate(figures["error_budget"].items(), start=1):
+        cards[f"ERRNAM{number}"] = (name, "a term of the error budget")
+        cards[f"ERRVAL{number}"] = (share, "its part of RELSIGMA, in quadrature")
+    return cards
+
+
 def write_result(
     path: Path,
     estimate: Estimate,
@@ -74,6 +91,7 @@ def write_result(
         "DOF": (int(estimate.degrees_of_freedom), "degrees of freedom"),
         "MODELERR": (float(estimate.model_error), "relative rms error of the probe fields"),
         "MAYCONJ": (estimate.may_be_conjugated, "mirror's sign unsettled: may be conjugated"),
+        **_verdict_cards(estimate),
     }
     main = {**_parts("CROSS", estimate.cross), "SIGMA_RE": estimate.sigma_re, "SIGMA_IM": estimate.sigma_im}
     further = {
@@ -200,8 +218,12 @@ def read_truth(path: str | Path) -> StoredTruth:
 
 
 def read_calibrated_axes(path: Path) -> DetectorGeometry | None:
-    """The star and the plate scale of a result, if they were measured."""
+    return read_axes(path, only_measured=True)
+
+
+def read_axes(path: Path, only_measured: bool = False) -> DetectorGeometry | None:
+    """The star and the plate scale of a result, if it has them."""
     header = read_images(path)["CROSS_RE"][1]
-    if not header.get("AXESFIT"):
+    if not header.get("AXESFIT" if only_measured else "CDELT1"):
         return None
     return DetectorGeometry((header["CRPIX2"] - 1, header["CRPIX1"] - 1), 1 / header["CDELT1"])

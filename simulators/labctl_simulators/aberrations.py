@@ -36,6 +36,8 @@ class Aberrations:
             phase_rad = phase_rad + self._measured(truth.phase_map) / ratio
         #: The field that meets the mirror, inside the aperture.
         self.beam: ComplexArray = amplitude * np.exp(1j * phase_rad)
+        #: What multiplies the beam in the Lyot plane.
+        self.lyot = np.exp(1j * self._measured(truth.lyot_phase_map) / ratio) if truth.lyot_phase_map else 1.0
         self._relay = self._relay_factors(settings.optics.wavelength_m) if truth.relay_rms_rad else None
 
     def screen(self, name: str, rms: float, width: float = 1.0) -> RealArray:

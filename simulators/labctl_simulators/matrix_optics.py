@@ -9,7 +9,7 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl_simulators.optics import Scene, scale_to, speckles_from_files
 from labctl_simulators.randomness import stream
-from labctl_simulators.settings import FirstPolarizerTruth, SimulationSettings
+from labctl_simulators.settings import FirstPolarizerTruth, MaskTruth, SimulationSettings
 
 
 class MatrixOptics:
@@ -56,7 +56,8 @@ def _refuse_pupil_effects(truth: SimulationSettings) -> None:
         "aberrations.relay_rms_rad": truth.aberrations.relay_rms_rad,
         "aberrations.phase_map": truth.aberrations.phase_map,
         "aberrations.amplitude_map": truth.aberrations.amplitude_map,
-        "masks": any(truth.masks.model_dump().values()),
+        "aberrations.lyot_phase_map": truth.aberrations.lyot_phase_map,
+        "masks": truth.masks != MaskTruth(),
         "drift": any(truth.drift.model_dump(exclude={"jitter_time_s", "air_time_s"}).values()),
         "first_polarizer": truth.first_polarizer != FirstPolarizerTruth(),
         "analyzer.wedge_pixels": truth.analyzer.wedge_pixels,
@@ -69,6 +70,7 @@ def _refuse_pupil_effects(truth: SimulationSettings) -> None:
         "mirror.surface": truth.mirror.surface == "face-sheet",
         "mirror.orientation": truth.mirror.orientation,
         "mirror.shift_pitches": truth.mirror.shift_pitches,
+        "mirror.place_pitches": any(truth.mirror.place_pitches),
         "mirror.rotation_deg": truth.mirror.rotation_deg,
         "camera.star_offset_pixels": any(truth.camera.star_offset_pixels),
         "camera.plate_scale_factor": truth.camera.plate_scale_factor != 1,

@@ -100,7 +100,9 @@ class PropagatedOptics:
         geometry = replace(
             nominal.mirror,
             orientation=truth.mirror.orientation or nominal.mirror.orientation,
-            shift_pitches=random_direction(seed, "mirror shift", truth.mirror.shift_pitches),
+            shift_pitches=random_direction(
+                seed, "mirror shift", truth.mirror.shift_pitches, truth.mirror.place_pitches
+            ),
             rotation_rad=np.radians(truth.mirror.rotation_deg),
         )
         self._mirror_field: Callable[[RealArray], ComplexArray] = (
@@ -113,9 +115,15 @@ class PropagatedOptics:
             (star[0] + offset[0], star[1] + offset[1]),
             nominal.detector.pixels_per_lambda_over_d * truth.camera.plate_scale_factor,
         )
-        self._occulter_place = random_direction(seed, "occulter", truth.masks.occulter_offset_lambda_over_d)
-        lyot_place = random_direction(seed, "Lyot stop", truth.masks.lyot_offset_widths)
-        self._optics = optics = designed.with_masks(MaskErrors(self._occulter_place, 1.0, lyot_place))
+        masks = truth.masks
+        known_y, known_x = (each / self._ratio for each in masks.occulter_place_lambda_over_d)
+        self._occulter_place = random_direction(
+            seed, "occulter", masks.occulter_offset_lambda_over_d, (known_y, known_x)
+        )
+        lyot_place = random_direction(seed, "Lyot stop", masks.lyot_offset_widths, masks.lyot_place_widths)
+        self._optics = optics = designed.with_masks(
+            MaskErrors(self._occulter_place, masks.occulter_scale, lyot_place, masks.lyot_scale)
+        )
 
         self._errors = errors = Aberrations(settings, truth.aberrations, designed, seed, self._ratio)
         before = jones_pupils(settings.optics, line)[0] * tilt(self._occulter_place, line).conj()
@@ -199,7 +207,7 @@ class PropagatedOptics:
     def _entrance_and_exit(
         self, polarizer: Pose | None, analyzer: Pose | None, has_faults: bool, precision: type
     ) -> tuple[ComplexArray, ComplexArray]:
-        entrance, exit_ = self._entrance, self._optics.exit
+        entrance, exit_ = self._entrance, self._optics.exit * self._errors.lyot
         if polarizer and has_faults and (faults := self._polarizer.faults(polarizer)) is not None:
             entrance = jones.multiply(entrance, faults)
         if analyzer:

@@ -14,10 +14,12 @@ def stream(seed: int, name: str, attempt: int = 0) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(name.encode()), attempt])
 
 
-def random_direction(seed: int, name: str, length: float) -> tuple[float, float]:
-    """(y, x)."""
+def random_direction(
+    seed: int, name: str, length: float, start: tuple[float, float] = (0.0, 0.0)
+) -> tuple[float, float]:
+    """(y, x), at that length from `start`."""
     direction_rad = stream(seed, name).uniform(0, 2 * np.pi)
-    return float(length * np.sin(direction_rad)), float(length * np.cos(direction_rad))
+    return start[0] + float(length * np.sin(direction_rad)), start[1] + float(length * np.cos(direction_rad))
 
 
 def random_screen(

@@ -46,6 +46,8 @@ class AberrationSettings(Section):
     """A measured wavefront error in radians, centred on the beam. NaN counts as 0."""
     amplitude_map: Path | None = None
     """A measured amplitude error a, where the field is 1 + a."""
+    lyot_phase_map: Path | None = None
+    """A measured wavefront error in radians in the Lyot plane, scaled to the pupil's size."""
     map_sample_m: float | None = Field(default=None, gt=0.0, le=0.1)
     """The spacing of those maps' samples. By default, a map spans the aperture."""
 
@@ -57,6 +59,14 @@ class MaskTruth(Section):
     """From the star."""
     lyot_offset_widths: float = Field(default=0.0, ge=0.0, le=0.1)
     """From the beam's centre, in beam widths."""
+    occulter_place_lambda_over_d: tuple[float, float] = (0.0, 0.0)
+    """A known (y, x) from the star, which adds to the random offset."""
+    lyot_place_widths: tuple[float, float] = (0.0, 0.0)
+    """A known (y, x) from the beam's centre, which adds to the random offset."""
+    occulter_scale: float = Field(default=1.0, ge=0.5, le=2.0)
+    """Its size over that in the bench file."""
+    lyot_scale: float = Field(default=1.0, ge=0.5, le=2.0)
+    """Likewise."""
 
 
 class DriftTruth(Section):
@@ -89,6 +99,8 @@ class MirrorTruth(Section):
     """Relative rms spread of the actuators' responses."""
     shift_pitches: float = Field(default=0.0, ge=0.0, le=3.0)
     """Distance from the beam's centre, in a random direction."""
+    place_pitches: tuple[float, float] = (0.0, 0.0)
+    """A known (y, x) from the beam's centre, which adds to that."""
     rotation_deg: float = Field(default=0.0, ge=-10.0, le=10.0)
     """Turn about the beam."""
     dac_bits: int | None = Field(default=None, ge=4, le=32)

@@ -1,4 +1,4 @@
-"""`labctl model export`."""
+"""`labctl model export` and `labctl model maps`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -31,7 +31,20 @@ def export(
     typer.echo("Wrote {}: {} pixels × {} actuators".format(out, *model.dominant.shape))
 
 
+def maps(
+    run: Annotated[Path, typer.Argument(help="A run that calibrated the optics, or its pack.")],
+    out: Annotated[Path, typer.Option(help="A new folder.")],
+) -> None:
+    """Write a run's fitted maps as FITS, and twin.yaml: a simulated bench that has them."""
+    from labctl.analysis.regressing.output import require_new_folder
+    from labctl.analysis.twin import write_twin
+
+    require_new_folder(out)
+    typer.echo(f"In {out}: {', '.join(write_twin(run, out))}")
+
+
 def register(app: typer.Typer) -> None:
-    model = typer.Typer(no_args_is_help=True, help="The matrix model of a bench.")
+    model = typer.Typer(no_args_is_help=True, help="The model of a bench, for other programs.")
     model.command()(export)
+    model.command()(maps)
     app.add_typer(model, name="model")
