@@ -35,7 +35,7 @@ from labctl.study.design import Design
 #: What programs call or construct.
 CALLED = {
     "labctl.analysis": "Measurement Estimate read_measurement write_measurement regress "
-    "read_estimate compare",
+    "read_estimate read_fields compare",
     "labctl.bench.assembly": "open_bench",
     "labctl.bench.backend": "Backend",
     "labctl.bench.devices": "Frame Region",
