@@ -53,6 +53,9 @@ def main() -> None:
         else:
             print(f"error: {message.rstrip('.')}. See --help.", file=sys.stderr)
         sys.exit(error.exit_code)
+    except MemoryError as error:
+        print(f"error: out of memory ({error}). Use smaller frames or a smaller hole.", file=sys.stderr)
+        sys.exit(1)
     except (LabctlError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(1)

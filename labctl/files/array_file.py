@@ -1,4 +1,4 @@
-"""Finds a named array in a NumPy, MATLAB, FITS or TIFF file. Its content says which, not its extension."""
+"""Finds a named array in a file. Its content says which format it has, not its extension."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,13 +12,14 @@ from labctl.files.numbers import read_numbers
 from labctl.files.numpy_file import NotNumbersError, open_npy, open_npz
 from labctl.files.stored_array import StoredArray, shape_text
 
-Format = Literal["npy", "npz", "mat", "fits", "tiff"]
+Format = Literal["npy", "npz", "mat", "hdf5", "fits", "tiff", "png"]
 _SIGNATURES: dict[bytes, Format] = {
     b"\x93NUMPY": "npy",
     b"PK": "npz",
     b"MATLAB": "mat",
-    b"SIMPLE": "fits",
-    b"\x1f\x8b": "fits",
+    b"\x89HDF": "hdf5",
+    b"\x89PNG": "png",
+    **dict.fromkeys([b"SIMPLE", b"\x1f\x8b", b"BZh"], "fits"),
     **dict.fromkeys([b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"], "tiff"),
 }
 _PART_NAMES = (("RE", "IM"), ("REAL", "IMAG"))
@@ -52,6 +53,15 @@ class ArrayFile:
                 from labctl.files.mat_file import open_mat
 
                 self._add_mat(open_mat(path))
+            case "hdf5":
+                from labctl.files.hdf5_file import open_hdf5
+
+                for name in (arrays := open_hdf5(path)):
+                    self._add(name, partial(arrays.__getitem__, name))
+            case "png":
+                from labctl.files.png_file import open_png
+
+                self._add("", partial(open_png, path))
             case "tiff":
                 self._add_tiff()
             case "fits":

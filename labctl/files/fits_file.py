@@ -1,10 +1,11 @@
 """The images of a FITS file, in physical values and native byte order, with blanks as NaN."""
 
+import bz2
 import gzip
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,8 @@ from labctl.files.access import reporting_damage
 from labctl.files.stored_array import Image, StoredArray
 
 MAX_EXTENSIONS = 4000
-MAX_GUNZIPPED_BYTES = 2_000_000_000
+MAX_UNZIPPED_BYTES = 2_000_000_000
+_UNZIPPERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
 @dataclass(frozen=True)
@@ -106,26 +108,26 @@ def list_fits_images(path: Path) -> list[FitsImage]:
     return images
 
 
-def _is_gzipped(path: Path) -> bool:
+def _unzipper(path: Path) -> Callable[..., Any] | None:
     with path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
+        return _UNZIPPERS.get(stream.read(2))
 
 
 def _expanded_size(path: Path) -> int:
-    """Reading a gzipped file to its end also tests its checksum."""
-    if not _is_gzipped(path):
+    """Reading a zipped file to its end also tests its checksum."""
+    if (unzipped := _unzipper(path)) is None:
         return path.stat().st_size
     size = 0
-    with gzip.open(path) as stream:
+    with unzipped(path) as stream:
         while block := stream.read(1 << 20):
             size += len(block)
-            if size > MAX_GUNZIPPED_BYTES:
-                raise InputError(f"{path} expands past the limit of {MAX_GUNZIPPED_BYTES:,} bytes. Unzip it.")
+            if size > MAX_UNZIPPED_BYTES:
+                raise InputError(f"{path} expands past the limit of {MAX_UNZIPPED_BYTES:,} bytes. Unzip it.")
     return size
 
 
 def _begins_extension(path: Path, offset: int) -> bool:
-    with gzip.open(path) if _is_gzipped(path) else path.open("rb") as stream:
+    with (_unzipper(path) or open)(path, "rb") as stream:
         stream.seek(offset)
         return b"XTENSION".startswith(stream.read(8))
 

@@ -21,7 +21,7 @@ class StoredArray:
     label: str
     shape: tuple[int, ...]
     is_complex: bool
-    #: Reads the given increasing rows of a matrix, or with None the whole array.
+    #: Reads these increasing places along the first axis, or with None the whole array.
     reader: Callable[[IntegerArray | None], NDArray[Any]]
     #: As the file states it, in lower case.
     unit: str = ""
@@ -33,21 +33,14 @@ class StoredArray:
         return cls(label, values.shape, is_complex, lambda rows: values if rows is None else values[rows])
 
     def read(self) -> NDArray[Any]:
-        self._check_size(math.prod(self.shape))
+        require_size(self.label, self.shape)
         return self.reader(None)
 
     def read_rows(self, rows: IntegerArray) -> NDArray[Any]:
         """Holds only these rows of a matrix in memory."""
-        self._check_size(len(rows) * self.shape[1])
+        require_size(self.label, (len(rows), *self.shape[1:]))
         increasing, original_order = np.unique(rows, return_inverse=True)
         return self.reader(increasing)[original_order]
-
-    def _check_size(self, count: int) -> None:
-        if count > MAX_ARRAY_VALUES:
-            raise InputError(
-                f"{self.label}: {count:,} values would be read, and the limit is {MAX_ARRAY_VALUES:,}. "
-                "Save only the part that is needed."
-            )
 
 
 @dataclass(frozen=True)
@@ -61,7 +54,7 @@ class Image:
     #: Rows and columns come last.
     shape: tuple[int, ...]
     read_plane: Callable[[int], RealArray]
-    #: FITS keywords, with their values and their comments.
+    #: FITS keywords, with their values and their comments; or a TIFF's Orientation.
     header: dict[str, Any] = field(default_factory=dict)
     comments: dict[str, str] = field(default_factory=dict)
     #: Stored as signed 16-bit numbers with no offset, as some programs store unsigned ones by mistake.
@@ -73,6 +66,15 @@ class Image:
             return np.reshape(planes, self.shape)[... if rows is None else rows]
 
         return StoredArray(self.label, self.shape, False, reader)
+
+
+def require_size(label: str, shape: tuple[int, ...]) -> None:
+    """Before reading, since a few bytes can describe any shape."""
+    if math.prod(shape) > MAX_ARRAY_VALUES:
+        raise InputError(
+            f"{label}: {math.prod(shape):,} values would be read, and the limit is {MAX_ARRAY_VALUES:,}. "
+            "Save only the part that is needed."
+        )
 
 
 def shape_text(shape: tuple[int, ...]) -> str:

@@ -15,8 +15,9 @@ import tifffile
 from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.files.access import reporting_damage
-from labctl.files.stored_array import Image
+from labctl.files.stored_array import Image, require_size
 
+MAX_PLANES = 1_000_000
 _LOSSY = ("JPEG", "OJPEG")
 
 
@@ -26,13 +27,18 @@ def list_tiff_images(path: Path) -> list[Image]:
         stacks = [each for each in file.series if not each.keyframe.is_reduced]
         for stack in stacks:
             _require_counts(path, stack)
+        if (count := sum(map(_plane_count, stacks))) > MAX_PLANES:
+            raise InputError(
+                f"{path} describes {count:,} images, and the limit is {MAX_PLANES:,}. It may be damaged."
+            )
         # The pages are looked up now, while the file is open.
         groups = [[(stack, index) for index in range(_plane_count(stack))] for stack in stacks]
+        orientations = {stack: int(stack.keyframe.tags.valueof("Orientation", 1)) for stack in stacks}
         for stack in stacks:
             _ = list(stack.pages) if stack.dataoffset is None else None
     if not stacks:
         raise InputError(f"{path} holds no image. If it is truncated, save or copy it again.")
-    if len({stack.shape for stack in stacks}) == 1 and len(stacks[0].shape) == 2:
+    if len({(stack.shape, orientations[stack]) for stack in stacks}) == 1 and len(stacks[0].shape) == 2:
         groups = [[plane for group in groups for plane in group]]
     images = []
     for index, planes in enumerate(groups):
@@ -44,6 +50,7 @@ def list_tiff_images(path: Path) -> list[Image]:
                 name="",
                 shape=(len(planes), *shape) if len(shape) == 2 and len(planes) > 1 else shape,
                 read_plane=partial(_read_plane, path, file, planes),
+                header={"Orientation": orientations[planes[0][0]]},
                 is_int16=planes[0][0].dtype == np.int16,
             )
         )
@@ -55,6 +62,7 @@ def _plane_count(stack: Any) -> int:
 
 
 def _require_counts(path: Path, stack: Any) -> None:
+    require_size(str(path), stack.keyframe.shape)
     if stack.axes.endswith("S") or stack.dtype.kind == "c":
         raise InputError(
             f"{path} is a colour image, and holds no counts. Save the camera's raw, grey frames."

@@ -1,13 +1,17 @@
 """Frames and units as other programs save them."""
 
+import bz2
+import io
+import struct
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
 from astropy.io import fits
-from PIL import Image
+from PIL import Image, ImageOps
 
 from labctl.analysis import Measurement, read_measurement
 from labctl.analysis.frame_lists.measurement import measure_listed_frames
@@ -16,7 +20,7 @@ from labctl.analysis.regressing.flux_scale import require_flux_scale
 from labctl.analysis.regressing.measurement_file import checked_measurement
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile
-from labctl.files.images import list_images
+from labctl.files.images import list_images, upright
 from tests.analysis.listed import COLUMNS, assert_same, measure, table, write_list
 from tests.analysis.witness import PIXELS, crossed_plan, measurement_arrays, offset_plan
 from tests.sensing import synthetic
@@ -43,6 +47,17 @@ def as_matlab(frames):
     return np.moveaxis(frames, 0, -1) if frames.ndim == 3 else frames
 
 
+def as_hdf5(path, frames):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("entry/data", data=frames.astype(">u2"), compression="gzip")
+        file.update({"entry/note": "text", "entry/times": [1.0, 2.0], "gain": 2.0})
+
+
+def as_fits(frames):
+    fits.writeto(content := io.BytesIO(), frames)
+    return content.getvalue()
+
+
 WRITERS = {
     "plain.TIF": with_pillow,
     "lzw.tif": lambda path, data: with_pillow(path, data, compression="tiff_lzw"),
@@ -57,6 +72,8 @@ WRITERS = {
     "struct.mat": lambda path, data: scipy.io.savemat(
         path, {"data": {"im": as_matlab(data).astype(float), "cell": [["a", 1]]}}, do_compression=True
     ),
+    "night.h5": as_hdf5,
+    "zipped.fits.bz2": lambda path, data: path.write_bytes(bz2.compress(as_fits(data))),
     "v73.mat": None,
 }
 
@@ -84,11 +101,104 @@ def test_a_frame_and_a_cube_read_the_same_in_every_format(folder, rows, clean, s
             assert path.name in str(error)
 
 
+def test_frames_as_png_and_commands_as_text(folder, rows, clean):
+    forms = [
+        lambda path, surface: np.savetxt(path, surface, delimiter=","),
+        lambda path, surface: np.savetxt(path, 1e9 * surface.ravel(), header="surface (nm)", comments=""),
+        lambda path, surface: np.savetxt(path, [np.arange(surface.size), surface.ravel()], delimiter=";"),
+    ]
+    for index, row in enumerate(rows):
+        Image.fromarray(fits.getdata(folder / row["file"])).save(folder / f"{index}.png")
+        forms[index % 3](folder / f"{index}.csv", fits.getdata(folder / row["command"]))
+        row.update(file=f"{index}.png", command=f"{index}.csv")
+    write_list(folder, rows)
+    assert_same(measure(folder), clean)
+    (folder / "0.png").write_bytes((folder / "0.png").read_bytes()[:-40])
+    with pytest.raises(InputError, match=r"0\.png: truncated"):
+        measure(folder)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiffs_orientation_is_undone_as_pillow_undoes_it(tmp_path, orientation):
+    stored = np.arange(12, dtype=np.uint8).reshape(3, 4)
+    tifffile.imwrite(tmp_path / "frame.tif", stored, extratags=[(274, "H", 1, orientation)])
+    (picture := Image.fromarray(stored)).getexif()[274] = orientation
+    expected = np.asarray(ImageOps.exif_transpose(picture))
+    (image,) = list_images(tmp_path / "frame.tif")
+    assert upright(image, None).shape == expected.shape
+    np.testing.assert_array_equal(upright(image, None).read_plane(0), expected)
+    np.testing.assert_array_equal(upright(image, "none").read_plane(0), stored)
+
+
+@pytest.mark.parametrize(
+    ("axes", "order", "flip"),
+    [(0, "BOTTOM-UP", None), ((), "TOP-DOWN", None), ((), "BOTTOM-UP", "none"), (1, "?", "columns")],
+)
+def test_a_flip_is_stated_by_the_header_or_else_by_the_list(folder, rows, clean, axes, order, flip):
+    for path in (folder / row["file"] for row in rows):
+        fits.writeto(
+            path, np.flip(fits.getdata(path), axes), fits.Header({"ROWORDER": order}), overwrite=True
+        )
+    write_list(folder, rows, flip=flip)
+    source = measure_listed_frames(read_frame_list(folder / "frames.yaml"))
+    assert_same(source.measurement, clean)
+    assert ["flip: none" in text for text in source.warnings] == [True] * (axes == 0)
+
+
+def absurd_tiff(path):
+    described = '{"shape": [900000000, 30, 36], "truncated": true}'
+    tifffile.imwrite(path, np.zeros((30, 36), np.uint16), description=described, metadata=None)
+
+
+def absurd_page(path):
+    tifffile.imwrite(path, np.zeros((30, 36), np.uint16), compression="zlib", metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(60_000)
+
+
+def absurd_hdf5(path, shape):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("frames", shape, "u2", chunks=True)
+
+
+def absurd_png(path):
+    Image.fromarray(np.zeros((30, 36), np.uint16)).save(path, "png")
+    content = path.read_bytes()
+    path.write_bytes(content[:16] + struct.pack(">II", 60_000, 60_000) + content[24:])
+
+
+def absurd_fits(path):
+    fits.CompImageHDU(np.zeros((2, 30, 36), np.int16)).writeto(path)
+    card = b"ZNAXIS3 = %20d"
+    path.write_bytes(path.read_bytes().replace(card % 2, card % 900_000_000))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        absurd_tiff,
+        absurd_page,
+        absurd_png,
+        absurd_fits,
+        lambda path: absurd_hdf5(path, (900_000_000, 30, 36)),
+        lambda path: absurd_hdf5(path, (2, 60_000, 60_000)),
+    ],
+)
+@pytest.mark.parametrize("key", ["file", "command"])
+def test_a_small_file_that_claims_a_huge_shape_is_refused_unread(folder, rows, write, key):
+    write(folder / "absurd")
+    write_list(folder, [rows[0] | {key: "absurd", "plane": "all"}, *rows[1:]])
+    with pytest.raises(InputError, match=r"limit|a command must be"):
+        measure(folder)
+
+
 def test_pictures_that_hold_no_counts_are_refused(tmp_path):
     grey = Image.fromarray(np.zeros((16, 16), np.uint8))
     grey.convert("RGB").save(tmp_path / "colour.tif")
     grey.save(tmp_path / "JPEG.tif", compression="jpeg")
-    grey.save(tmp_path / "TIFF.png")
+    grey.convert("P").save(tmp_path / "picture.png")
+    grey.save(tmp_path / "TIFF.bmp")
     (tmp_path / "save -v7.mat").write_text("# Created by Octave 7.3.0")
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match=rf"{path.name} .*{path.stem}"):
@@ -207,7 +317,7 @@ def test_units_in_yaml_and_of_commands_are_read_and_a_header_that_disagrees_is_n
     assert_same(source.measurement, clean)
     assert sorted(text.split()[3] for text in source.warnings) == ["frame3.fits", "frame4.fits"]
     write_list(folder, rows, command_unit="m")
-    with pytest.raises(InputError, match="BUNIT is microns"):
+    with pytest.raises(InputError, match="unit is microns"):
         measure(folder)
 
 

@@ -263,6 +263,30 @@ def test_dark_frames_take_out_bias_and_hot_pixels(folder, rows):
     assert fitted(folder)[1] == COVERED
 
 
+@pytest.mark.parametrize("entry", [{"kind": "dark"}, {"kind": "dark", "exposure_s": 0}, {"kind": "Bias"}])
+def test_bias_frames_stand_in_for_darks(folder, rows, clean, entry):
+    generator = np.random.default_rng(1)
+    biases = np.array([raw_counts(np.zeros(SHAPE), generator) for _ in range(25)])
+    fits.writeto(folder / "bias.fits", biases, fits.Header({"EXPTIME": 0.0}))
+    write_list(folder, [*rows, {"file": "bias.fits", "plane": "all", **entry}], bias_counts=None)
+    expected = clean.counts + 2 * (300 - biases.mean(axis=0)[*PIXELS.T])
+    np.testing.assert_allclose(measure(folder).counts, expected)
+    write_list(folder, [rows[0] | {"file": "bias.fits", "plane": 0, "exposure_s": None}])
+    with pytest.raises(InputError, match="its exposure is 0 s"):
+        measure(folder)
+
+
+@pytest.mark.parametrize(("share", "is_stated"), [(0.002, True), (0.1, True), (0.01, False), (0.3, False)])
+def test_a_ceiling_below_saturation_counts_is_seen(folder, rows, share, is_stated):
+    frames = np.array([fits.getdata(folder / row["file"]) for row in rows])
+    inside = frames[:, *PIXELS.T]
+    ceiling = int(np.quantile(inside, 1 - share))
+    for row, frame in zip(rows, frames, strict=True):
+        header = fits.Header({"SATURATE": ceiling if is_stated else True})
+        fits.writeto(folder / row["file"], np.minimum(frame, ceiling), header, overwrite=True)
+    np.testing.assert_array_equal(measure(folder).saturated, inside >= ceiling)
+
+
 def test_saturated_and_blank_pixels_are_flagged_and_left_out(folder):
     data = fits.getdata(folder / "frame1.fits").astype(float)
     data[*PIXELS[[3, 9]].T] = 65535, np.nan
@@ -281,7 +305,7 @@ def test_what_would_give_a_quiet_wrong_answer_is_refused(folder, rows):
         measure(folder)
     write_list(folder, rows)
     fits.setval(folder / "dm3.fits", "BUNIT", value="V")
-    with pytest.raises(InputError, match=r"dm3\.fits: its BUNIT is v"):
+    with pytest.raises(InputError, match=r"dm3\.fits: its stated unit is v"):
         measure(folder)
     fits.writeto(folder / "frame1.fits", fits.getdata(folder / "frame1.fits").T, overwrite=True)
     with pytest.raises(InputError, match=r"frame1\.fits.*transposed"):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,10 @@ from labctl.analysis.frame_lists.schema import ListedFrame, ListSettings
 from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, detect_format
-from labctl.files.images import stated_exposure_s
+from labctl.files.images import stated_exposure_s, stated_orientation
+from labctl.files.numbers import without_numbering
 from labctl.files.stored_array import Image, StoredArray, require_finite, shape_text
-from labctl.files.units import LENGTH
+from labctl.files.units import DRIVE_UNITS, LENGTH
 from labctl.optics.mirror import radians_per_metre
 
 _RADIANS = ("rad", "radian", "radians")
@@ -24,7 +26,7 @@ _MAX_COMMAND_RAD = 200.0
 def choose_image(frame: ListedFrame, images: list[Image]) -> Image:
     if not images:
         raise InputError(f"{frame.file} holds no image.")
-    wanted = frame.extension.upper() if isinstance(frame.extension, str) else frame.extension
+    wanted = frame.extension.upper().lstrip("/") if isinstance(frame.extension, str) else frame.extension
     found = [image for image in images if wanted in (None, image.index, image.name)]
     if len(found) != 1:
         held = ", ".join(f"{image.index} {image.name}".strip() for image in images[:10])
@@ -33,7 +35,7 @@ def choose_image(frame: ListedFrame, images: list[Image]) -> Image:
     return found[0]
 
 
-def plane_numbers(image: Image, plane: int | str | None) -> list[int]:
+def plane_numbers(image: Image, plane: int | str | None) -> range:
     count = math.prod(image.shape[:-2])
     if count != max(image.shape[:-2], default=1):
         raise InputError(f"{image.label}: is {shape_text(image.shape)}, and must be an image or a cube.")
@@ -44,7 +46,7 @@ def plane_numbers(image: Image, plane: int | str | None) -> list[int]:
         )
     if isinstance(plane, int) and plane >= count:
         raise InputError(f"{image.label}: has no plane {plane}. Planes run from 0 to {count - 1}.")
-    return [plane] if isinstance(plane, int) else list(range(count))
+    return range(plane, plane + 1) if isinstance(plane, int) else range(count)
 
 
 def read_counts(image: Image, plane: int, settings: ListSettings) -> RealArray:
@@ -56,7 +58,11 @@ def read_counts(image: Image, plane: int, settings: ListSettings) -> RealArray:
 
 def exposure_s(frame: ListedFrame, image: Image) -> float:
     """The list's value, or else the header's."""
-    time_s = frame.exposure_s or stated_exposure_s(image)
+    if frame.kind == "bias":
+        return 0.0
+    time_s = stated_exposure_s(image) if frame.exposure_s is None else frame.exposure_s
+    if time_s == 0 and frame.kind == "light":
+        raise InputError(f"{image.label}: its exposure is 0 s. Give exposure_s, or mark it as kind: bias.")
     if time_s is None:
         raise InputError(f"exposure_s: missing, and {image.label} has no EXPTIME. Give it in the list.")
     return time_s
@@ -72,6 +78,11 @@ def doubts(frame: ListedFrame, image: Image, settings: ListSettings) -> dict[str
                 f"The header of {frame.file.name} gives an exposure of {stated_s:g} s, and the list "
                 f"{frame.exposure_s:g} s. The list's times were used."
             )
+    if settings.flip is None and stated_orientation(image) != 1:
+        found["flip"] = (
+            f"The header of {frame.file.name} says that it is stored flipped or turned, which was undone. "
+            "If the model has the stored orientation, set `flip: none`."
+        )
     unit = str(image.header.get("BUNIT", "")).strip()
     is_rate = re.search(r"/ ?s|\bs\W*-1|per s", unit.lower())
     is_electrons = re.fullmatch(r"(photo)?electrons?|e-?", unit.lower())
@@ -93,6 +104,8 @@ def read_command_rad(path: Path, plane: int | None, actuator_count: int, setting
         array = StoredArray.of(array.label, np.moveaxis(array.read(), -1, 0))
     across = math.isqrt(actuator_count)
     single = [(actuator_count,), (across, across)] if across**2 == actuator_count else [(actuator_count,)]
+    if detect_format(path) is None and array.shape not in single:
+        array = replace(StoredArray.of(array.label, without_numbering(array.read())), unit=array.unit)
     if array.is_complex or not (array.shape in single or array.shape[1:] in single):
         raise InputError(
             f"{array.label}: is {shape_text(array.shape)}{', complex' * array.is_complex}, "
@@ -118,9 +131,9 @@ def _in_radians(command: RealArray, array: StoredArray, settings: ListSettings) 
     unit: str = settings.command_unit
     if size_rad(array.unit) and "command_unit" not in settings.model_fields_set:
         unit = array.unit
-    if array.unit in ("v", "volt", "volts") or size_rad(array.unit) not in (None, size_rad(unit)):
+    if array.unit in DRIVE_UNITS or size_rad(array.unit) not in (None, size_rad(unit)):
         raise InputError(
-            f"{array.label}: its BUNIT is {array.unit}, but command_unit is {unit}. Make them agree."
+            f"{array.label}: its stated unit is {array.unit}, but command_unit is {unit}. Make them agree."
         )
     phases_rad = command * (size_rad(unit) or math.nan)
     if np.abs(phases_rad).max() > _MAX_COMMAND_RAD:

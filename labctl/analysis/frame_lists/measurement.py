@@ -15,7 +15,7 @@ from labctl.analysis.regressing.source import Source
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.devices import Region
 from labctl.errors import InputError
-from labctl.files.images import list_images
+from labctl.files.images import list_images, stated_ceiling_counts, upright
 from labctl.files.stored_array import MAX_ARRAY_VALUES, shape_text
 from labctl.instrument.outside_model import load_speckles
 from labctl.instrument.photometry import Light
@@ -34,7 +34,7 @@ def measure_listed_frames(listed: FrameList) -> Source:
     model, actuator_count = chosen_model(settings.model, listed.bench)
     exposures, region, detector_shape = _read_exposures(listed, model.pixels)
     lights = [each for each in exposures if each.frame.kind == "light"]
-    darks = [each for each in exposures if each.frame.kind == "dark"]
+    darks = [each for each in exposures if each.frame.kind != "light"]
 
     @cache
     def command_rad(path: Path, plane: int | None) -> RealArray:
@@ -152,7 +152,7 @@ def _read_exposures(
     images_in = lru_cache(2)(list_images)
     for frame, label in zip(listed.frames, listed.labels, strict=True):
         try:
-            image = listed_files.choose_image(frame, images_in(frame.file))
+            image = upright(listed_files.choose_image(frame, images_in(frame.file)), listed.settings.flip)
             shape = shape or image.shape[-2:]
             _check_covers(image.label, image.shape[-2:], shape, inside)
             if not exposures and (region := _surroundings(listed.settings, pixels, corner, shape)):
@@ -178,6 +178,7 @@ def _read_exposures(
                         label=label,
                         exposure_s=time_s,
                         counts=counts,
+                        ceiling_counts=min(listed.settings.saturation_counts, stated_ceiling_counts(image)),
                         is_int16=image.is_int16,
                         doubts=doubts,
                     )

@@ -10,6 +10,10 @@ from labctl.arrays import RealArray
 from labctl.errors import InputError
 from labctl.instrument.photometry import Light
 
+#: A ceiling holds more than this many times the pixels of any of so many levels below it.
+_PILE = 2
+_LEVELS_BELOW = 5
+
 
 @dataclass(frozen=True)
 class ListedExposure:
@@ -18,6 +22,7 @@ class ListedExposure:
     exposure_s: float
     #: M raw counts.
     counts: RealArray
+    ceiling_counts: float
     is_int16: bool
     doubts: dict[str, str]
 
@@ -41,7 +46,8 @@ def light_of(lights: list[ListedExposure], darks: list[ListedExposure], listed: 
         )
     else:
         level[:], noise_e[:] = settings.bias_counts, settings.read_noise_e
-    is_bad = ~np.isfinite(raw) | ~np.isfinite(level) | (raw >= settings.saturation_counts)
+    ceilings = np.minimum([[each.ceiling_counts] for each in lights], _seen_ceiling_counts(raw))
+    is_bad = ~np.isfinite(raw) | ~np.isfinite(level) | (raw >= ceilings)
     is_negative = (raw - level) * settings.electrons_per_count < -NEGATIVE_SIGMAS * noise_e
     for each, bad, negative in zip(lights, is_bad, is_negative, strict=True):
         if (negative & ~bad).any():
@@ -55,6 +61,14 @@ def light_of(lights: list[ListedExposure], darks: list[ListedExposure], listed: 
     return Light(
         electrons * settings.electrons_per_count, background, np.where(is_bad, 0.0, noise_e**2), is_bad
     )
+
+
+def _seen_ceiling_counts(raw: RealArray) -> float:
+    """Light thins out towards its highest count. A ceiling that nobody stated piles the counts up there."""
+    levels, repeats = np.unique(raw[np.isfinite(raw)], return_counts=True)
+    if len(levels) > _LEVELS_BELOW and repeats[-1] > _PILE * repeats[-1 - _LEVELS_BELOW : -1].max():
+        return float(levels[-1])
+    return np.inf
 
 
 def _negative_counts(exposure: ListedExposure, settings: ListSettings) -> InputError:
@@ -77,13 +91,16 @@ def _dark_level(
     darks: list[ListedExposure], light: ListedExposure, settings: ListSettings
 ) -> tuple[RealArray, RealArray]:
     """M each: the mean dark in counts, and the rms electrons that remain once it is subtracted."""
-    stack = np.array(
-        [each.counts for each in darks if np.isclose(each.exposure_s, light.exposure_s, rtol=0.01, atol=0)]
+    fewest = 1 if settings.read_noise_e is not None else 2
+    own, biases = (
+        [each.counts for each in darks if np.isclose(each.exposure_s, time_s, rtol=0.01, atol=0)]
+        for time_s in (light.exposure_s, 0.0)
     )
-    if len(stack) < (1 if settings.read_noise_e is not None else 2):
+    stack = np.array(own if len(own) >= fewest else biases)
+    if len(stack) < fewest:
         raise InputError(
-            f"{light.label}: {len(stack)} dark frames have its exposure of {light.exposure_s:g} s. "
-            "List two or more, or one and set read_noise_e."
+            f"{light.label}: {len(own)} dark frames have its exposure of {light.exposure_s:g} s. "
+            "List two or more, or bias frames, or one and set read_noise_e."
         )
     level = stack.mean(axis=0)
     is_good = np.isfinite(level)

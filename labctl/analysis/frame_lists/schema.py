@@ -14,11 +14,12 @@ from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.access import nearest
 from labctl.files.checked import Origin, Origins, absolute_path, validate
+from labctl.files.images import Flip
 from labctl.files.table import read_table
 from labctl.files.yaml_file import read_yaml
 
 _YAML_SUFFIXES = (".yaml", ".yml", ".json")
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".ecsv", ".dat")
 _REQUIRED_COLUMNS = ("file", "command", "analyzer_deg", "power_w")
 
 _AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
@@ -27,15 +28,26 @@ _Walk = Annotated[float, Field(ge=-10.0, le=10.0)]
 
 class ListedFrame(Section):
     file: Path
+    """The frame. It holds raw counts."""
     extension: int | str | None = Field(default=None, union_mode="left_to_right")
+    """The name or number of a FITS extension, a dataset or a variable, when the file has several images."""
     plane: Annotated[Annotated[int, Field(ge=0)] | Literal["all"] | None, _AnyCase] = None
-    kind: Annotated[Literal["light", "dark"], _AnyCase] = "light"
+    """For a cube or a TIFF of several pages: a number from 0, or `all` for exposures of the same state."""
+    kind: Annotated[Literal["light", "dark", "bias"], _AnyCase] = "light"
+    """A `dark` needs only `file` and an exposure, and a `bias`, a dark of 0 s, only `file`."""
     command: Path | None = None
+    """The mirror's whole command, probe included: a map [y, x] or a vector. It may be text."""
     command_plane: int | None = Field(default=None, ge=0)
+    """For a stack of commands: a number from 0."""
     analyzer_deg: float | None = Field(default=None, ge=-720.0, le=720.0)
+    """The analyzer's stage angle."""
     polarizer_deg: float | None = Field(default=None, ge=-720.0, le=720.0)
-    exposure_s: float | None = Field(default=None, gt=0.0, le=1e5)
+    """A frame more than 0.2° from `aligned_deg` is refused."""
+    exposure_s: float | None = Field(default=None, ge=0.0, le=1e5)
+    """By default, a FITS header's `EXPTIME` or `EXPOSURE`, in the unit that its comment names, or else in
+    seconds. `EXP_TIME` and `ITIME` are read only if they name a unit."""
     power_w: float | None = Field(default=None, le=1e3)
+    """The monitor's reading."""
 
     @model_validator(mode="after")
     def _light_is_described(self) -> Self:
@@ -49,31 +61,60 @@ class ListedFrame(Section):
 
 
 class ListSettings(Section):
-    """What holds for every frame. docs/own-data.md describes the keys."""
+    """What holds for every frame. A `bench` gives those of these that it knows."""
 
     format_version: Literal[1] = 1
+    """The version of this format."""
     model: Path | None = None
+    """A file of matrices. With a `bench` too, they are used for the bench's hole."""
     wavelength_m: float = Field(ge=1e-7, le=2e-5)
+    """The light's wavelength."""
     hole_command: Path
+    """The command without a probe. The result is the cross field in this state."""
     hole_command_plane: int | None = Field(default=None, ge=0)
+    """Which it is, from 0, in a stack of commands."""
     command_unit: Literal["m", "um", "nm", "rad"] = "m"
+    """Surface height, or phase in `rad` (4π · surface / λ). By default, what the file states, or else `m`."""
     mirror_sign: Literal[1, -1] = 1
+    """−1 if a positive command shortens the light's path."""
     dominant: Path | None = None
+    """A file of the hole's measured dominant field, laid out as a speckle field is."""
     leakage: float = Field(ge=0.0, le=0.02)
+    """The two polarizers' intensity leakage, summed."""
     crossed_deg: float = Field(ge=-360.0, le=360.0)
+    """The stage angle at which the analyzer blocks x."""
     aligned_deg: float = Field(default=0.0, ge=-360.0, le=360.0)
+    """The stage angle at which the polarizer passes x."""
     analyzer_sense: Literal["y-to-x", "x-to-y"] = "y-to-x"
+    """Which way its axis turns as the stage angle grows. A wrong choice negates the field."""
     peak_electrons_per_joule: float = Field(gt=0.0)
+    """In the unocculted peak pixel with the polarizers parallel, for each joule at the monitor."""
     electrons_per_count: float = Field(gt=0.0, le=1e4)
+    """The camera's gain."""
     saturation_counts: float = Field(gt=0.0)
+    """Counts this high are left out and flagged. So are those at a header's `SATURATE`, at a ceiling that
+    the counts show, and NaN."""
+    flip: Flip | None = None
+    """What to reverse in the stored frames to give the model's orientation. By default, what `ROWORDER` or
+    TIFF's Orientation says, so that row 0 is the top one."""
     int16_as: Literal["signed", "unsigned", "shifted"] = "signed"
+    """For unsigned counts stored as signed 16-bit numbers, with no `BZERO`: `unsigned` if counts above 32767
+    have turned negative, or `shifted` if all are 32768 too low."""
     bias_counts: float | None = None
+    """The dark level. Needed when the list has no darks."""
     read_noise_e: float | None = Field(default=None, ge=0.0)
+    """Rms. Needed when the list has no darks, or only one."""
     background_e_per_s: float = Field(default=0.0, ge=0.0)
+    """In each pixel, beyond what darks take out."""
     power_error: float = Field(default=0.0, ge=0.0, le=0.5)
+    """Relative rms error of `power_w`."""
     walk_pixels_per_deg: tuple[_Walk, _Walk] = (0.0, 0.0)
+    """(rows, columns) that a wedge moves the image for each degree of the analyzer's stage. Frames are then
+    registered to the image at crossed, and must be within 10° of it."""
     pixel_area: float = Field(default=0.0, ge=0.0, le=4.0)
+    """1 if a pixel gathers light over its whole area. That blur is then undone."""
     first_pixel: tuple[Annotated[int, Field(ge=0)], Annotated[int, Field(ge=0)]] | None = None
+    """(row, column) on the detector of the frames' first pixel, after any flip, when they show a region."""
 
 
 @dataclass(frozen=True)

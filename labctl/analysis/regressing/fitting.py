@@ -14,8 +14,12 @@ from labctl.sensing.regression.measurement import Measurement
 
 class FitSettings(Section):
     starts: int = Field(default=24, ge=1, le=1000)
+    """Starting points in each pixel."""
     fit_dominant: bool = False
+    """Fit the dominant field too. For a run, by default as the run had it."""
     fit_angle: bool = False
+    """Fit the analyzer's angle error at each stop. Set it for a real stage: at crossed, 1 mrad matters. For
+    a run, by default as the run had it."""
 
 
 def regress(

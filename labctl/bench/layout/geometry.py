@@ -21,6 +21,8 @@ from labctl.optics.propagation import centred_grid
 MAX_PUPIL_SAMPLES = 1024
 #: In square beam widths.
 _LEAST_AREA = 0.005
+#: A run holds at least eight images of the whole detector at once, in double precision.
+_BYTES_PER_PIXEL = 64
 
 
 def detector_geometry(settings: BenchSettings) -> DetectorGeometry:
@@ -68,6 +70,7 @@ def check_hole(settings: BenchSettings) -> None:
     """Refuse optics that cannot be sampled, and a hole that the mirror or the camera cannot serve."""
     _check_proportions(settings)
     hole, camera = settings.hole, settings.camera
+    _check_memory(camera.shape)
     pixels = hole_pixels(settings)
     frequencies = detector_geometry(settings).frequencies(pixels)
     ranges = (hole.x_lambda_over_d, hole.y_lambda_over_d) if hole.shape == "rectangle" else None
@@ -85,6 +88,18 @@ def check_hole(settings: BenchSettings) -> None:
         )
     if settings.model is None:
         _check_hole_is_lit(settings, frequencies)
+
+
+def _check_memory(shape: tuple[int, int]) -> None:
+    needed_bytes = _BYTES_PER_PIXEL * shape[0] * shape[1]
+    try:
+        # Never written to, so it costs no time.
+        np.empty(needed_bytes, np.uint8)
+    except MemoryError:
+        raise InputError(
+            f"camera.shape: frames of {shape[0]} × {shape[1]} need over {needed_bytes / 1e9:.1f} GB "
+            "of memory, and there is less. Use a smaller part of the sensor."
+        ) from None
 
 
 def _check_hole_is_lit(settings: BenchSettings, frequencies: RealArray) -> None:
