@@ -65,7 +65,7 @@ def _image(index: int, name: str, array: StoredArray, kind: Format) -> Image:
 def stated_orientation(image: Image) -> int:
     """As TIFF numbers them: 1 if the first row that is stored is the top one."""
     order = str(image.header.get("ROWORDER", "TOP-DOWN")).strip().upper()
-    orientation = image.header.get("Orientation", {"TOP-DOWN": 1, "BOTTOM-UP": 4}.get(order))
+    orientation = image.header.get("Orientation", {"TOP-DOWN": 1, "BOTTOM-UP": 4}.get(order, 0))
     if orientation not in range(1, 9):
         raise InputError(f"{image.label}: its orientation, {orientation or order}, is unknown. Set `flip`.")
     return int(orientation)

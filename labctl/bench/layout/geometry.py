@@ -21,8 +21,8 @@ from labctl.optics.propagation import centred_grid
 MAX_PUPIL_SAMPLES = 1024
 #: In square beam widths.
 _LEAST_AREA = 0.005
-#: A run holds at least eight images of the whole detector at once, in double precision.
-_BYTES_PER_PIXEL = 64
+#: Of the detector. A simulated run takes 300, of which some is the simulator's.
+_BYTES_PER_PIXEL = 100
 
 
 def detector_geometry(settings: BenchSettings) -> DetectorGeometry:
