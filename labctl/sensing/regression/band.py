@@ -12,14 +12,9 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.fields import intensity, rough_spectrum
+from labctl.sensing.regression.judgements import BAND_DOUBT, BAND_TILT_INDEX, CROSS_INDEX, CROSS_INDEX_DOUBT
 from labctl.sensing.regression.measurement import Measurement
 
-#: The screen varies as the wavelength to this power: −1 for a retardance, and 0 for a geometric turn.
-_CROSS_INDEX, _CROSS_INDEX_DOUBT = -0.5, 0.5
-#: The rms of the power of the wavelength by which the source and the camera may tilt the band.
-_UNKNOWN_INDEX = 3.0
-#: The share of the correction that is in doubt, since the hole shows only part of the screen.
-_DOUBT = 0.08
 _MAX_ROUNDS, _SETTLED = 8, 2e-3
 _LEAST_NOISE = 1e-4
 
@@ -88,12 +83,12 @@ def at_band_centre(
     changes = changes_of(cross)
     result, steeper = (
         centred(changes),
-        changes + _CROSS_INDEX_DOUBT * np.outer(offsets, cross - centre.hole_cross),
+        changes + CROSS_INDEX_DOUBT * np.outer(offsets, cross - centre.hole_cross),
     )
     variance = (
-        intensity(_UNKNOWN_INDEX * (offsets * [each.weight for each in sidebands]) @ changes)
+        intensity(BAND_TILT_INDEX * (offsets * [each.weight for each in sidebands]) @ changes)
         + intensity(solve(centred(steeper)).known_cross - solve(result).known_cross)
-        + intensity(_DOUBT * (cross - first.known_cross))
+        + intensity(BAND_DOUBT * (cross - first.known_cross))
     )
     # Each part is only a guide to where the error lies, so half of it is spread evenly.
     return replace(result, cross_variance=measurement.cross_variance + (variance + variance.mean()) / 2)
@@ -110,7 +105,7 @@ def _spreading(
 
     def by_mode(colour: Colour) -> ComplexArray:
         modes = dctn(colour.response.reshape(-1, across, across), axes=(1, 2), norm="ortho") * widths
-        return np.asarray(modes.reshape(len(modes), -1) * colour.ratio**_CROSS_INDEX)
+        return np.asarray(modes.reshape(len(modes), -1) * colour.ratio**CROSS_INDEX)
 
     known = np.isfinite(first.cross)
     seen, own = centre.basis[known], by_mode(centre)

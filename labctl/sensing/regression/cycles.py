@@ -11,13 +11,12 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
 from labctl.sensing.fields import intensity
+from labctl.sensing.regression.judgements import ENOUGH_CYCLES, ROUGH_RATIO
 from labctl.sensing.regression.stops import Stops
 
 _MAX_TERMS = 6
 #: Fewer cycles than this cannot tell a steady change from scatter.
 _CYCLES_FOR_TREND = 4
-#: Each term over the one before, for a rough surface whose finest ripples change wholly between the stops.
-_ROUGH_RATIO = 0.5
 #: A random walk ends this much further from its mean, in variance, than its straight-line fit does.
 _WALK_OVER_LINE = 10 / 9
 
@@ -98,46 +97,21 @@ def fit_cycles(
     `turning_per_rad` is the rms change of the dominant field with θ, for stops that cannot show it.
     """
     cycle, known = _cycle_numbers(stops), np.asarray(np.isfinite(stops.variance).all(axis=0))
-    members = [cycle == number for number in range(cycle.max() + 1)]
-    shares = np.array([stops.photons[chosen].sum() for chosen in members]) / stops.photons.sum()
+    shares = np.bincount(cycle, stops.photons) / stops.photons.sum()
     reach = float(np.tan(np.abs(stops.commanded_rad).max()))
     count = min(np.unique(stops.commanded_rad).size, _MAX_TERMS)
     powers = np.vander(np.tan(stops.angle_rad) / reach, count + 2, True)
-    variance = np.where(known, stops.variance, 0.0)
-    typical = variance.sum(axis=1) / max(known.sum(), 1) + 1e-300
+    field, variance = stops.field * known, np.where(known, stops.variance, 0.0)
+    typical = _over_hole(variance, known) + 1e-300
 
-    def solved(bends: RealArray) -> tuple[RealArray, ComplexArray, RealArray]:
-        """Cycles × terms × stops of weights, then the terms and their noise."""
-        weights = np.zeros((len(members), count, len(cycle)))
-        for weight, chosen, share in zip(weights, members, shares, strict=True):
-            design = powers[chosen, :count] / np.sqrt(typical[chosen, None])
-            # Each cycle takes its share of the prior, so that their mean is held as one fit would be.
-            prior = np.diag([0.0, 0.0, *(share / bends**2)])
-            weight[:, chosen] = (
-                np.linalg.pinv(design.T @ design + prior, 1e-13) @ design.T / np.sqrt(typical[chosen])
-            )
-        return weights, weights @ (stops.field * known), weights**2 @ variance
+    free = _weights(powers[:, :count], typical, cycle, shares, np.full(count - 2, np.inf))
+    bends, seen = _bends(free @ field, free**2 @ variance, shares, known)
+    weights = _weights(powers[:, :count], typical, cycle, shares, bends)
+    terms, noise = weights @ field, weights**2 @ variance
 
-    _, terms, noise = solved(np.full(count - 2, np.inf))
-    power = intensity(np.tensordot(shares, terms, 1))[2:].sum(axis=1) / max(known.sum(), 1)
-    floor = np.tensordot(shares**2, noise, 1)[2:].sum(axis=1) / max(known.sum(), 1)
-    excess = np.maximum(power - floor, 0)
-    # A term too faint to see may still be as large as the error of looking for it.
-    bends = np.sqrt(excess + floor / np.sqrt(max(known.sum(), 1))) + 1e-150
-    weights, terms, noise = solved(bends)
-
-    seen = np.sqrt(np.where(excess > 5 * floor / np.sqrt(max(known.sum(), 1)), excess, 0.0))
-    # Odd terms cancel between the two sides of crossed. The next even one is taken to go on as those seen do.
+    # Odd terms cancel between the two sides of crossed, so the first to matter is the next even one.
     unseen_power = count + count % 2
-    if count < 3:
-        unseen = turning_per_rad * reach**2
-    else:
-        ratio = min(1.0, seen[-1] / seen[-2]) if count > 3 and seen[-2] else _ROUGH_RATIO
-        # Fine ripples turn fastest, so they rule the higher terms more than they do those seen.
-        ratio = max(ratio, np.sqrt(ratio * _ROUGH_RATIO))
-        unseen = seen[-1] * ratio ** (unseen_power - count + 1)
-    unseen_variance = float(shares @ weights[:, 0] @ powers[:, unseen_power] * unseen) ** 2
-
+    unseen = _extrapolated(seen, unseen_power) if count > 2 else turning_per_rad * reach**2
     departures, creep = _departures(terms[:, 0], shares, known, pixels)
     scatter = _scatter(departures, noise[:, 0, known], shares)
     dominant_departures, _ = _departures(terms[:, 1], shares, known, None)
@@ -150,11 +124,62 @@ def fit_cycles(
         bends=bends,
         seen_bend=float(seen[:1].sum()),
         known=known,
-        unseen_variance=unseen_variance,
+        unseen_variance=float(shares @ weights[:, 0] @ powers[:, unseen_power] * unseen) ** 2,
         # The hole at the end differs from its mean by about half of what one cycle does.
         drift_variance=float(scatter * (shares @ shares) + follows * wander / 2 + _trend(departures, shares)),
         creep_pixels=creep,
     )
+
+
+def at_the_end(cross: ComplexArray, cycles: Cycles, pixels: IntegerArray | None) -> ComplexArray:
+    """The mean field of the cycles, moved to where the image had crept by their end."""
+    return cross if pixels is None else cross - cycles.creep_pixels @ _gradient(cross, pixels)
+
+
+def _over_hole(values: RealArray, known: BooleanArray) -> RealArray:
+    """The mean along the last axis, of values that are 0 where they are not known."""
+    return np.asarray(values.sum(axis=-1) / max(known.sum(), 1))
+
+
+def _weights(
+    powers: RealArray, variance: RealArray, cycle: IntegerArray, shares: RealArray, bends: RealArray
+) -> RealArray:
+    """Cycles × terms × stops: least squares for each cycle's polynomial, with a prior on its bends."""
+    weights = np.zeros((len(shares), *powers.T.shape))
+    for number, share in enumerate(shares):
+        chosen = cycle == number
+        weighted = powers[chosen].T / variance[chosen]
+        # Each cycle takes its share of the prior, so that their mean is held as one fit would be.
+        prior = np.diag([0.0, 0.0, *(share / bends**2)])
+        weights[number][:, chosen] = np.linalg.pinv(weighted @ powers[chosen] + prior, 1e-13) @ weighted
+    return weights
+
+
+def _bends(
+    terms: ComplexArray, noise: RealArray, shares: RealArray, known: BooleanArray
+) -> tuple[RealArray, RealArray]:
+    """The rms of each term from the square up: as large as it may be, and what is clearly turning."""
+    mean, root_count = np.tensordot(shares, terms, 1), np.sqrt(max(known.sum(), 1))
+    floor = _over_hole(np.tensordot(shares**2, noise, 1)[2:], known)
+    # A term too faint to see may still be as large as the error of looking for it.
+    bends = np.sqrt(np.maximum(_over_hole(intensity(mean[2:]), known) - floor, 0) + floor / root_count)
+
+    # Errors of the angles add a real multiple of the dominant field to each term, and jitter adds scatter.
+    slope = mean[1] / (np.linalg.norm(mean[1]) + 1e-150)
+    turned = mean[2:] - np.outer((mean[2:] @ slope.conj()).real, slope)
+    if len(shares) >= ENOUGH_CYCLES:
+        scatter = shares @ _over_hole(intensity(terms - mean)[:, 2:], known)
+        floor = np.maximum(floor, scatter / (1 / (shares @ shares) - 1))
+    excess = _over_hole(intensity(turned), known) - floor
+    return bends + 1e-150, np.sqrt(np.where(excess > 5 * floor / root_count, excess, 0.0))
+
+
+def _extrapolated(seen: RealArray, power: int) -> float:
+    """The rms of a term beyond those `seen`, which start at the square, if they go on as they do."""
+    ratio = min(1.0, seen[-1] / seen[-2]) if seen.size > 1 and seen[-2] else ROUGH_RATIO
+    # Fine ripples turn fastest, so they rule the higher terms more than they do those seen.
+    ratio = max(ratio, np.sqrt(ratio * ROUGH_RATIO))
+    return float(seen[-1] * ratio ** (power - seen.size - 1))
 
 
 def _times(shares: RealArray) -> RealArray:
@@ -169,7 +194,7 @@ def _departures(
     mean, creep = shares @ values, np.zeros(2)
     departures = (values - mean)[:, known]
     if pixels is not None and len(shares) >= _CYCLES_FOR_TREND and known.any():
-        slopes = gradient(np.where(known, mean, np.nan), pixels)[:, known]
+        slopes = _gradient(np.where(known, mean, np.nan), pixels)[:, known]
         moves = -(departures @ slopes.conj().T).real @ np.linalg.pinv((slopes @ slopes.conj().T).real)
         times = _times(shares)
         speed = (shares * times) @ moves / (shares @ times**2)
@@ -202,7 +227,7 @@ def _trend(departures: ComplexArray, shares: RealArray) -> float:
     return _WALK_OVER_LINE * max(float(intensity(slope).mean() - by_chance), 0.0) / 4
 
 
-def gradient(field: ComplexArray, pixels: IntegerArray) -> ComplexArray:
+def _gradient(field: ComplexArray, pixels: IntegerArray) -> ComplexArray:
     """2 × M: the slope along rows and columns, from whichever neighbours have a value."""
     places = pixels - pixels.min(axis=0) + 1
     image = np.full(places.max(axis=0) + 2, np.nan, complex)

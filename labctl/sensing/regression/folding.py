@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from labctl.arrays import RealArray
+from labctl.arrays import BooleanArray, RealArray
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.cycles import Cycles, fit_cycles
 from labctl.sensing.regression.measurement import Measurement
@@ -54,9 +54,24 @@ def solve_linear(pairs: Pairs, extinction: Extinction | None = None) -> Linear:
 
     linear = solved(extinction or Extinction(given.leakage))
     if extinction is None and pairs.crossed_stops.size:
-        for _ in range(2):
-            linear = solved(find_extinction(pairs, linear.cycles.cross))
+        linear = solved(find_extinction(pairs, linear.cycles.cross))
     return linear
+
+
+def halves_of_the_probes(pairs: Pairs) -> list[Cycles]:
+    """The linear solutions from two halves of four pairs or more, each with phases that are far apart."""
+    given = pairs.measurement
+    place = np.searchsorted(np.unique(pairs.probe[pairs.probe >= 0]), pairs.probe) % 4
+
+    def likeness(half: BooleanArray) -> float:
+        """1 if the probes' fields lie along one line, and 0 if they are spread evenly round."""
+        px = given.probe_dominant[half]
+        return float(np.abs(np.sum(px**2, axis=0)).sum() / intensity(px).sum())
+
+    splits = [np.isin(place, (0, other)) for other in (1, 2, 3)]
+    best = min(splits, key=lambda half: likeness(half) + likeness(~half))
+    halves = [replace(given, saturated=~pairs.usable | left_out[:, None]) for left_out in (best, ~best)]
+    return [solve_linear(Pairs(each), Extinction(given.leakage)).cycles for each in halves]
 
 
 def true_angles_rad(pairs: Pairs, stops: Stops) -> RealArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.sensing.fields import intensity
-from labctl.sensing.regression.likelihood import Exposures, deviance
+from labctl.sensing.regression.likelihood import Exposures
 
 _MAX_ITERATIONS = 80
 #: In σ²: after a step this small, what is left is under a hundredth of σ.
@@ -24,11 +24,8 @@ _VALLEY_POINTS = 32
 
 class Solutions(NamedTuple):
     cross: ComplexArray
-    deviance: RealArray
     #: How much worse the best different solution fits; infinite if there is none.
     rival_gap: RealArray
-    #: M × 2 × 2, for (real, imaginary).
-    fisher: RealArray
     #: M × 2: the variance of each part that the likelihood adds beyond the Fisher ellipse.
     far_variance: RealArray
 
@@ -167,7 +164,7 @@ def _solve_batch(terms: RealArray, starts: int) -> Solutions:
             terms[..., curved], best[curved], centre[curved], fisher[curved], radius_sigmas[curved]
         )
         far_variance[curved] = np.maximum(far_variance[curved], along)
-    return Solutions(best, deviance(terms[4], mean).sum(axis=0), gap, fisher, far_variance)
+    return Solutions(best, gap, far_variance)
 
 
 def _is_distinct(apart: ComplexArray, fisher: RealArray, threshold: float = _DISTINCT) -> BooleanArray:

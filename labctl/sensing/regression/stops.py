@@ -10,10 +10,11 @@ import numpy as np
 from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.measurement import Measurement
-from labctl.sensing.regression.nuisance import is_open, probe_numbers
 
 #: An analyzer nearer than this to crossed lets through no reference wave.
 LEAST_OFFSET_DEG = 0.1
+_SAME_PROBE_CORRELATION = 0.98
+_LEAST_PROBE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,23 @@ class Extinction:
     leakage: float
     #: Of its field, a quarter wave out of phase, where no angle can cancel it.
     ellipticity: float = 0.0
+
+
+def is_open(angle_rad: RealArray) -> BooleanArray:
+    """Whether the analyzer is so far from crossed that an exposure shows the dominant field alone."""
+    return np.asarray(np.abs(np.sin(angle_rad)) > 0.5)
+
+
+def probe_numbers(measurement: Measurement) -> IntegerArray:
+    """`probe_index`, or failing that, one found by comparing the exposures' probe fields."""
+    if measurement.probe_index is not None:
+        return measurement.probe_index
+    fields = np.hstack([measurement.probe_dominant, measurement.probe_cross])
+    norms = np.linalg.norm(fields, axis=1)
+    alike = np.abs((fields @ fields.conj().T).real) >= _SAME_PROBE_CORRELATION * np.outer(norms, norms)
+    # An unprobed exposure's field is a difference of equal numbers, which need not come out as zero.
+    is_probed = norms > _LEAST_PROBE * norms.max()
+    return np.where(is_probed, (alike & is_probed).argmax(axis=1), -1)
 
 
 class Pairs:

@@ -1,143 +1,239 @@
-"""A fit's warnings. A finding says that the model is off; a doubt, that the error bars may not cover."""
+"""The tests that an estimate is put to, what it assumes untested, and what it warns of.
+
+No test needs to know a fault's cause. Each compares the data with themselves, or bounds an allowance in σ.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from labctl.arrays import IntegerArray
-from labctl.sensing.regression.estimate import CONTRADICTION, DOUBT, Flag
+from labctl.arrays import BooleanArray, RealArray
+from labctl.sensing.checks import Check
+from labctl.sensing.fields import intensity
+from labctl.sensing.regression import error_bars, judgements
+from labctl.sensing.regression.cycles import Cycles
+from labctl.sensing.regression.estimate import CONTRADICTION, Estimate, Flag
+from labctl.sensing.regression.folding import halves_of_the_probes
+from labctl.sensing.regression.joint_fit import Fit
+from labctl.sensing.regression.likelihood import Misfit
+from labctl.sensing.regression.stops import LEAST_OFFSET_DEG, Pairs
+from labctl.sensing.regression.unknowns import Shared
 
 #: Noise beyond this share of the typical field earns a warning.
-FAINT_ERROR = 0.4
-#: The data contradict the model when its errors widen the error bars by more than this factor.
-CONTRADICTION_WIDENING = 2.0
-#: Or when the reduced χ² exceeds this, or a probe error that the data can see exceeds this.
-CONTRADICTION_CHI_SQUARE = 1.5
-CONTRADICTION_PROBE_ERROR = 0.03
-#: And an error of py of more than this, where py is not the probe that counts.
-CONTRADICTION_CROSS_ERROR = 0.3
-CONTRADICTION_SCALE_ERROR = 0.01
-#: The allowances for probe errors and for drift are first-order ones. Beyond this share they are in doubt.
-LINEAR_ERROR = 0.1
-#: And so are the error bars when χ² is still this high after every allowance.
-UNEXPLAINED_CHI_SQUARE = 3.0
-#: The allowance for turning is a rough one, which matters when it is most of the error bar and over this.
-UNSEEN_ERROR = 0.02
-#: Fewer cycles than this give the size of the drift only roughly.
-ENOUGH_CYCLES = 3
+_FAINT_ERROR = 0.4
+#: An error of the probes that widens σ by less than this factor is lost in the noise.
+_SEEN_WIDENING = 1.2
+#: The probes' mean strength is worth a finding from this share.
+_SEEN_SCALE_ERROR = 0.01
+
+_CALIBRATE = "Calibrate the optics, and check the bench file's optics and mirror."
+_USE_OFFSET = (
+    "This method rests on the model's cross matrix. Measure with method=offset, which hardly needs it."
+)
+_LOOK = "Look in the frames for jitter and light that comes and goes. Check the camera's gain and linearity."
+_SETTLE = "Let the bench settle, or take more cycles at smaller angles."
+#: What to do about each allowance, when it is the largest.
+_CURES = {
+    "probes": _CALIBRATE,
+    "misfit": _LOOK,
+    "halves": _CALIBRATE,
+    "drift": f"The bench drifted. {_SETTLE}",
+    "turning": "The hole changes as the analyzer turns. Leave offset_deg unset, or give two small angles.",
+}
 
 
-@dataclass(frozen=True)
-class Evidence:
-    #: With the probes as modelled, and whether that is significantly above 1.
-    reduced_chi_square: float
-    is_misfit: bool
-    #: The reduced χ² that is left with their errors allowed for.
-    unexplained: float
-    #: The error bars with those errors, over the error bars of noise alone.
-    widening: float
-    #: Whether the reference wave is px, not py.
-    is_offset: bool
-    amplitudes_measured: bool
-    #: Relative rms errors: of the reference wave, of py, and of the probes' common scale.
-    probe_error: float
-    cross_error: float
-    scale_error: float
-    #: The error of that scale that was expected.
-    shared_error: float
-    #: 0 unless the exposures came in cycles.
-    cycles: int
-    angles: int
-    #: Parts of the error bar, relative to the field: noise, drift, the turning that the angles miss, and all.
-    noise: float
-    drift: float
-    unseen: float
-    total: float
-    flags: IntegerArray
+def on_one_visit(estimate: Estimate, pairs: Pairs, fit: Fit) -> Estimate:
+    """Nothing was repeated, so a misfit could be anything, and only a small one is allowed for."""
+    is_offset = error_bars.is_offset(pairs)
+    as_modelled = Misfit.whole(estimate.reduced_chi_square, estimate.degrees_of_freedom)
+    cure = (
+        "One visit to each angle cannot show why. Repeat the angles in cycles." if is_offset else _USE_OFFSET
+    )
+    name = "the factor by which the exposures' disagreement widens σ"
+    widening = _widening(estimate) if as_modelled.is_significant else 1.0
+    agreement = [Check(name, widening, judgements.UNREPEATED_WIDENING, cure)]
+    # Measured amplitudes come with a mirror's rounding, which χ² sees and σ allows for.
+    if not (is_offset or fit.unknowns.amplitudes_measured) and as_modelled.degrees.any():
+        limit = max(judgements.UNMEASURED_CHI_SQUARE, as_modelled.chance_limit)
+        agreement.append(Check("reduced χ² with the probes as modelled", as_modelled.reduced, limit, cure))
+    estimate = estimate.with_checks(*agreement, _misfit_left(fit))
+    estimate = estimate.assuming("The bench held still while the exposures were taken.")
+    if is_offset and not pairs.measurement.turning_per_deg:
+        estimate = estimate.assuming("The hole does not change as the analyzer turns.")
+    return _concluded(estimate, pairs, fit, is_misfit=not all(each.passed for each in agreement))
 
-    @property
-    def probes_are_off(self) -> bool:
-        if self.probe_error > CONTRADICTION_PROBE_ERROR and self.widening > 1.2:
-            return True
-        # Cycles gather so much light that their χ² shows errors of any size.
-        if not self.is_misfit or self.cycles:
-            return False
-        # Measured amplitudes come with a mirror's rounding, which χ² sees and the error bars allow for.
-        return self.widening > CONTRADICTION_WIDENING or (
-            not self.amplitudes_measured and self.reduced_chi_square > CONTRADICTION_CHI_SQUARE
+
+def on_cycles(estimate: Estimate, pairs: Pairs, fit: Fit, cycles: Cycles) -> Estimate:
+    """`pairs` are the folded exposures. Repeats show that a misfit averages away, so it may be large."""
+    estimate = _with_halves_of_the_probes(estimate, pairs)
+    if (bare := (pairs.probe < 0) & (np.abs(pairs.angle_rad) < np.radians(LEAST_OFFSET_DEG))).any():
+        estimate = estimate.with_checks(_field_against_its_own_light(estimate, fit, bare))
+    if len(cycles.shares) > 1:
+        estimate = estimate.with_checks(_halves_of_the_cycles(estimate, cycles))
+    else:
+        estimate = estimate.assuming("The bench held still: one cycle cannot show its drift.")
+    if len(cycles.shares) < judgements.ENOUGH_CYCLES:
+        share = float(np.sqrt(cycles.drift_variance / _mean(estimate.sigma_re**2 + estimate.sigma_im**2)))
+        name = "the share of σ that is drift, which so few cycles give only roughly,"
+        drift = Check(name, share, judgements.UNREPEATED_DRIFT, _CURES["drift"], "%")
+        estimate = estimate.with_checks(drift, _misfit_left(fit))
+    if cycles.terms.shape[1] < 3 and not pairs.measurement.turning_per_deg:
+        estimate = estimate.assuming("The hole does not change as the analyzer turns.")
+    return _concluded(estimate, pairs, fit, is_misfit=False)
+
+
+def _concluded(estimate: Estimate, pairs: Pairs, fit: Fit, is_misfit: bool) -> Estimate:
+    """With the tests, assumptions and warnings that all estimators have."""
+    is_offset = error_bars.is_offset(pairs)
+    # As large an error as this would widen σ too little to be seen.
+    excess = max(_widening(estimate) ** 2 - 1, 1e-12)
+    hidden = estimate.model_error * float(np.sqrt((_SEEN_WIDENING**2 - 1) / excess))
+    limit, cure = (
+        (judgements.LINEAR_ERROR, _CALIBRATE) if is_offset else (judgements.CROSSED_PROBE_ERROR, _USE_OFFSET)
+    )
+    reference = Check("the error of the reference wave", estimate.model_error, max(limit, hidden), cure, "%")
+    estimate = estimate.with_checks(reference, _allowances(estimate), *_cross_matrix(pairs, fit))
+    estimate = estimate.assuming(
+        "The probes' phases have no error that they all share, beyond the term `optics`."
+    )
+    warnings = [*_findings(pairs, fit), *_advice(estimate)]
+    if is_misfit or estimate.model_error > max(judgements.CROSSED_PROBE_ERROR, hidden):
+        warnings.insert(
+            0,
+            f"{CONTRADICTION}: reduced χ² is {estimate.reduced_chi_square:.3g}, and the probe fields are off "
+            f"by about {100 * estimate.model_error:.2g} %. The error bars are {_widening(estimate):.2g} "
+            "times those of noise alone to allow for it.",
+        )
+    return replace(estimate, warnings=(*estimate.warnings, *warnings))
+
+
+def _mean(values: RealArray) -> float:
+    """Over the pixels that have an answer."""
+    return float(np.nanmean(values)) if np.isfinite(values).any() else float("nan")
+
+
+def _variance(estimate: Estimate, *names: str) -> RealArray:
+    """M: the mean |δα|² of these terms."""
+    parts = [each.sigma_re**2 + each.sigma_im**2 for each in estimate.budget if each.name in names]
+    return np.asarray(sum(parts, 0 * estimate.sigma_re))
+
+
+def _relative(estimate: Estimate, mean_square: float) -> float:
+    return float(np.sqrt(mean_square / max(_mean(intensity(estimate.cross)), 1e-100)))
+
+
+def _widening(estimate: Estimate) -> float:
+    """The typical pixel's σ from the fit, over that from noise alone."""
+    ratios = _variance(estimate, "noise", "probes", "misfit") / (_variance(estimate, "noise") + 1e-300)
+    return float(np.sqrt(np.nanmedian(ratios))) if np.isfinite(ratios).any() else 1.0
+
+
+def _with_halves_of_the_probes(estimate: Estimate, pairs: Pairs) -> Estimate:
+    """Half of what two halves differ by is an error as large as that of their mean. σ is made to hold it."""
+    untested = estimate.assuming("All pairs of probes give the same field. More pairs would test that.")
+    if np.unique(pairs.probe[pairs.probe >= 0]).size < 4:
+        return untested
+    first, second = halves_of_the_probes(pairs)
+    if not (known := first.known & second.known & np.isfinite(estimate.cross)).any():
+        return untested
+    variance = estimate.sigma_re**2 + estimate.sigma_im**2
+    # Where a half hardly determines the field, it magnifies every error as it does the noise.
+    magnified = np.maximum((first.noise[0, 0] + second.noise[0, 0]) / 4 / _variance(estimate, "noise"), 1)
+    sigmas = float(
+        np.sqrt(np.mean((intensity((first.cross - second.cross) / 2) / (magnified * variance))[known]))
+    )
+    name = "the difference between the fields from two halves of the probes"
+    estimate = error_bars.widened(estimate, halves=((sigmas / judgements.HALVES_ALLOWED) ** 2 - 1) * variance)
+    return estimate.with_checks(Check(name, sigmas, judgements.DISAGREEMENT, _CALIBRATE, "σ"))
+
+
+def _halves_of_the_cycles(estimate: Estimate, cycles: Cycles) -> Check:
+    is_early = np.arange(len(cycles.shares)) < len(cycles.shares) // 2
+
+    def weights(chosen: BooleanArray) -> RealArray:
+        return np.asarray(cycles.shares * chosen / cycles.shares[chosen].sum())
+
+    apart = (weights(is_early) - weights(~is_early)) / 2
+    excess = intensity(apart @ cycles.terms[:, 0]) - apart**2 @ cycles.noise[:, 0]
+    value = _relative(estimate, max(float(excess[cycles.known].mean()), 0.0))
+    name = "the departure of the early and the late cycles from their mean, beyond noise,"
+    return Check(name, value, judgements.LINEAR_ERROR, _CURES["drift"], "%")
+
+
+def _field_against_its_own_light(estimate: Estimate, fit: Fit, bare: BooleanArray) -> Check:
+    """Strong probes give α, and the `bare` exposures |α|² itself. Other light can only add to that."""
+    given, known = fit.model.given, np.isfinite(estimate.cross)[:, None]
+    own = given.photons * intensity(fit.model.light(fit.own, fit.shared).through)
+    spread = 2 * own * given.photons * (estimate.sigma_re**2 + estimate.sigma_im**2)[:, None]
+    chosen = given.usable & bare & known
+    excess, variance = (own + given.offset - given.counts)[chosen], (own + given.offset + spread)[chosen]
+    # A wrong black level takes the same from every pixel, and pairs of probes do not feel it.
+    excess = np.maximum(excess - max(np.median(excess) if excess.size else 0, 0), 0)
+    name = "the excess of the field's intensity over the light at crossed with no probe"
+    cure = "Check the dark frames and the camera's linearity, and use two angles on each side of crossed."
+    # Chance gives half of the pixels an excess.
+    return Check(name, float(np.sqrt(2 * _mean(excess**2 / variance))), judgements.DISAGREEMENT, cure, "σ")
+
+
+def _misfit_left(fit: Fit) -> Check:
+    misfit = fit.misfit()
+    left = misfit.of(~misfit.outliers())
+    name, limit = "reduced χ² with every fitted error allowed for", judgements.UNREPEATED_CHI_SQUARE
+    if np.isnan(left.reduced):
+        return Check(
+            name, left.reduced, limit, "No exposure is left over to test the model. Take more probes."
+        )
+    return Check(name, left.reduced, max(limit, left.chance_limit), _LOOK)
+
+
+def _allowances(estimate: Estimate) -> Check:
+    """Those that the data gave, to first order. One that is no larger than the noise cannot mislead."""
+    sizes = {name: _mean(_variance(estimate, name)) for name in _CURES}
+    limit = max(judgements.LINEAR_ERROR, _relative(estimate, _mean(_variance(estimate, "noise"))))
+    name = "the allowance for the probes, the misfit, drift and turning together"
+    return Check(
+        name, _relative(estimate, sum(sizes.values())), limit, _CURES[max(sizes, key=sizes.__getitem__)], "%"
+    )
+
+
+def _cross_gain_error(fit: Fit) -> float:
+    return float(fit.shared_values(Shared.CROSS_GAIN).sum() * judgements.WIDE_PRIOR)
+
+
+def _cross_matrix(pairs: Pairs, fit: Fit) -> Iterator[Check]:
+    """For the record. Birefringence puts it off on any real bench."""
+    if error_bars.is_offset(pairs) and fit.learnt:
+        name = "the error of the model's cross matrix, on which this method hardly depends,"
+        yield Check(
+            name, float(np.hypot(error_bars.cross_error(fit), _cross_gain_error(fit))), np.inf, "", "%"
         )
 
 
-def warnings_from(evidence: Evidence) -> tuple[str, ...]:
-    return (*(f"{DOUBT}: {text}" for text in _doubts(evidence)), *_findings(evidence), *_advice(evidence))
-
-
-def _findings(seen: Evidence) -> Iterator[str]:
-    if seen.probes_are_off:
+def _findings(pairs: Pairs, fit: Fit) -> Iterator[str]:
+    if _cross_gain_error(fit) < -1:
         yield (
-            f"{CONTRADICTION}: reduced χ² is {seen.reduced_chi_square:.3g}, and the probe fields "
-            f"are off by about {100 * seen.probe_error:.2g} %. The error bars are {seen.widening:.2g} times "
-            "those of noise alone to allow for it."
-        )
-    if seen.cross_error > CONTRADICTION_CROSS_ERROR and (seen.is_offset or not seen.probes_are_off):
-        yield (
-            f"{CONTRADICTION}'s cross matrix, by about {100 * seen.cross_error:.0f} %. This result hardly "
-            "depends on it. Near 200 % its sign is wrong: check analyzer.sense (or polarizer.sense), the "
+            f"{CONTRADICTION}'s cross matrix, in its sign. Check analyzer.sense (or polarizer.sense), the "
             "parabolas' angles and mirror.sign. Changing any one silences this, so settle each on its own."
         )
-    if abs(seen.scale_error) > max(CONTRADICTION_SCALE_ERROR, 2 * seen.shared_error):
+    scale_error = error_bars.scale_error(pairs, fit)
+    if abs(scale_error) > max(_SEEN_SCALE_ERROR, 2 * pairs.measurement.shared_error):
         yield (
-            f"{CONTRADICTION}'s scale: the probes' fields differ from it by {100 * seen.scale_error:+.2g} %. "
+            f"{CONTRADICTION}'s scale: the probes' fields differ from it by {100 * scale_error:+.2g} %. "
             "If the flux scale is to blame, so does the result, and the error bars allow for that. "
             "Calibrate the optics."
         )
 
 
-def _doubts(seen: Evidence) -> Iterator[str]:
-    if seen.probes_are_off and not seen.is_offset:
-        yield (
-            "this method rests on the model's cross matrix, and the counts put that "
-            f"{100 * seen.probe_error:.2g} % off. Measure with method=offset, which hardly needs it."
-        )
-    elif seen.probes_are_off and not seen.cycles and seen.widening > CONTRADICTION_WIDENING:
-        yield (
-            f"the exposures disagree (reduced χ² {seen.reduced_chi_square:.3g}), and one visit to each "
-            "angle cannot tell errors of the probes from a hole that drifted or turned. Repeat the angles "
-            "in cycles."
-        )
-    elif seen.probe_error > LINEAR_ERROR and seen.widening > 1.2:
-        yield (
-            f"the probes' fields are {100 * seen.probe_error:.2g} % off, and what they share of that cannot "
-            "be seen. Calibrate the optics, and check the bench file's optics and mirror."
-        )
-    if seen.unexplained > UNEXPLAINED_CHI_SQUARE:
-        yield (
-            f"reduced χ² is still {seen.unexplained:.3g} with every known error allowed for. Look in the "
-            "frames for jitter and for light that comes and goes, and check the camera's gain and linearity."
-        )
-    if seen.drift > LINEAR_ERROR or (seen.drift > 0.7 * seen.total and seen.cycles < ENOUGH_CYCLES):
-        yield (
-            f"the bench drifted, so that its {seen.cycles} cycles agree on the field only to "
-            f"{100 * seen.drift:.2g} %. Let it settle, or take more cycles at smaller angles."
-        )
-    if seen.unseen > max(0.7 * seen.total, UNSEEN_ERROR):
-        cure = "Use smaller angles" if seen.angles > 2 else "Leave offset_deg unset, or give it two angles"
-        yield (
-            "the hole changes as the analyzer turns, in a way that these angles cannot separate. That adds "
-            f"roughly {100 * seen.unseen:.2g} % to the error. {cure}."
-        )
-    if np.isnan(seen.reduced_chi_square):
-        yield "no exposure is left over to test the model, so they are those of noise only. Take more probes."
-
-
-def _advice(seen: Evidence) -> Iterator[str]:
+def _advice(estimate: Estimate) -> Iterator[str]:
     for flag, problem in (
         (Flag.AMBIGUOUS, "have a second solution that fits nearly as well: take more probes"),
         (Flag.ILL_CONDITIONED, "are barely constrained: take more probes, or more varied ones"),
         (Flag.POOR_FIT, "disagree with their best fit: look for bad pixels or frames"),
     ):
-        if count := np.count_nonzero(seen.flags & flag):
-            yield f"{count} of {seen.flags.size} pixels {problem}. They are marked in FLAGS."
-    if not seen.noise <= FAINT_ERROR:
+        if count := np.count_nonzero(estimate.flags & flag):
+            yield f"{count} of {estimate.flags.size} pixels {problem}. They are marked in FLAGS."
+    known = np.isfinite(estimate.cross)
+    noise, contrast = _variance(estimate, "noise")[known], intensity(estimate.cross)[known]
+    if not known.any() or np.median(noise) > _FAINT_ERROR**2 * np.median(contrast):
         yield "The cross field is barely above the noise, which inflates its intensity. Take more photons."

@@ -31,13 +31,15 @@ def cycled(
     probe_error=0.0,
     jitter=0.0,
     cross_walk=0.0,
+    by_probe=0.0,
+    hole=1e-10,
 ):
     """`walk` is the contrast gained at each stop, `turning` by a turn of 1°, and `jitter` in one exposure.
 
-    `cross_walk` is what the cross field gains at each stop.
+    `cross_walk` is what the cross field gains at each stop, and `by_probe` under every other pair of probes.
     """
     generator, count = np.random.default_rng(seed), len(PIXELS)
-    cross, dominant = smooth(generator, 2e-11), speckles(generator, count, 1e-10)
+    cross, dominant = smooth(generator, 2e-11), speckles(generator, count, hole)
     slope, bend = speckles(generator, count, turning), speckles(generator, count, turning / 50)
     probes = 2.5e-3 * np.exp(2j * np.pi * (generator.random(count) + np.arange(pairs)[:, None] / (2 * pairs)))
     true = probes * (1 + probe_error * generator.standard_normal(probes.shape))
@@ -45,6 +47,8 @@ def cycled(
     stops = [angle for number in range(cycles) for angle in angles_deg[:: (-1) ** number]]
     stops.insert(len(angles_deg) // 2, 0.0)
     counts, walked = [], 0.0
+    if by_probe:
+        walked = np.outer([0, *[0, 1] * pairs], speckles(generator, count, by_probe))
     for number, angle_deg in enumerate(stops):
         dominant = dominant + speckles(generator, count, walk)
         true_deg = angle_deg + 0.1 + 0.05 * generator.standard_normal()
@@ -76,7 +80,7 @@ def cycled(
         analyzer_stop=np.repeat(np.arange(len(stops)), len(probes)),
         pixels=PIXELS,
     )
-    return measurement, cross(creep) + walked
+    return measurement, cross(creep) + (0.0 if by_probe else walked)
 
 
 def scored(measurement, truth):
@@ -115,7 +119,47 @@ def test_jitter_between_exposures_is_not_taken_for_errors_of_the_probes():
     # The jitter itself costs 5 to 9 %. Blamed on the probes, it costs over 40 %.
     assert result["relative_error"] < 0.2
     assert result["error_over_sigma"] < 1.5
-    assert "jitter" in result["doubts"]
+
+
+def test_jitter_that_many_cycles_average_is_counted_and_one_cycle_of_it_is_doubted():
+    result = scored(*cycled(3, cycles=4, jitter=1e-9))
+    assert result["reduced_chi_square"] > 5
+    assert result["error_budget"]["misfit"] > result["error_budget"]["noise"]
+    assert result["error_over_sigma"] < 1.5
+    assert result["result_trusted"]
+    assert "jitter" in scored(*cycled(3, cycles=1, jitter=1e-9))["doubts"]
+
+
+def test_a_field_that_differs_between_the_probes_widens_sigma_and_then_is_doubted():
+    """No fitted error has this form. Without the halves, the larger fault passes for 2.8 σ."""
+    slight, gross = (scored(*cycled(0, cycles=4, by_probe=size)) for size in (2e-14, 4e-13))
+    assert slight["error_budget"]["halves"] > 0
+    assert slight["result_trusted"]
+    assert max(slight["error_over_sigma"], gross["error_over_sigma"]) < 1.8
+    assert not gross["result_trusted"]
+
+
+def test_turning_that_nobody_told_of_shows_against_the_light_at_crossed():
+    result = scored(*cycled(2, angles_deg=(1.0, -1.0), turning=5e-9))
+    assert result["error_over_sigma"] > 10
+    assert "light at crossed" in result["doubts"]
+
+
+def test_a_bright_hole_with_light_that_misleads_the_angles_is_not_taken_to_turn():
+    measurement, truth = cycled(0, cycles=4, hole=1e-7, stray=2e-11)
+    result = scored(measurement, truth)
+    assert result["error_budget"].get("turning", 0) < result["relative_error"] / 2
+
+
+def test_the_terms_add_up_and_what_was_not_tested_is_said():
+    four, two = (regress(cycled(0, cycles=count, pairs=count)[0], fit_dominant=True) for count in (4, 2))
+    for estimate in (four, two):
+        summary = estimate.summary()
+        assert np.linalg.norm(list(summary["error_budget"].values())) == pytest.approx(
+            summary["relative_sigma"]
+        )
+    assert ["halves of the probes" in str(each.checks) for each in (four, two)] == [True, False]
+    assert ["More pairs would test" in str(each.assumptions) for each in (four, two)] == [False, True]
 
 
 def test_a_wrong_leakage_is_measured_at_crossed():

@@ -6,10 +6,12 @@ from scipy.optimize import minimize
 
 from labctl.sensing.regression.cross_field import regress
 from labctl.sensing.regression.estimate import Flag
-from labctl.sensing.regression.joint_fit import JointFit
+from labctl.sensing.regression.likelihood import Exposures
+from labctl.sensing.regression.mean_counts import CountModel
 from labctl.sensing.regression.measurement import Measurement
-from labctl.sensing.regression.nuisance import probe_numbers
 from labctl.sensing.regression.scoring import score
+from labctl.sensing.regression.stops import Pairs, probe_numbers
+from labctl.sensing.regression.unknowns import of_one_visit
 from tests.sensing.synthetic import crossed, observe, offset
 
 #: More light does not steady error / σ: only more pixels do. With these it scatters by 0.016.
@@ -156,14 +158,17 @@ def test_offset_is_right_to_its_error_bars(faults):
 
 def test_the_joint_fits_slopes_agree_with_finite_differences():
     measurement, truth = offset(11, pixels=3, pairs=2)
-    fit = JointFit(replace(measurement, photons_error=0.01), truth, fit_dominant=True, fit_angle=True)
-    local, shared = fit._slopes(fit._fields(fit.local))
-    for values, slopes in ((fit.local, local), (fit.shared, shared)):
+    measurement = replace(measurement, photons_error=0.01)
+    unknowns = of_one_visit(Pairs(measurement), truth, fit_dominant=True, fit_angle=True)
+    model = CountModel(Exposures.of(measurement), unknowns)
+    own, shared = np.zeros(unknowns.direction.shape), np.zeros(unknowns.shared_kinds.size)
+    own[:, :2] = 0.6, -0.8
+    for values, slopes in zip((own, shared), model.slopes(model.light(own, shared)), strict=True):
         for index in range(values.shape[-1]):
             means = []
             for step in (1e-4, -2e-4):
                 values[..., index] += step
-                means.append(fit._fields(fit.local).mean)
+                means.append(model.light(own, shared).mean)
             values[..., index] += 1e-4
             expected = (means[0] - means[1]) / 2e-4
             np.testing.assert_allclose(slopes[..., index], expected, atol=1e-4 * np.abs(expected).max())
