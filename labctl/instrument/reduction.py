@@ -21,15 +21,11 @@ from labctl.sensing.regression.band import Colour, Solution, at_band_centre
 from labctl.sensing.regression.cross_field import regress
 from labctl.sensing.regression.estimate import CONJUGATE, Estimate, Flag
 from labctl.sensing.regression.folding import solve_linear, true_angles_rad
+from labctl.sensing.regression.judgements import SHARED_ERROR, SHARED_ERROR_IN_CYCLES
 from labctl.sensing.regression.measurement import Measurement
 from labctl.sensing.regression.stops import Pairs
 
 SingleMethod = Literal["crossed", "offset"]
-
-#: The share of the model's error on held-out frames that all probes have in common; see docs/method.md.
-_SHARED_ERROR = 0.25
-#: The same where the very frames that measure the field also give the probes' amplitudes.
-_SHARED_ERROR_IN_CYCLES = 0.13
 
 
 @dataclass(frozen=True)
@@ -172,7 +168,7 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
     # With no monitor, the wander is too slow to average over frames, and is in the flux calibration too.
     wander = instrument.settings.unmonitored_wander
     optics = instrument.response.optics
-    share = _SHARED_ERROR_IN_CYCLES if probing.holes_m else _SHARED_ERROR
+    share = SHARED_ERROR_IN_CYCLES if probing.holes_m else SHARED_ERROR
     angles_deg = stage_sense(instrument.settings) * np.array([shot.analyzer_angle_deg for shot in shots])
     displacements = np.array([shot.displacement_pixels for shot in shots])
 

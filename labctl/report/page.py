@@ -6,6 +6,7 @@ from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.sheet import house_style
 from labctl.report.sections.bands import bands_section
+from labctl.report.sections.budget import budget_section
 from labctl.report.sections.calibrations import calibrations_section
 from labctl.report.sections.cycles import cycles_section
 from labctl.report.sections.digging import digging_section
@@ -25,6 +26,7 @@ _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Digging": digging_section,
     "Probing": cycles_section,
     "Cross field": estimate_section,
+    "Error budget": budget_section,
     "Two methods": methods_section,
     "Light split": light_section,
     "Probes": probes_section,

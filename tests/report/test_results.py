@@ -8,6 +8,7 @@ import pytest
 
 from labctl.errors import RecordError
 from labctl.report import write_report
+from labctl.sensing.checks import Check
 from labctl.sensing.regression.estimate import CONTRADICTION, Flag
 from tests.report.pages import Page, folder_with, noisy_estimate
 
@@ -34,6 +35,23 @@ def test_flags_gaps_and_the_regressions_warnings_are_shown(tmp_path):
     assert "flagged" in page.figures[BY_PIXEL]
     # With no bench the plate scale is not known.
     assert "column (pixels)" in page.figures[MAPS] and "x (λ/D)" not in page.figures[MAPS]
+
+
+def test_the_budget_lists_each_term_test_and_assumption(tmp_path):
+    plain, _ = noisy_estimate(30)
+    estimate = plain.with_term("ghost", 3 * (1e-7**2 + 4e-7**2), "A <ghost>.").assuming(
+        "The camera is linear."
+    )
+    estimate = estimate.with_checks(
+        Check("the drift", 0.25, 0.1, "Let it settle.", "%"),
+        Check("the halves", 1.2, 3.0, "Calibrate.", "σ"),
+        Check("the matrix, which is unused,", 0.37, np.inf, "", "%"),
+    )
+    text = Page(folder_with(tmp_path, estimate)).text
+    assert "7.1 × 10⁻⁷75 %A <ghost>." in text and "8.2 × 10⁻⁷100 %" in text
+    assert "The drift25 %10 %FAILED. Let it settle.The halves1.2 σ3 σPassed" in text
+    assert "The matrix, which is unused37 %noneFor the record" in text
+    assert "Assumed, and not testedThe camera is linear." in text
 
 
 @pytest.mark.filterwarnings("error")

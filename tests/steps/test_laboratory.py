@@ -44,11 +44,15 @@ def test_a_bench_that_drifts_steers_and_turns_is_measured_right(measured):
     folder, summary = measured
     assert_right(summary)
     assert summary["error_over_sigma"] > 0.3
+    assert not summary["target_reached"] and not any("target" in text for text in summary["warnings"])
     inner, outer = summary["offset_angles_deg"]
     assert set(angles_probed(folder)) == {outer, inner, 0, -inner, -outer}
     assert summary["cycles"] >= 4
     assert folder.load("measurement")["photons"].sum() == pytest.approx(16 * 2e14, rel=0.15)
-    assert "The error bar after each cycle" in write_report(folder.path).read_text("utf-8")
+    page = write_report(folder.path).read_text("utf-8")
+    assert all(
+        text in page for text in ("The error bar after each cycle", "no mirror can dig", "cross matrix")
+    )
 
 
 def test_calibration_finds_what_the_bench_file_does_not_say(measured):

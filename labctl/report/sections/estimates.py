@@ -76,9 +76,7 @@ def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> s
         light_scale = Scale.logarithmic(np.array(list(lights.values())), UNIT, 4)
         for row, (name, light) in enumerate(lights.items()):
             maps.draw((row, 2.5), f"{name} intensity", light, light_scale)
-    caption = (
-        "σ is the total of photon noise and model error. Grey pixels have no answer, or lie outside the hole."
-    )
+    caption = "σ is the total of the error budget. Grey pixels have no answer, or lie outside the hole."
     if (
         run.geometry
         and run.description.get("procedure") == "regress"

@@ -141,15 +141,16 @@ def summary_section(run: Contents) -> str:
 
 
 def _hole_sentence(run: Contents) -> str:
-    hole = run.hole("polarized_hole") or run.hole("hole")
-    if not hole:
+    name = "polarized_hole" if run.hole("polarized_hole") else "hole"
+    if not (hole := run.hole(name)):
         return ""
     target = hole["digging"]["target_contrast"]
     return (
         f"The dark hole of {markup.counted(len(hole['pixels']), 'pixel')} has a mean contrast of "
         f"{markup.number(hole['contrast'])} {'with' if hole['polarizers_in'] else 'without'} the polarizers, "
-        f"and {'meets' if hole['contrast'] <= target else 'misses'} its target of {markup.number(target, 2)}."
-    )
+        f"and {'meets' if hole['contrast'] <= target else 'misses'} its target of "
+        f"{markup.number(target, 2)}. {run.product(name + '_shortfall') or ''}"
+    ).strip()
 
 
 def _field_sentences(run: Contents) -> list[str]:
@@ -166,7 +167,9 @@ def _field_sentences(run: Contents) -> list[str]:
     ]
     if not figures["result_trusted"]:
         sentences.append("The error bars may not cover: read the warnings before you use the result.")
-    elif figures["model_contradicted"]:
+    elif tests := sum(np.isfinite(each.limit) for each in run.result.estimate.checks):
+        sentences.append(f"It passed {markup.counted(tests, 'test')}, listed with the error budget.")
+    if figures["result_trusted"] and figures["model_contradicted"]:
         sentences.append(
             "The data contradict the model, as the warnings say, and the error bars allow for it."
         )

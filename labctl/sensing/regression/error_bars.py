@@ -131,7 +131,11 @@ def _is_answered(fit: Fit, noise_covariance: RealArray) -> BooleanArray:
     given = fit.model.given
     informative = (given.usable & (np.abs(np.cos(given.angle_rad)) > 0.1)).sum(axis=1)
     minor, major = np.linalg.eigvalsh(noise_covariance).T
-    return np.asarray((informative >= 2) & np.isfinite(fit.cross) & (major < 1e6 * np.abs(minor)))
+    # Both of its parts are settled by the counts, and not by their priors.
+    is_settled = fit.determined()[:, :2].sum(axis=1) > 1.5
+    return np.asarray(
+        (informative >= 2) & is_settled & np.isfinite(fit.cross) & (major < 1e6 * np.abs(minor))
+    )
 
 
 def _is_ill_conditioned(

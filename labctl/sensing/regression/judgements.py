@@ -19,7 +19,7 @@ BAND_TILT_INDEX = 3.0
 #: Of a band's correction: what is in doubt, since the hole shows only part of the screen.
 BAND_DOUBT = 0.08
 #: In σ: two halves of the probes are solved more roughly than the whole, and may differ by this much.
-HALVES_ALLOWED = 1.5
+HALVES_ALLOWED = 1.25
 
 # Widths of priors.
 

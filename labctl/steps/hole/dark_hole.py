@@ -1,6 +1,6 @@
 """The dark hole as a step of a procedure: where digging starts, what is kept, and what a resume checks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,8 @@ from labctl.steps.turning import arrange_polarizers
 
 #: After a resume, a hole this many times brighter than it was is not trusted.
 _RESUME_FACTOR = 3.0
+#: Coherent light of more than this contrast is worth a warning, whatever the target.
+_BRIGHT_HOLE = 1e-8
 
 
 def dig_dark_hole(
@@ -50,29 +52,34 @@ def conclude(lab: Lab, name: str, calibration: Calibration, hole: Hole) -> None:
     for band, its_hole in zip(calibration.bands, hole.each_band, strict=False):
         first = {} if hole.polarizers_in else {"contrast_without_polarizers": its_hole.contrast}
         BandLab(lab, band.with_polarizers.settings.band).summarize(contrast=its_hole.contrast, **first)
-    if not hole.is_dark:
-        coherent = float(np.mean([intensity(each.field) for each in hole.each_band]))
-        instrument = calibration.instrument(hole.polarizers_in)
-        # Only fitted optics know the aberrations that the mirror cancels.
-        chromatic = (
-            float(instrument.band_excess(hole.surface_m).mean()) if instrument.response.optics else 0.0
-        )
-        in_band = (
-            " One mirror cannot null several bands at once."
-            if hole.bands
-            else f" By the model, the width of the band leaves about {min(chromatic, hole.contrast):.0e}."
-            * (chromatic > 0)
-        )
-        unstirred = (
-            f" Only {coherent:.1e} of it answers to the probes. The rest is jitter, stray light, a "
-            f"companion{', the width of the band' * bool(lab.settings.optics.bandwidth)} or cross-polarized "
-            "light, which no mirror can dig."
-        )
+    if hole.is_dark:
+        return
+    coherent = float(np.mean([intensity(each.field) for each in hole.each_band]))
+    reasons = " ".join(_what_is_left(lab, calibration, hole, coherent))
+    lab.keep(f"{name}_shortfall", reasons)
+    # Few benches reach the default target. Their floor is for the report, unless digging should have gone on.
+    is_asked_for = hole.digging.target_contrast != Digging().target_contrast
+    if is_asked_for or coherent > max(hole.contrast / 2, _BRIGHT_HOLE):
+        which = "The hole with the polarizers in" if hole.polarizers_in else "The hole"
         lab.warn(
-            f"The hole{' with the polarizers in' * hole.polarizers_in} missed its target: "
-            f"{hole.contrast:.2e} after {len(hole.history) - 1} iterations, "
-            f"against {hole.digging.target_contrast:.2e}.{in_band}"
-            f"{unstirred * (coherent + chromatic < hole.contrast / 2)}"
+            f"{which} missed its target: {hole.contrast:.2e} after {len(hole.history) - 1} iterations, "
+            f"against {hole.digging.target_contrast:.2e}. {reasons}".strip()
+        )
+
+
+def _what_is_left(lab: Lab, calibration: Calibration, hole: Hole, coherent: float) -> Iterator[str]:
+    instrument = calibration.instrument(hole.polarizers_in)
+    # Only fitted optics know the aberrations that the mirror cancels.
+    chromatic = float(instrument.band_excess(hole.surface_m).mean()) if instrument.response.optics else 0.0
+    if hole.bands:
+        yield "One mirror cannot null several bands at once."
+    elif chromatic > 0:
+        yield f"By the model, the width of the band leaves about {min(chromatic, hole.contrast):.0e}."
+    if coherent + chromatic < hole.contrast / 2:
+        band = ", the width of the band" if lab.settings.optics.bandwidth else ""
+        yield (
+            f"Only {coherent:.1e} of it answers to the probes. The rest is jitter, stray light, a "
+            f"companion{band} or cross-polarized light, which no mirror can dig."
         )
 
 

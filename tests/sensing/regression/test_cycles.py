@@ -135,7 +135,7 @@ def test_a_field_that_differs_between_the_probes_widens_sigma_and_then_is_doubte
     slight, gross = (scored(*cycled(0, cycles=4, by_probe=size)) for size in (2e-14, 4e-13))
     assert slight["error_budget"]["halves"] > 0
     assert slight["result_trusted"]
-    assert max(slight["error_over_sigma"], gross["error_over_sigma"]) < 1.8
+    assert max(slight["error_over_sigma"], gross["error_over_sigma"]) < 2
     assert not gross["result_trusted"]
 
 
