@@ -118,7 +118,7 @@ class PowerMonitor(Device, Protocol):
 
 
 class TunableFilter(Device, Protocol):
-    """Safe state: as it is.
+    """Safe state: as it is, or passing nothing.
 
     It may add `tuning_range() -> (min_wavelength_m, max_wavelength_m, min_width_m, max_width_m)`.
     """

@@ -118,6 +118,23 @@ def test_the_emulated_camera_can_hide_its_exposure_and_its_ceiling(rig, driver, 
     assert frame.counts.max() == 65520
 
 
+def test_a_camera_that_sends_nothing_in_a_window_is_read_whole(rig, driver, make):
+    rack, settings = rig(camera=make, quirks=["no-frames-in-windows"])
+    show_pattern(rack)
+    camera, region = driver(settings, "camera"), Region(5, 3, 7, 21)
+    for number in range(4):
+        np.testing.assert_array_equal(camera.expose(1e-3, region).counts, PATTERN[region.slices] + number)
+    # It has given up trying windows.
+    rack.camera.fails_in_windows, read = False, rack.path.bench.camera.expose
+    rack.path.bench.camera.expose = lambda exposure_s, window: (
+        windows.append(window),
+        read(exposure_s, window),
+    )[1]
+    windows = []
+    camera.expose(1e-3, region)
+    assert windows == [WHOLE]
+
+
 def test_a_colour_camera_is_refused(rig, driver, make):
     with pytest.raises(DeviceError, match="colour"):
         driver(rig(camera=make, quirks=["colour"])[1], "camera")

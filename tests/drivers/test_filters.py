@@ -24,14 +24,34 @@ def test_a_varias_edges_go_to_their_own_registers_and_neither_meet_nor_part(rig,
     assert not rack.filter.has_crossed and rack.filter.widest_steps == 1000
 
 
-def test_a_select_makes_its_band_of_lines_and_silences_the_rest(rig, stack):
-    rack, settings = rig(overrides=FILTERED, filter="select")
+@pytest.mark.parametrize(("delay_s", "step_nm"), [(0.1, 0.2), (0.1, 5.0), (0.4, 40.0)])
+def test_a_varia_that_is_slow_to_say_that_it_moves_is_waited_for(rig, driver, delay_s, step_nm):
+    rack, settings = rig(overrides=FILTERED)
+    rack.filter.delay_s = delay_s
+    driver(settings, "filter").set_band((450 + step_nm) * 1e-9, 20e-9)
+    assert np.multiply(rack.path.bench.filter.band(), 1e9) == pytest.approx((450 + step_nm, 20))
+
+
+@pytest.mark.parametrize(("address", "further_wavelengths"), [(16, 3), (6, 0)])
+def test_a_select_makes_its_band_of_lines_and_silences_the_rest(rig, stack, address, further_wavelengths):
+    rack, settings = rig(overrides=FILTERED, filter="select", devices={"filter.timeout_s": 0.15})
+    rack.filter.address, rack.filter.further_wavelengths = address, further_wavelengths
     bench = stack.enter_context(open_bench(settings))
     assert bench.filter.band() is None
     bench.filter.set_band(600e-9, 9.6e-9)
     assert [rack.filter.registers[0x90 + n] for n in range(3)] == [596_800, 600_000, 603_200]
     assert [rack.filter.registers[0xB0 + n] for n in range(8)] == [500] * 3 + [0] * 5
     assert np.multiply(bench.filter.band(), 1e9) == pytest.approx((600, 9.6))
+    assert rack.path.bench.filter.is_open
+    assert (bench.make_safe(), rack.filter.registers[0x30]) == ([], 0)
+
+
+def test_a_select_with_no_crystal_gets_no_rf_power(rig, driver):
+    rack, settings = rig(overrides=FILTERED, filter="select")
+    rack.filter.registers[0x75] = 0
+    with pytest.raises(DeviceError, match="no crystal"):
+        driver(settings, "filter").set_band(600e-9, 9.6e-9)
+    assert rack.filter.registers[0x30] == 0
 
 
 @pytest.mark.parametrize("model", ["varia", "select"])
@@ -53,6 +73,11 @@ def test_a_band_beyond_any_limit_moves_nothing(rig, stack, model):
         ("varia", "ignored_registers", {0x34}, "register 0x34"),
         ("varia", "fault_bits", 1 << 15, "error code 7"),
         ("varia", "fault_bits", 1 << 14, "jammed"),
+        ("varia", "fault_bits", 1 << 1, "interlock is off"),
+        ("varia", "fault_bits", 1 << 5, "low supply"),
+        ("select", "fault_bits", 1 << 5, "low supply"),
+        ("select", "fault_bits", 1 << 6, "too hot"),
+        ("select", "ignored_registers", {0x3B}, "register 0x3b"),
         ("select", "fault_bits", 1 << 14, "crystal's data"),
     ],
 )

@@ -147,6 +147,16 @@ def test_the_meter_is_set_up_whatever_its_last_user_left(rig, driver):
     assert (rack.monitor.unit, rack.monitor.wavelength_nm, rack.monitor.samples) == ("W", 1000, 10)
 
 
+def test_a_meter_left_reading_peaks_is_set_to_the_mean_or_refused(rig, driver):
+    rack, settings = rig(quirks=["meter-in-peak-mode"])
+    rack.path.bench.laser.set_emission(True)
+    rack.monitor.keeps_mode = True
+    with pytest.raises(DeviceError, match="PEAK"):
+        driver(settings, "monitor")
+    rack.monitor.keeps_mode = False
+    assert driver(settings, "monitor").read_power_w() == pytest.approx(2e-3)
+
+
 def test_a_meter_with_fewer_commands_and_other_flags_works(rig, driver):
     rack, settings = rig(devices={"monitor.attenuation_db": 10.0})
     rack.monitor.lacks, rack.monitor.sensor_codes = ("AVER",), "1,18,288"

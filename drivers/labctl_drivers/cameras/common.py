@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import math
 import time
 
@@ -20,6 +21,7 @@ from labctl_drivers.links.vendor import VendorThread
 _LEVELS_THAT_NEVER_REPEAT = 16
 # Exposures go in steps, and the true one is used. Beyond both of these, the request was out of range.
 _EXPOSURE_FACTOR, _LARGEST_EXPOSURE_STEP_S = 2.0, 2e-4
+_RESCUES_UNTIL_WHOLE = 2
 
 
 class CameraOptions(Section):
@@ -55,6 +57,8 @@ class VendorCamera(abc.ABC):
         self._last_image: RealArray | None = None
         self._busy_until_s = 0.0
         self._is_coarsened = False
+        #: Exposures in a row that came only at their last try, which reads the whole sensor.
+        self._rescues = 0
         self._thread = VendorThread(name)
         try:
             self._sensor, bits = self._thread.call(self._open, 6.0 * options.timeout_s)
@@ -86,17 +90,20 @@ class VendorCamera(abc.ABC):
 
     def expose(self, exposure_s: float, region: Region) -> Frame:
         problem = None
-        for _ in range(ATTEMPTS):
+        for attempt in range(ATTEMPTS):
+            # Some cameras send nothing once a window is set.
+            is_whole = attempt == ATTEMPTS - 1 or self._rescues >= _RESCUES_UNTIL_WHOLE
+            take = functools.partial(self._take, exposure_s, region, is_whole)
             # An exposure that a stop walked away from still has to end first.
             now_s = time.monotonic()
             self._busy_until_s = max(self._busy_until_s, now_s) + self._exposures_in_a_frame() * exposure_s
             allowed_s = self._busy_until_s - now_s + self._layout.timeout_s
             try:
-                frame = self._thread.call(lambda: self._take(exposure_s, region), allowed_s, self._clock)
+                frame = self._thread.call(take, allowed_s, self._clock)
             except BadFrame as error:
                 problem = error
             else:
-                self._busy_until_s = 0.0
+                self._busy_until_s, self._rescues = 0.0, self._rescues + 1 if is_whole else 0
                 return frame
         raise DeviceError(f"{self._name} sent {ATTEMPTS} bad frames in a row: {problem}")
 
@@ -109,7 +116,7 @@ class VendorCamera(abc.ABC):
     def _exposures_in_a_frame(self) -> int:
         return 1
 
-    def _take(self, exposure_s: float, region: Region) -> Frame:
+    def _take(self, exposure_s: float, region: Region, is_whole: bool) -> Frame:
         actual_s = self._set_exposure(exposure_s)
         is_near = 1.0 / _EXPOSURE_FACTOR <= actual_s / exposure_s <= _EXPOSURE_FACTOR
         if not (actual_s > 0.0 and (is_near or abs(actual_s - exposure_s) <= _LARGEST_EXPOSURE_STEP_S)):
@@ -118,7 +125,7 @@ class VendorCamera(abc.ABC):
                 "set camera.min_exposure_s and camera.max_exposure_s to its range"
             )
         wanted = self._on_sensor(region)
-        window = self._set_window(self._on_grid(wanted))
+        window = self._set_window(self._sensor if is_whole else self._on_grid(wanted))
         if not _contains(window, wanted):
             # Cameras round a window to their own grid, and some round it inwards.
             window = self._set_window(self._sensor)

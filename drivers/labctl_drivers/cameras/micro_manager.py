@@ -121,7 +121,8 @@ class MicroManagerCamera(VendorCamera):
             self._core.clearROI()
             # A camera that refuses a window sends the whole sensor, which is cropped.
             with contextlib.suppress(Exception):
-                self._core.setROI(window.column, window.row, window.columns, window.rows)
+                if window != self._sensor:
+                    self._core.setROI(window.column, window.row, window.columns, window.rows)
             self._asked = window
         return self._window()
 

@@ -142,10 +142,15 @@ class PowerMeter:
             "SENS:CORR:LOSS:INP:MAGN": self._options.attenuation_db,
         }
         for command in _OPTIONAL_SETTINGS:
-            self._write("*CLS")
-            self._write(f"{command} {numbers[command]}")
-            if (self._ask("SYST:ERR?") or "").startswith(_UNDEFINED_HEADER):
+            if not self._knows(f"{command} {numbers[command]}"):
                 del numbers[command]
+        for _ in range(ATTEMPTS):
+            if not (
+                self._knows("SENS:FREQ:MODE CW") and "PEAK" in (self._ask("SENS:FREQ:MODE?") or "").upper()
+            ):
+                break
+        else:
+            raise DeviceError(f"{self._name} stays in its PEAK mode, which gives no mean power; set it to CW")
         self._synchronise()
         for _ in range(ATTEMPTS):
             self._write("*CLS")
@@ -164,6 +169,12 @@ class PowerMeter:
         raise DeviceError(
             f"{self._name} does not keep {', '.join(wrong)} ({self._ask_text('SYST:ERR?')}); restart it"
         )
+
+    def _knows(self, command: str) -> bool:
+        """Sends it, to find out."""
+        self._write("*CLS")
+        self._write(command)
+        return not (self._ask("SYST:ERR?") or "").startswith(_UNDEFINED_HEADER)
 
     def _uncovered(self, wavelength_nm: int) -> str | None:
         shortest_nm, longest_nm = self._range_nm

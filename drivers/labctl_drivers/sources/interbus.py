@@ -74,7 +74,8 @@ class Module:
             raise DeviceError(
                 f"{self.name} sent {len(data)} bytes for register {register:#x}; check `address`"
             )
-        return int.from_bytes(data, "little")
+        # A longer reply is an array, whose first element is the value in use.
+        return int.from_bytes(data[:4], "little")
 
     def read_type(self) -> int:
         # The type is one byte or two, and a description may follow it.

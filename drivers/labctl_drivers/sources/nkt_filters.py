@@ -15,17 +15,25 @@ from labctl_drivers.links.line import Port, shared_link
 from labctl_drivers.sources import interbus
 
 _STATUS, _ERROR_CODE, _HAS_ERROR = 0x66, 0x67, 1 << 15
+_FAULTS = {
+    1 << 5: "has a low supply voltage; check its cable",
+    1 << 6: "is too hot or too cold; let it settle",
+}
 
 _UPPER_EDGE, _LOWER_EDGE, _DENSITY = 0x33, 0x34, 0x32
-_MOVING = 0b111 << 12
+_INTERLOCK_OFF, _MOVING = 1 << 1, 0b111 << 12
 _EDGE_STEP_M = 1e-10
 #: The VARIA has no register for these.
 _VARIA_RANGE = TuningRange(400e-9, 850e-9, 10e-9, 100e-9)
-#: Its moving bits may rise late, so they are not believed sooner than this.
-_START_S = 0.05
+#: Its moving bits may rise late. If they are never seen, a move is given this long, and this for each step.
+_START_S, _STEP_S = 0.25, 0.0013
 
 _RF_POWER, _SHORTEST, _LONGEST, _FIRST_WAVELENGTH, _FIRST_AMPLITUDE = 0x30, 0x34, 0x35, 0x90, 0xB0
+_FSK_MODE, _CRYSTAL = 0x3B, 0x75
+_USUAL_ADDRESS, _INTERNAL_RF_ADDRESS = 16, 6
 _CHANNELS = 8
+#: A wavelength reads as one number, or as four, of which three serve the FSK modes.
+_NUMBER_SIZES = {4: (4, 16)}
 _PICOMETRE = 1e-12
 _RF_ON = 1
 _RF_FAULTS = {1 << 13: "has timed out", 1 << 14: "needs its crystal's data"}
@@ -34,8 +42,8 @@ _RF_FAULTS = {1 << 13: "has timed out", 1 << 14: "needs its crystal's data"}
 class AccessoryOptions(Section):
     port: Port | None = None
     """By default, the laser's."""
-    address: int = Field(default=16, ge=1, le=160)
-    """16 plus the number on its address switch."""
+    address: int = Field(default=_USUAL_ADDRESS, ge=1, le=160)
+    """16 plus the number on its address switch. If a SELECT's RF driver is not at 16, 6 is tried too."""
     serial: str | None = None
     """When given, any other unit is refused."""
     handshake: bool | None = None
@@ -59,10 +67,8 @@ class SelectOptions(AccessoryOptions):
 
 
 class _Accessory:
-    """With the laser off a filter does no harm, so its safe state is to stay as it is."""
-
     def __init__(
-        self, options: AccessoryOptions, context: BackendContext, name: str, module_type: int
+        self, options: AccessoryOptions, context: BackendContext, name: str, module_type: int, *also_at: int
     ) -> None:
         self._name, self._clock = name, context.clock
         laser = context.settings.laser.device
@@ -74,9 +80,13 @@ class _Accessory:
             link = links.enter_context(
                 shared_link(context.shared, port, "Interbus", interbus.BAUD_RATE, handshake)
             )
-            self._module = module = interbus.Module(link, options.address, options.timeout_s)
-            if (found := module.read_type()) != module_type:
-                raise DeviceError(f"{module.name} has type {found:#x}, and is no {name}; check `address`")
+            self._module = module = self._find(
+                [
+                    interbus.Module(link, address, options.timeout_s)
+                    for address in (options.address, *also_at)
+                ],
+                module_type,
+            )
             self._serial = module.read_serial()
             if options.serial not in (None, self._serial):
                 raise DeviceError(f"{module.name} has serial {self._serial}; check `address` and `serial`")
@@ -85,23 +95,33 @@ class _Accessory:
     def describe(self) -> str:
         return f"NKT {self._name} {self._serial}"
 
-    def make_safe(self) -> None:
-        """It stays as it is."""
-
     def close(self) -> None:
         self._links.close()
+
+    def _find(self, modules: list[interbus.Module], module_type: int) -> interbus.Module:
+        problems = []
+        for module in modules:
+            try:
+                if (found := module.read_type()) == module_type:
+                    return module
+                problems.append(f"{module.name} has type {found:#x}, and is no {self._name}; check `address`")
+            except DeviceError as error:
+                problems.append(str(error))
+        raise DeviceError(problems[0])
 
     def _status(self) -> int:
         status = self._module.read_number(_STATUS)
         if status & _HAS_ERROR:
             code = self._module.read_number(_ERROR_CODE)
             raise DeviceError(f"the {self._name} reports error code {code}; look it up in NKT's software")
+        if fault := next((text for bit, text in _FAULTS.items() if status & bit), None):
+            raise DeviceError(f"the {self._name} {fault}")
         return status
 
     def _write(self, register: int, value: int, size: int) -> None:
         """An acknowledgement means only that the telegram was understood."""
         self._module.write(register, value, size)
-        if (held := self._module.read_number(register, (size,))) != value:
+        if (held := self._module.read_number(register, _NUMBER_SIZES.get(size, (size,)))) != value:
             raise DeviceError(
                 f"the {self._name} holds {held} in register {register:#x} when set to {value}; restart it"
             )
@@ -119,6 +139,8 @@ class Varia(_Accessory):
         wanted_lower, wanted_upper = (round(edge_m / _EDGE_STEP_M) for edge_m in band.edges_m)
         narrowest = min(round(_VARIA_RANGE.min_width_m / _EDGE_STEP_M), wanted_upper - wanted_lower)
         widest = max(round(self._widest_m / _EDGE_STEP_M), wanted_upper - wanted_lower, 2 * narrowest)
+        if self._status() & _INTERLOCK_OFF:
+            raise DeviceError("the VARIA reports that the interlock is off; close it, and reset the laser")
         # Only setpoints can be read, and they say where the edges are once nothing moves.
         self._await_rest()
         lower, upper = (self._module.read_number(edge, (2,)) for edge in (_LOWER_EDGE, _UPPER_EDGE))
@@ -138,10 +160,15 @@ class Varia(_Accessory):
         )
         return Band((lower_m + upper_m) / 2, upper_m - lower_m) if lower_m < upper_m else None
 
+    def make_safe(self) -> None:
+        """With the laser off it does no harm, so it stays as it is."""
+
     def _move(self, register: int, value: int) -> None:
-        if self._module.read_number(register, (2,)) != value:
+        if steps := abs(self._module.read_number(register, (2,)) - value):
             self._write(register, value, 2)
-            self._clock.sleep(_START_S)
+            deadline_s = time.monotonic() + _START_S + steps * _STEP_S
+            while not self._status() & _MOVING and time.monotonic() < deadline_s:
+                self._clock.sleep(0.005)
             self._await_rest()
 
     def _await_rest(self) -> None:
@@ -158,10 +185,14 @@ class Select(_Accessory):
     """A band is up to eight of the crystal's lines, side by side."""
 
     def __init__(self, options: SelectOptions, context: BackendContext) -> None:
-        super().__init__(options, context, "SELECT RF driver", 0x66)
+        also_at = [_INTERNAL_RF_ADDRESS] if options.address == _USUAL_ADDRESS else []
+        super().__init__(options, context, "SELECT RF driver", 0x66, *also_at)
         self._options = options
 
     def tuning_range(self) -> TuningRange:
+        # RF power into an open cable can harm the driver.
+        if self._read_if_present(_CRYSTAL) == 0:
+            raise DeviceError("the SELECT's RF driver has no crystal connected; check its RF cable")
         shortest_m, longest_m = (
             self._module.read_number(end, (4,)) * _PICOMETRE for end in (_SHORTEST, _LONGEST)
         )
@@ -169,6 +200,9 @@ class Select(_Accessory):
 
     def set_band(self, centre_m: float, width_m: float) -> None:
         self.tuning_range().require(Band(centre_m, width_m))
+        if self._read_if_present(_FSK_MODE):
+            # Otherwise its inputs would switch each channel among four wavelengths.
+            self._write(_FSK_MODE, 0, 1)
         line_m = self._options.line_width_m
         count = math.ceil(width_m / line_m - 1e-6)
         spacing_m = (width_m - line_m) / max(count - 1, 1)
@@ -190,7 +224,7 @@ class Select(_Accessory):
 
     def band(self) -> Band | None:
         lines_m = [
-            self._module.read_number(_FIRST_WAVELENGTH + channel, (4,)) * _PICOMETRE
+            self._module.read_number(_FIRST_WAVELENGTH + channel, _NUMBER_SIZES[4]) * _PICOMETRE
             for channel in range(_CHANNELS)
             if self._module.read_number(_FIRST_AMPLITUDE + channel, (2,))
         ]
@@ -199,6 +233,16 @@ class Select(_Accessory):
         return Band(
             (min(lines_m) + max(lines_m)) / 2, max(lines_m) - min(lines_m) + self._options.line_width_m
         )
+
+    def make_safe(self) -> None:
+        self._write(_RF_POWER, 0, 1)
+
+    def _read_if_present(self, register: int) -> int | None:
+        """A driver that has gone silent fails at the next register."""
+        try:
+            return self._module.read_number(register)
+        except DeviceError:
+            return None
 
     def _is_on(self) -> bool:
         status = self._status()

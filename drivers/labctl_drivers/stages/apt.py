@@ -11,7 +11,15 @@ from labctl_drivers.links.line import Link
 from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
 from labctl_drivers.stages import apt_codec as codec
 from labctl_drivers.stages.apt_codec import CHANNEL, Homing, Id, Velocity
-from labctl_drivers.stages.apt_controller import ENABLED, HOMED, IN_MOTION, MOTION_ERROR, AptController
+from labctl_drivers.stages.apt_controller import (
+    AT_SWITCH,
+    ENABLED,
+    HOMED,
+    IN_MOTION,
+    JOGGING,
+    MOTION_ERROR,
+    AptController,
+)
 from labctl_drivers.stages.motion import Arrival, OnPosition
 from labctl_drivers.stages.paired_options import AptRotatorOptions, FlipMountOptions
 
@@ -19,6 +27,8 @@ BAUD_RATE = 115200
 _AT_POSITION = {1: 0x1, 2: 0x2}
 _SLOWEST_DEG_PER_S = 0.05
 _HOMING_DEG_PER_S = 10.0
+#: A stage is at rest if it turns less than the slowest move would in this time.
+_STEADY_S = 0.1
 _IN_REVERSE, _REVERSE_SWITCH = 2, 1
 
 Setting = TypeVar("Setting")
@@ -107,7 +117,7 @@ class AptRotator(AptController):
             self._link.write(codec.encode(Id.STOP, CHANNEL, 1))
             deadline_s = time.monotonic() + self._options.timeout_s
             while time.monotonic() < deadline_s:
-                if not self._status() & IN_MOTION:
+                if not self._is_moving(self._status()):
                     return
                 time.sleep(0.01)
         raise DeviceError(f"the {self._name} does not stop; switch it off")
@@ -127,8 +137,7 @@ class AptRotator(AptController):
                 self._await_rest(end, 1.5 * travel_s + self._options.move_timeout_s, on_angle)
                 if has_arrived():
                     return
-            cause = "look for an obstruction" if self._status() & ENABLED else "its motor is off; restart it"
-            raise DeviceError(f"the {self._name} did not arrive in {ATTEMPTS} tries; {cause}")
+            raise self._failure(f"did not arrive in {ATTEMPTS} tries")
         except DeviceError:
             with contextlib.suppress(DeviceError):
                 self.stop()
@@ -144,8 +153,8 @@ class AptRotator(AptController):
             if on_angle is not None:
                 on_angle(median_reading(self._read_angle, self._name))
             if status & MOTION_ERROR:
-                raise DeviceError(f"the {self._name} reports a motion error; look for an obstruction")
-            if status & IN_MOTION:
+                raise self._failure("reports a motion error")
+            if self._is_moving(status):
                 last_motion_s = time.monotonic()
                 # A stop that it reported before this motion was an earlier one.
                 self._events.pop(Id.STOPPED, None)
@@ -153,12 +162,28 @@ class AptRotator(AptController):
                 return
             elif time.monotonic() - last_motion_s > self._options.timeout_s:
                 if Id.STOPPED in self._events:
-                    raise DeviceError(f"the {self._name} was stopped in its move; check its limits and panel")
+                    raise self._failure("was stopped in its move", "check its panel")
                 # At rest with no word: the command or its answer was lost, and the position tells which.
                 return
-        raise DeviceError(
-            f"the {self._name} is still moving after {allowed_s:.3g} s; look for an obstruction"
+        raise self._failure(f"is still moving after {allowed_s:.3g} s")
+
+    def _is_moving(self, status: int) -> bool:
+        if status & IN_MOTION or not status & JOGGING:
+            return bool(status & IN_MOTION)
+        # Some units leave their jog bits set at rest.
+        before_deg = median_reading(self._read_angle, self._name)
+        time.sleep(_STEADY_S)
+        return (
+            abs(median_reading(self._read_angle, self._name) - before_deg) >= _SLOWEST_DEG_PER_S * _STEADY_S
         )
+
+    def _failure(self, what: str, cure: str = "look for an obstruction") -> DeviceError:
+        status = self._status()
+        if not status & ENABLED:
+            cure = "its motor is off; restart it"
+        elif status & AT_SWITCH:
+            cure = "it is at a limit switch; run `labctl check --home`, which sets its switches for turning"
+        return DeviceError(f"the {self._name} {what}; {cure}")
 
     def _usable_speed(self) -> float:
         """The speed that the unit has, in °/s, unless moves would hang at it."""
@@ -218,7 +243,7 @@ class FlipMount(AptController):
         raise DeviceError(f"the {self._name} did not arrive; look for an obstruction")
 
     def is_inserted(self) -> bool | None:
-        bits = self._status() & 0x3
+        bits = self._status() & AT_SWITCH
         return next((inserted for inserted, at in self._positions.items() if bits == _AT_POSITION[at]), None)
 
     def home(self) -> None:

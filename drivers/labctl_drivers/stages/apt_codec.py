@@ -132,10 +132,10 @@ def _is_header_only(message_id: int, size: int) -> bool:
     return size == CHANNEL and 0 in _PAYLOAD_SIZES.get(message_id, ())
 
 
-def decode_info(payload: bytes) -> tuple[str, int]:
-    """The model and the serial number."""
-    serial, model = struct.unpack_from("<i8s", payload)
-    return _text(model), serial
+def decode_info(payload: bytes) -> tuple[str, int, int]:
+    """The model, the serial number, and a KDC101's number for the stage that it drives."""
+    serial, model, stage = struct.unpack_from("<i8s64xH", payload)
+    return _text(model), serial, stage
 
 
 def decode_position(payload: bytes) -> int:

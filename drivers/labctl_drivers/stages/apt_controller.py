@@ -11,7 +11,8 @@ from labctl_drivers.stages.apt_codec import CHANNEL, Id
 from labctl_drivers.stages.motion import Waiting
 from labctl_drivers.stages.paired_options import AptOptions
 
-IN_MOTION, HOMED, MOTION_ERROR, ENABLED = 0x2F0, 0x400, 0x4000, 0x80000000
+AT_SWITCH, JOGGING, IN_MOTION, HOMED, MOTION_ERROR, ENABLED = 0x3, 0xC0, 0x230, 0x400, 0x4000, 0x80000000
+_NO_NAMED_STAGE, _PRM1Z8 = 0, 6
 _PURGE_PAUSE_S = 0.05
 
 
@@ -28,13 +29,19 @@ class AptController:
         time.sleep(_PURGE_PAUSE_S)
         link.raise_rts()
         link.write(codec.encode(Id.NO_FLASH_PROGRAMMING) + codec.encode(Id.STOP_AUTOMATIC_STATUS))
-        self._model, self._serial = agreed(
+        self._model, self._serial, stage = agreed(
             lambda: codec.decode_info(self._ask(Id.REQUEST_INFO, Id.INFO, channel=0)), f"the {self._name}"
         )
         if self._model not in models:
             raise DeviceError(f"expected a {self._name}, found a {self._model}; check `port`")
         if options.serial not in (None, str(self._serial)):
             raise DeviceError(f"the {self._name} has serial {self._serial}; check `port` and `serial`")
+        # Homing switches a limit off, which would let a linear stage run into its end.
+        if self._model == "KDC101" and stage not in (_NO_NAMED_STAGE, _PRM1Z8):
+            raise DeviceError(
+                f"the {self._name} drives a stage of type {stage}, perhaps a linear one, and no PRM1Z8; "
+                "check `port`, or choose the right stage in Thorlabs' Kinesis software"
+            )
         link.write(codec.encode(Id.ENABLE, CHANNEL, 1))
 
     def describe(self) -> str:
@@ -44,7 +51,7 @@ class AptController:
         return agreed(
             lambda: (
                 codec.decode_status(self._ask(Id.REQUEST_STATUS, Id.STATUS))
-                & (IN_MOTION | HOMED | MOTION_ERROR | ENABLED | 0x3)
+                & (AT_SWITCH | JOGGING | IN_MOTION | HOMED | MOTION_ERROR | ENABLED)
             ),
             f"the status of the {self._name}",
         )

@@ -1,6 +1,7 @@
 """Newport ESP300 and ESP301: any axis as a rotator or as a slide. The axes share a port."""
 
 import contextlib
+import math
 import re
 import time
 
@@ -15,6 +16,8 @@ _NUMBER = re.compile(rb"\s*[+-]?(\d{1,9}(\.\d*)?|\.\d+)([eE][+-]?\d{1,2})?\s*")
 _UNITS = {"millimetres": 2, "degrees": 7}
 _QUEUE_LENGTH = 16
 _RESOLUTION = 1e-3
+#: A controller can report rest for a moment in mid-move. Short of its target, it must do so for this long.
+_LOOK_AGAIN_S = 0.5
 _GENERAL_ERRORS = {
     6: "unknown command",
     7: "value out of range",
@@ -52,6 +55,7 @@ class _Axis:
         self._tolerance = tolerance
         self._waiting = Waiting(clock)
         self._name = f"ESP301 axis {options.axis} on {link.port}"
+        self._was_left_powered = False
         self._version = self._synchronise()
         self._pop_errors()
         try:
@@ -70,7 +74,7 @@ class _Axis:
     def home(self) -> None:
         """Sent once: no position shows that a search took place, so a doubt is an error."""
         self._waiting.begin()
-        self._run("OR")
+        self._run("OR", 0.0)
         if not abs(self._position()) <= self._tolerance:
             raise DeviceError(f"the {self._name} is not at 0 after homing; set its home position to 0")
 
@@ -90,7 +94,7 @@ class _Axis:
         start = self._position()
         arrival = Arrival(start, target, self._tolerance, _RESOLUTION)
         for _ in range(ATTEMPTS):
-            self._run(f"PA{target:.6f}", on_position)
+            self._run(f"PA{target:.6f}", target, on_position)
             if arrival(position := self._position()):
                 return
             # Only a command that was lost is sent again: someone at the bench may have pressed stop.
@@ -101,14 +105,20 @@ class _Axis:
                 )
         raise DeviceError(f"the {self._name} did not arrive in {ATTEMPTS} tries; look for an obstruction")
 
-    def _run(self, command: str, on_position: OnPosition | None = None) -> None:
+    def _run(self, command: str, target: float, on_position: OnPosition | None = None) -> None:
         axis = self._options.axis
+        if self._was_left_powered and not agreed(lambda: self._ask(f"{axis}MO?"), f"the {self._name}"):
+            raise DeviceError(
+                f"the motor of the {self._name} went off without a command, as by its stop button; "
+                "when all hands are clear, switch it on there, or resume the run"
+            )
+        self._was_left_powered = False
         self._pop_errors()
         self._waiting.check()
         self._send(f"{axis}MO")
         self._send(f"{axis}{command}")
         try:
-            self._await_rest(on_position)
+            self._await_rest(target, on_position)
         except DeviceError:
             with contextlib.suppress(DeviceError):
                 self.stop()
@@ -118,15 +128,25 @@ class _Axis:
         general = range(100) if command == "OR" else _GENERAL_ERRORS
         if codes := [code for code in self._pop_errors() if code // 100 == axis or code in general]:
             raise DeviceError(f"the {self._name} reports {describe_error(codes[0])}; check the stage's path")
+        self._was_left_powered = True
 
-    def _await_rest(self, on_position: OnPosition | None) -> None:
+    def _await_rest(self, target: float, on_position: OnPosition | None) -> None:
         """The controller's own wait command might hold back a stop, so this polls."""
         allowed_s = self._options.move_timeout_s
         deadline_s = time.monotonic() + allowed_s
-        while not self._is_at_rest():
+        last, last_motion_s = math.nan, 0.0
+        while True:
+            is_at_rest = self._is_at_rest()
+            position = median_reading(lambda: self._ask(f"{self._options.axis}TP"), self._name)
             if on_position is not None:
-                on_position(median_reading(lambda: self._ask(f"{self._options.axis}TP"), self._name))
-            if time.monotonic() > deadline_s:
+                on_position(position)
+            if not (is_at_rest and abs(position - last) <= self._tolerance / 4.0):
+                last, last_motion_s = position, time.monotonic()
+            elif (
+                abs(position - target) <= self._tolerance or time.monotonic() > last_motion_s + _LOOK_AGAIN_S
+            ):
+                return
+            if last_motion_s > deadline_s:
                 raise DeviceError(
                     f"the {self._name} is still moving after {allowed_s:g} s; "
                     "look for an obstruction, or raise `move_timeout_s`"

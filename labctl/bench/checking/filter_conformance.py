@@ -30,7 +30,7 @@ def tunes(bench: Bench) -> None:
         bench.filter.set_band(max(reachable_m, allowed.min_wavelength_m + width_m / 2), width_m)
     before = bench.filter.band()
     bench.filter.make_safe()
-    if (after := bench.filter.band()) != before:
+    if (after := bench.filter.band()) not in (before, None):
         raise DeviceError(f"make_safe changed its band to {after and Band(*after)}")
 
 

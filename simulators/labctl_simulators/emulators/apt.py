@@ -61,6 +61,11 @@ class AptUnit(Instrument):
         #: Variants seen on real units.
         self.host_address, self.own_address = 0x01, 0x50
         self.ends_moves_with_status = model != "mff101"
+        self.stuck_bits = 0
+        #: A KDC101 names its stage: 6 is a PRM1-Z8, 9 a Z825.
+        self.stage_type = 6 if model == "kdc101" else 0
+        #: A fault: its home switch is set to act as a limit, and holds it.
+        self.is_held_at_switch = False
         self._unacknowledged = 0
         self._sends_updates = False
 
@@ -89,7 +94,7 @@ class AptUnit(Instrument):
                 head = (
                     _long(self.serial) + self.name.encode().ljust(8, b"\0") + _word(16) + bytes((3, 2, 1, 0))
                 )
-                self._say(0x0006, head + bytes(60) + _word(1) + _word(0) + _word(1))
+                self._say(0x0006, head + bytes(58) + _word(self.stage_type) + _word(1) + _word(0) + _word(1))
             case 0x0011 if not self._sends_updates:
                 self._sends_updates = True
                 self._update()
@@ -103,6 +108,8 @@ class AptUnit(Instrument):
                 self.acceleration, self.velocity = _signed(payload[6:10]), _signed(payload[10:])
             case 0x0414:
                 self._say(0x0415, channel + _long(0) + _long(self.acceleration) + _long(self.velocity))
+            case 0x0423:
+                self.is_held_at_switch = False
             case 0x0429:
                 self._say(0x042A, channel + self._bits())
             case 0x043B:
@@ -139,7 +146,7 @@ class AptUnit(Instrument):
             elif has_arrived:
                 self._announce(0x0464, self._status() if self.ends_moves_with_status else b"")
 
-        if self.is_enabled:
+        if self.is_enabled and not self.is_held_at_switch:
             self.has_motion_error = False
             is_against = not homing and (target - self.motor.position) * self.backlash_deg < 0.0
             self.motor.start(self.wire, target, report, homing, -self.backlash_deg * is_against)
@@ -159,7 +166,7 @@ class AptUnit(Instrument):
         motor = self.motor
         is_flipped = self.model == "mff101" and not motor.is_moving
         flags = {
-            0x1: is_flipped and motor.position == 1,
+            0x1: (is_flipped and motor.position == 1) or self.is_held_at_switch,
             0x2: is_flipped and motor.position == 0,
             0x10: motor.is_moving and not motor.is_homing,
             0x100: True,
@@ -168,7 +175,7 @@ class AptUnit(Instrument):
             0x4000: self.has_motion_error,
             0x80000000: self.is_enabled,
         }
-        return _long(sum(bit for bit, is_set in flags.items() if is_set))
+        return _long(sum(bit for bit, is_set in flags.items() if is_set) | self.stuck_bits)
 
     def _announce(self, message: int, payload: bytes) -> None:
         self._unacknowledged += 1

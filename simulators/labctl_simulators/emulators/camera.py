@@ -1,5 +1,6 @@
 """A camera's sensor, which the stand-ins for the vendors' libraries read."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -30,6 +31,10 @@ class Sensor(Callee):
         #: A window's first row and column are moved back to multiples of these, and the reading hides it.
         self.window_grid = (1, 1)
         self.is_colour = False
+        #: Of every so many frames, one ends in rows of zeros: this share of them.
+        self.loses_rows = (0, 0.0)
+        self.fails_in_windows = False
+        self._frames = 0
 
     def device_section(self) -> dict[str, Any]:
         serial, standins = serial_for(self.wire.tcp_port), "labctl_simulators.emulators.standins"
@@ -59,7 +64,8 @@ class Sensor(Callee):
         self.takes_s = {"hung": 3600.0, "early": 0.0}.get(
             mishap or "", exposure_s * self._path.real_time_factor
         )
-        if mishap == "failed":
+        is_whole = tuple(window[2:]) == self._path.settings.camera.shape
+        if mishap == "failed" or (self.fails_in_windows and not is_whole):
             return None
         exposure_s = stepped_s(exposure_s, self.exposure_step_s) + self.exposure_offset_s
         region = Region(
@@ -77,6 +83,10 @@ class Sensor(Callee):
         self._last = counts
         # A streaming camera begins its next frame at once, whatever moves before that frame is asked for.
         self._next = self._expose(exposure_s, region) if self.is_lagging or not is_triggered else None
+        self._frames += 1
+        period, share = self.loses_rows
+        if period and self._frames % period == 0:
+            counts[-math.ceil(share * len(counts)) :] = 0
         return pack(counts)
 
     def _expose(self, exposure_s: float, region: Region) -> RealArray:

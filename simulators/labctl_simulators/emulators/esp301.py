@@ -1,6 +1,7 @@
 """A Newport ESP301 motion controller."""
 
 import re
+import time
 from dataclasses import dataclass
 
 from labctl_simulators.emulators.motor import Motor
@@ -18,6 +19,9 @@ class EspAxis:
     #: The software limit, either way.
     travel: float
     is_on: bool = False
+    #: A fault: from and until when, after a move begins, it says that it is at rest.
+    false_rest_s: tuple[float, float] = (0.0, 0.0)
+    started_s: float = 0.0
 
 
 class Esp301(Instrument):
@@ -59,7 +63,8 @@ class Esp301(Instrument):
             case "TP":
                 return f"{axis.motor.position:.5f}"
             case "MD":
-                return int(not axis.motor.is_moving)
+                is_false = axis.false_rest_s[0] <= time.monotonic() - axis.started_s < axis.false_rest_s[1]
+                return int(is_false or not axis.motor.is_moving)
             case "SN":
                 return axis.unit if argument == "?" else None
             case "MO" if argument == "?":
@@ -90,6 +95,7 @@ class Esp301(Instrument):
         elif not abs(target) <= axis.travel:
             self._fail(100 * number + (6 if target > 0 else 7))
         else:
+            axis.started_s = time.monotonic()
             axis.motor.start(self.wire, target, report, homing)
 
     def _fail(self, code: int) -> None:

@@ -64,7 +64,7 @@ class Varia(Accessory):
         self.delay_s = 0.02
         #: In the registers' steps of 0.1 nm. By default, as quick as the rack's other moves.
         self.steps_per_s = {
-            edge: speed / max(path.real_time_factor, 0.005) for edge, speed in ((_UPPER, 700), (_LOWER, 800))
+            edge: speed / max(path.real_time_factor, 0.02) for edge, speed in ((_UPPER, 700), (_LOWER, 800))
         }
         #: Whether the two edges have ever met, and the farthest apart that they were sent.
         self.has_crossed, self.widest_steps = False, 0
@@ -100,18 +100,26 @@ class Varia(Accessory):
 
 
 class Select(Accessory):
-    """Its crystal suits the bench. It wakes with the RF power off, and its last channel still set."""
+    """Its crystal suits the bench. It wakes with the RF power off, its last channel set, and in FSK mode."""
 
     module_type = 0x66
 
     def __init__(self, path: LightPath) -> None:
         channels = {0x90 + number: 4 for number in range(8)} | {0xB0 + number: 2 for number in range(8)}
-        super().__init__(path, {0x30: 1, 0x34: 4, 0x35: 4, **channels})
+        super().__init__(path, {0x30: 1, 0x34: 4, 0x35: 4, 0x3B: 1, 0x75: 1, **channels})
         optics = path.settings.optics
         self.line_width_m = optics.wavelength_m * optics.bandwidth / 4
         shortest, longest = (round(factor * optics.wavelength_m * 1e12) for factor in (0.75, 1.3))
-        self.registers |= {0x34: shortest, 0x35: longest, 0x97: longest}
+        self.registers |= {0x34: shortest, 0x35: longest, 0x3B: 2, 0x75: 1, 0x97: longest}
         self._set(0xB7, 300)
+        #: A wavelength is followed by three more, for the FSK modes. A variant has none.
+        self.further_wavelengths = 3
+
+    def content(self, register: int) -> bytes | None:
+        content = super().content(register)
+        if content and 0x90 <= register <= 0x97:
+            content += self.registers[0x34].to_bytes(4, "little") * self.further_wavelengths
+        return content
 
     def device_section(self) -> dict[str, Any]:
         return {"backend": "select", "line_width_m": self.line_width_m}
@@ -123,6 +131,6 @@ class Select(Accessory):
         if register not in (0x34, 0x35):
             self.registers[register] = value
         lines_m = [self.registers[0x90 + n] / 1e12 for n in range(8) if self.registers[0xB0 + n]]
-        is_open = bool(lines_m and self.registers[0x30])
+        is_open = bool(lines_m and self.registers[0x30] and not self.registers[0x3B])
         half_m, lines_m = self.line_width_m / 2, lines_m or [self._path.settings.optics.wavelength_m]
         self._pass(min(lines_m) - half_m, max(lines_m) + half_m, is_open)

@@ -7,7 +7,7 @@ from labctl_simulators.emulators.wire import Instrument, take_lines
 
 _KEYWORDS = (
     "SENSe SENSor CORRection WAVelength AVERage COUNt POWer DC UNIT RANGe AUTO UPPer MEASure SCALar "
-    "COLLect ZERO STATe INITiate SYSTem ERRor NEXT IDN REFerence LOSS INPut MAGNitude"
+    "COLLect ZERO STATe INITiate SYSTem ERRor NEXT IDN REFerence LOSS INPut MAGNitude FREQuency MODE"
 )
 _SHORT_FORMS = {word.upper(): word.rstrip("abcdefghijklmnopqrstuvwxyz") for word in _KEYWORDS.split()}
 _OPTIONAL_NODES = ("DC", "SCAL", "COUN", "UPP", "NEXT", "INIT", "LOSS", "INP", "MAGN")
@@ -37,6 +37,9 @@ class PowerMeter(Instrument):
         self.sensor_codes = "1,18,33"
         self.lacks: tuple[str, ...] = ()
         self.zero_w = 0.0
+        #: CW or PEAK, in a meter that has the choice, which a PM100D has not.
+        self.mode: str | None = None
+        self.keeps_mode = False
         #: Faults: how many readings are overrange, and how that is spelt.
         self.overrange_readings: float = 0
         self.overrange_text = "9.9E37"
@@ -88,6 +91,10 @@ class PowerMeter(Instrument):
                 return int(self.is_relative)
             case "POW:REF:STAT":
                 self.is_relative = argument in ("1", "ON")
+            case "FREQ:MODE?" if self.mode:
+                return self.mode
+            case "FREQ:MODE" if self.mode:
+                self.mode = self.mode if self.keeps_mode else argument
             case "CORR?":
                 return f"{self.attenuation_db:.6E}"
             case "CORR":
@@ -103,7 +110,7 @@ class PowerMeter(Instrument):
     def _measure(self) -> str:
         with self._path.lock:
             self._path.bench.monitor.set_wavelength(self.wavelength_nm / 1e9)
-            power_w = self._path.bench.monitor.read_power_w()
+            power_w = self._path.bench.monitor.read_power_w() * (3.0 if self.mode == "PEAK" else 1.0)
         self.overrange_readings -= 1
         if self.overrange_readings >= 0 or power_w > (self.fixed_range_w or math.inf):
             return self.overrange_text

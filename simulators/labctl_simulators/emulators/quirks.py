@@ -22,10 +22,13 @@ def _set(device: str, **values: Any) -> Callable[[Emulated], None]:
     return lambda rack: vars(getattr(rack, device)).update(values)
 
 
-def _odd_apt_addresses(rack: Emulated) -> None:
-    for unit in rack.controllers.values():
-        if isinstance(unit, AptUnit):
-            unit.host_address, unit.own_address = 0x80, 0x00
+def _set_apt(**values: Any) -> Callable[[Emulated], None]:
+    def apply(rack: Emulated) -> None:
+        for unit in rack.controllers.values():
+            if isinstance(unit, AptUnit):
+                vars(unit).update(values)
+
+    return apply
 
 
 def _runaway_analyzer(rack: Emulated) -> None:
@@ -38,13 +41,17 @@ QUIRKS: dict[str, Callable[[Emulated], None]] = {
     "hidden-exposure-offset": _set("camera", exposure_offset_s=20e-6),
     "shifted-bits": _set("camera", bits=16, unused_low_bits=4),
     "hidden-window-grid": _set("camera", window_grid=(2, 8)),
+    "lost-rows": _set("camera", loses_rows=(29, 1 / 3)),
+    "no-frames-in-windows": _set("camera", fails_in_windows=True),
     "colour": _set("camera", is_colour=True),
     "quadratic-mirror": _set("mirror", is_quadratic=True),
     "laser-left-on": lambda rack: rack.laser.press_emission(),
     "interlock-failure": _set("laser", has_circuit_failure=True),
     "described-laser-type": _set("laser", description=b"SuperK"),
     "meter-zeroed-in-light": _set("monitor", zero_w=1e-6),
-    "odd-apt-addresses": _odd_apt_addresses,
+    "meter-in-peak-mode": _set("monitor", mode="PEAK"),
+    "odd-apt-addresses": _set_apt(host_address=0x80, own_address=0x00),
+    "stuck-jog-bits": _set_apt(stuck_bits=0xC0),
     "runaway-analyzer": _runaway_analyzer,
 }
 
