@@ -114,8 +114,9 @@ class _Axis:
             )
         self._was_left_powered = False
         self._pop_errors()
-        self._waiting.check()
         self._send(f"{axis}MO")
+        is_powered = self._ask(f"{axis}MO?") == 1.0
+        self._waiting.check()
         self._send(f"{axis}{command}")
         try:
             self._await_rest(target, on_position)
@@ -128,7 +129,7 @@ class _Axis:
         general = range(100) if command == "OR" else _GENERAL_ERRORS
         if codes := [code for code in self._pop_errors() if code // 100 == axis or code in general]:
             raise DeviceError(f"the {self._name} reports {describe_error(codes[0])}; check the stage's path")
-        self._was_left_powered = True
+        self._was_left_powered = is_powered
 
     def _await_rest(self, target: float, on_position: OnPosition | None) -> None:
         """The controller's own wait command might hold back a stop, so this polls."""
