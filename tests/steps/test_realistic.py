@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from examples.plain_field import plain_field
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.loading import load_bench
 from labctl.instrument.calibrated import AnalyzerEffect, Response
@@ -37,6 +38,13 @@ def test_offset_is_right_and_its_error_bars_cover(measured):
     assert 0.3 < summary["error_over_sigma"] < 1.5
     estimate = folder.result().estimate
     assert (estimate.sigma_re > estimate.statistical_sigma_re).all()
+
+
+def test_the_manuals_linear_equations_give_the_same_field_from_the_frames(measured):
+    estimate = measured[0].result().estimate
+    apart = abs(plain_field(measured[0]) - estimate.cross) / np.hypot(estimate.sigma_re, estimate.sigma_im)
+    # The same frames, so far less than the 1 by which two measurements' noise would differ.
+    assert np.sqrt(np.nanmean(apart**2)) < 1
 
 
 def test_the_companion_is_found_within_its_error_bar(measured):

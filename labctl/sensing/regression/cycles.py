@@ -1,8 +1,7 @@
 """What cycles of stops say of the cross field, and of how the bench moved while they were taken.
 
-A cycle visits each angle once. In it, g is fitted as a polynomial in tan θ: the constant is α, the slope is
-the dominant field at crossed, and higher terms are the hole changing as the analyzer turns. Drift shows as
-the scatter between cycles.
+A cycle visits each angle once, and gives equation 5 of docs/estimator.md. Drift shows as scatter between
+cycles.
 """
 
 from dataclasses import dataclass

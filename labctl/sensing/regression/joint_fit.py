@@ -1,6 +1,6 @@
 """The cross field fitted together with what else the model may have wrong, by Fisher scoring.
 
-All unknowns have Gaussian priors. Those of the probe errors have their widths found from the data.
+Equations 6 and 7 of docs/estimator.md.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The field behind the analyzer at each of its stops, from pairs of probes, by linear least squares.
+"""The field behind the analyzer at each of its stops: equations 2 to 4 of docs/estimator.md.
 
 At a stop θ from crossed the camera sees g = α + tan θ · fx, against the reference wave py + tan θ · px.
 """

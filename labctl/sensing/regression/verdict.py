@@ -32,13 +32,12 @@ _USE_OFFSET = (
     "This method rests on the model's cross matrix. Measure with method=offset, which hardly needs it."
 )
 _LOOK = "Look in the frames for jitter and light that comes and goes. Check the camera's gain and linearity."
-_SETTLE = "Let the bench settle, or take more cycles at smaller angles."
 #: What to do about each allowance, when it is the largest.
 _CURES = {
     "probes": _CALIBRATE,
     "misfit": _LOOK,
     "halves": _CALIBRATE,
-    "drift": f"The bench drifted. {_SETTLE}",
+    "drift": "The bench drifted. Let it settle, or take more cycles at smaller angles.",
     "turning": "The hole changes as the analyzer turns. Leave offset_deg unset, or give two small angles.",
 }
 
@@ -61,7 +60,10 @@ def on_one_visit(estimate: Estimate, pairs: Pairs, fit: Fit) -> Estimate:
     estimate = estimate.assuming("The bench held still while the exposures were taken.")
     if is_offset and not pairs.measurement.turning_per_deg:
         estimate = estimate.assuming("The hole does not change as the analyzer turns.")
-    return _concluded(estimate, pairs, fit, is_misfit=not all(each.passed for each in agreement))
+    estimate = _concluded(estimate, pairs, fit, is_misfit=not all(each.passed for each in agreement))
+    # Cycles do without this warning: uneven jitter flags pixels on any bright bench, and their σ is widened.
+    poor = _flagged(estimate, Flag.POOR_FIT, "disagree with their best fit: look for bad pixels or frames")
+    return replace(estimate, warnings=(*estimate.warnings, *poor))
 
 
 def on_cycles(estimate: Estimate, pairs: Pairs, fit: Fit, cycles: Cycles) -> Estimate:
@@ -94,10 +96,10 @@ def _concluded(estimate: Estimate, pairs: Pairs, fit: Fit, is_misfit: bool) -> E
     )
     reference = Check("the error of the reference wave", estimate.model_error, max(limit, hidden), cure, "%")
     estimate = estimate.with_checks(reference, _allowances(estimate), *_cross_matrix(pairs, fit))
-    estimate = estimate.assuming(
-        "The probes' phases have no error that they all share, beyond the term `optics`."
-    )
-    warnings = [*_findings(pairs, fit), *_advice(estimate)]
+    estimate = estimate.assuming("An error of phase that all probes share is no larger than σ allows for.")
+    if not error_bars.scale_error(pairs, fit):
+        estimate = estimate.assuming("The flux scale is as given: no probe was taken with the analyzer open.")
+    warnings = [*_findings(estimate, pairs, fit), *_advice(estimate)]
     if is_misfit or estimate.model_error > max(judgements.CROSSED_PROBE_ERROR, hidden):
         warnings.insert(
             0,
@@ -121,6 +123,11 @@ def _variance(estimate: Estimate, *names: str) -> RealArray:
 
 def _relative(estimate: Estimate, mean_square: float) -> float:
     return float(np.sqrt(mean_square / max(_mean(intensity(estimate.cross)), 1e-100)))
+
+
+def _linear_limit(estimate: Estimate) -> float:
+    """Relative to the field. What is no larger than the noise cannot mislead."""
+    return max(judgements.LINEAR_ERROR, _relative(estimate, _mean(_variance(estimate, "noise"))))
 
 
 def _widening(estimate: Estimate) -> float:
@@ -158,7 +165,7 @@ def _halves_of_the_cycles(estimate: Estimate, cycles: Cycles) -> Check:
     excess = intensity(apart @ cycles.terms[:, 0]) - apart**2 @ cycles.noise[:, 0]
     value = _relative(estimate, max(float(excess[cycles.known].mean()), 0.0))
     name = "the departure of the early and the late cycles from their mean, beyond noise,"
-    return Check(name, value, judgements.LINEAR_ERROR, _CURES["drift"], "%")
+    return Check(name, value, _linear_limit(estimate), _CURES["drift"], "%")
 
 
 def _field_against_its_own_light(estimate: Estimate, fit: Fit, bare: BooleanArray) -> Check:
@@ -188,12 +195,15 @@ def _misfit_left(fit: Fit) -> Check:
 
 
 def _allowances(estimate: Estimate) -> Check:
-    """Those that the data gave, to first order. One that is no larger than the noise cannot mislead."""
+    """Those that the data gave, to first order."""
     sizes = {name: _mean(_variance(estimate, name)) for name in _CURES}
-    limit = max(judgements.LINEAR_ERROR, _relative(estimate, _mean(_variance(estimate, "noise"))))
     name = "the allowance for the probes, the misfit, drift and turning together"
     return Check(
-        name, _relative(estimate, sum(sizes.values())), limit, _CURES[max(sizes, key=sizes.__getitem__)], "%"
+        name,
+        _relative(estimate, sum(sizes.values())),
+        _linear_limit(estimate),
+        _CURES[max(sizes, key=sizes.__getitem__)],
+        "%",
     )
 
 
@@ -210,8 +220,9 @@ def _cross_matrix(pairs: Pairs, fit: Fit) -> Iterator[Check]:
         )
 
 
-def _findings(pairs: Pairs, fit: Fit) -> Iterator[str]:
-    if _cross_gain_error(fit) < -1:
+def _findings(estimate: Estimate, pairs: Pairs, fit: Fit) -> Iterator[str]:
+    # A fit that failed its tests can give any sign.
+    if _cross_gain_error(fit) < -1 and estimate.is_trusted:
         yield (
             f"{CONTRADICTION}'s cross matrix, in its sign. Check analyzer.sense (or polarizer.sense), the "
             "parabolas' angles and mirror.sign. Changing any one silences this, so settle each on its own."
@@ -225,14 +236,14 @@ def _findings(pairs: Pairs, fit: Fit) -> Iterator[str]:
         )
 
 
+def _flagged(estimate: Estimate, flag: Flag, problem: str) -> Iterator[str]:
+    if count := np.count_nonzero(estimate.flags & flag):
+        yield f"{count} of {estimate.flags.size} pixels {problem}. They are marked in FLAGS."
+
+
 def _advice(estimate: Estimate) -> Iterator[str]:
-    for flag, problem in (
-        (Flag.AMBIGUOUS, "have a second solution that fits nearly as well: take more probes"),
-        (Flag.ILL_CONDITIONED, "are barely constrained: take more probes, or more varied ones"),
-        (Flag.POOR_FIT, "disagree with their best fit: look for bad pixels or frames"),
-    ):
-        if count := np.count_nonzero(estimate.flags & flag):
-            yield f"{count} of {estimate.flags.size} pixels {problem}. They are marked in FLAGS."
+    yield from _flagged(estimate, Flag.AMBIGUOUS, "have a second solution nearly as good: take more probes")
+    yield from _flagged(estimate, Flag.ILL_CONDITIONED, "are barely constrained: take more varied probes")
     known = np.isfinite(estimate.cross)
     noise, contrast = _variance(estimate, "noise")[known], intensity(estimate.cross)[known]
     if not known.any() or np.median(noise) > _FAINT_ERROR**2 * np.median(contrast):

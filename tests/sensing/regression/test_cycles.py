@@ -151,6 +151,16 @@ def test_a_bright_hole_with_light_that_misleads_the_angles_is_not_taken_to_turn(
     assert result["error_budget"].get("turning", 0) < result["relative_error"] / 2
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_field_near_the_noise_is_not_doubted_for_it(seed):
+    measurement, truth = cycled(seed, cycles=4)
+    thinned = np.random.default_rng(seed).binomial(measurement.counts.astype(int), 1e-4)
+    result = scored(replace(measurement, counts=1.0 * thinned, photons=1e-4 * measurement.photons), truth)
+    assert result["relative_error"] > 0.3
+    assert result["error_over_sigma"] < 1.5
+    assert result["result_trusted"], result["doubts"]
+
+
 def test_the_terms_add_up_and_what_was_not_tested_is_said():
     four, two = (regress(cycled(0, cycles=count, pairs=count)[0], fit_dominant=True) for count in (4, 2))
     for estimate in (four, two):
