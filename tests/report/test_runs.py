@@ -39,7 +39,8 @@ def whole(small_bench, tmp_path_factory):
 def test_a_whole_run_shows_everything_and_needs_nothing(whole):
     page, summary = Page(whole), RunFolder(whole).summary()
     assert " ".join(page.sections) == (
-        "summary images digging probing cross-field two-methods light-split probes calibrations times record"
+        "summary images digging probing cross-field error-budget two-methods light-split probes calibrations "
+        "times record"
     )
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
     assert not page.tags & {"script", "link"}
