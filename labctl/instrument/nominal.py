@@ -38,7 +38,7 @@ _NOT_IN_THE_MODEL: dict[str, set[str]] = {
         *("dead_actuators", "tied_actuators", "settle_s", "least_step_m", "sign"),
     },
     "camera": {
-        *("device", "electrons_per_count", "saturation_counts"),
+        *("device", "electrons_per_count", "saturation_counts", "flat_field"),
         *("min_exposure_s", "max_exposure_s", "peak_electrons_per_joule"),
     },
 }

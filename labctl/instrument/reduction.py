@@ -17,6 +17,8 @@ from labctl.instrument.registered_light import RegisteredLight
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import Model
 from labctl.records.folder import RunFolder
+from labctl.sensing.fields import intensity
+from labctl.sensing.photometry.flux import FluxReading, flux_at, flux_errors
 from labctl.sensing.regression.band import Colour, Solution, at_band_centre
 from labctl.sensing.regression.cross_field import regress
 from labctl.sensing.regression.estimate import CONJUGATE, Estimate, Flag
@@ -26,6 +28,12 @@ from labctl.sensing.regression.measurement import Measurement
 from labctl.sensing.regression.stops import Pairs
 
 SingleMethod = Literal["crossed", "offset"]
+
+_SOURCES = {
+    "flux": "Its wander between readings of the starlight, taken for a random walk.",
+    "pixel gains": "Their errors, from two halves of the images that measured them.",
+    "ghost": "The cross light that the analyzer's ghost copies from outside the hole, on either side.",
+}
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,9 @@ class Probing:
     turning_per_deg: float = 0.0
     #: The moment on the bench's clock for which the result holds.
     ended_s: float | None = None
+    flux: tuple[FluxReading, ...] = ()
+    #: M: the mean square of the cross field that a ghost brings; 0 if none was seen, None if none was sought.
+    ghost_light: RealArray | float | None = None
 
     @property
     def calibrated_axes(self) -> DetectorGeometry | None:
@@ -72,9 +83,40 @@ class Probing:
         return DetectorGeometry(optics.star_pixel, optics.pixels_per_lambda_over_d) if optics else None
 
     @property
-    def flags(self) -> IntegerArray:
-        """Those that are known before any fit."""
-        return np.asarray(Flag.HOT_PIXEL * self.camera.hot[*self.pixels.T])
+    def times_s(self) -> RealArray:
+        return np.array([shot.exposure.started_s + shot.exposure.exposure_s / 2 for shot in self.shots])
+
+    @property
+    def energies_j(self) -> RealArray:
+        """As the monitor would read them if it saw every change of the flux."""
+        monitored_j = [shot.exposure.energy_j for shot in self.shots]
+        return np.asarray(monitored_j * flux_at(self.flux, self.times_s))
+
+    def finished(self, estimate: Estimate) -> Estimate:
+        """The fit of these exposures, with what is known apart from their counts."""
+        hot = Flag.HOT_PIXEL * self.camera.hot[*self.pixels.T]
+        estimate = replace(estimate, flags=(estimate.flags | hot).astype(estimate.flags.dtype))
+        # The counts give the reference wave's amplitude too, so the field goes as the root of a gain.
+        by_gain, gains = intensity(estimate.cross) / 4, self.camera.pixel_gains
+        mean_squares = {
+            "flux": flux_errors(self.flux, self.times_s, self.energies_j)[1] ** 2 * by_gain,
+            "pixel gains": gains.errors[*self.pixels.T] ** 2 * by_gain if gains else 0.0,
+            "ghost": 0.0 if self.ghost_light is None else self.ghost_light,
+        }
+        for name, mean_square in mean_squares.items():
+            if np.any(np.greater(mean_square, 0)):
+                estimate = estimate.with_term(name, mean_square, _SOURCES[name])
+        return estimate.assuming(
+            "The mirror's gain holds steady, so that its speckles measure the flux."
+            if self.flux
+            else "The monitor sees every change of the flux. With none, laser.flux_wander is right.",
+            "The pixels' gains change slowly across the detector only as camera.flat_field says."
+            if gains
+            else "All pixels have the same gain.",
+            "No ghost copies light into the hole."
+            if self.ghost_light is None
+            else "The only ghost that matters is the analyzer's brightest, if speckles show one.",
+        )
 
     def unprobed_m(self, shot: Shot) -> RealArray:
         return self.holes_m[shot.hole] if self.holes_m else self.surface_m
@@ -165,8 +207,10 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
     dominant, cross = np.subtract(*_modelled_fields(probing, instrument))
     # A frame's energy is the mean of two readings, so its error is half their difference.
     frame_error = np.sqrt(np.mean([exposure.monitor_scatter**2 for exposure in exposures])) / 2
-    # With no monitor, the wander is too slow to average over frames, and is in the flux calibration too.
-    wander = instrument.settings.unmonitored_wander
+    # With no monitor or readings, the wander is too slow to average over frames, and is in the flux scale.
+    wander = 0.0 if probing.flux else instrument.settings.unmonitored_wander
+    energies_j = probing.energies_j
+    unseen = np.hypot(wander, flux_errors(probing.flux, probing.times_s, energies_j)[0])
     optics = instrument.response.optics
     share = SHARED_ERROR_IN_CYCLES if probing.holes_m else SHARED_ERROR
     angles_deg = stage_sense(instrument.settings) * np.array([shot.analyzer_angle_deg for shot in shots])
@@ -175,7 +219,7 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
     def measured(light: Light) -> Measurement:
         return Measurement(
             counts=light.electrons,
-            photons=np.array([exposure.energy_j for exposure in exposures]) * instrument.photons_per_joule,
+            photons=energies_j * instrument.photons_per_joule,
             dominant=probing.dominant,
             probe_dominant=dominant,
             probe_cross=cross,
@@ -187,7 +231,7 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
             saturated=light.unusable,
             probe_index=np.array([shot.probe for shot in shots]),
             analyzer_stop=np.unique([shot.stop for shot in shots], return_inverse=True)[1],
-            photons_error=np.hypot(frame_error / np.sqrt([len(each.frames) for each in exposures]), wander),
+            photons_error=np.hypot(frame_error / np.sqrt([len(each.frames) for each in exposures]), unseen),
             shared_error=float(np.hypot(share * optics.field_error if optics else 0.0, wander / 2**0.5)),
             scale_error=probing.scale_error,
             turning_per_deg=probing.turning_per_deg,
@@ -197,10 +241,9 @@ def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measuremen
 
 
 def estimate_of(probing: Probing, measurement: Measurement, starts: int = 24) -> Estimate:
-    estimate = regress(
-        measurement, starts=starts, fit_dominant=probing.fit_dominant, fit_angle=probing.fit_angle
+    return probing.finished(
+        regress(measurement, starts=starts, fit_dominant=probing.fit_dominant, fit_angle=probing.fit_angle)
     )
-    return replace(estimate, flags=(estimate.flags | probing.flags).astype(estimate.flags.dtype))
 
 
 def rebuild(
@@ -224,7 +267,10 @@ def rebuild(
 
     def from_frames(stored: Exposure) -> Exposure:
         frames = [folder.frame(name) for name in stored.frames]
-        return Exposure.of(frames, stored.surface_m, stored.region, probing.camera, settings.camera)
+        # Releases 1.0 and 1.1 looked for no cosmic rays, and their runs must give what they gave.
+        return Exposure.of(
+            frames, stored.surface_m, stored.region, probing.camera, settings.camera, not stored.struck_pixels
+        )
 
     probing = replace(
         probing, shots=tuple(replace(shot, exposure=from_frames(shot.exposure)) for shot in probing.shots)

@@ -53,8 +53,8 @@ def regress_files(
             f"{path}: these exposures determine the cross field in no pixel. Each pixel needs two or more "
             "unsaturated counts near crossed, with different probes, and a model that is not far off."
         )
-    flags = (estimate.flags | source.flags).astype(estimate.flags.dtype)
-    estimate = replace(estimate, flags=flags, warnings=(*warnings, *estimate.warnings))
+    estimate = source.finished(estimate) if source.finished else estimate
+    estimate = replace(estimate, warnings=(*warnings, *estimate.warnings))
     return write_regression(
         out,
         source,

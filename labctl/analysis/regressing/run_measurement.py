@@ -97,7 +97,7 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
             "run_id": description["run_id"],
         },
         fit={"fit_dominant": probing.fit_dominant, "fit_angle": probing.fit_angle},
-        flags=probing.flags,
+        finished=probing.finished,
         warnings=(*warnings, *caveats(own)),
         is_simulated=description["simulated"],
         truth=folder.truth(),

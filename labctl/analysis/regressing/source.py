@@ -1,13 +1,15 @@
 """A measurement, with what is known of where it came from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from labctl.arrays import IntegerArray, RealArray
+from labctl.arrays import RealArray
 from labctl.bench.settings import BenchSettings
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.result import StoredTruth
+from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.regression.measurement import Measurement
 
 
@@ -28,8 +30,8 @@ class Source:
     settings: dict[str, Any] = field(default_factory=dict)
     #: The settings of the fit that these data call for.
     fit: dict[str, Any] = field(default_factory=dict)
-    #: M: what is known against a pixel before the fit.
-    flags: IntegerArray | int = 0
+    #: Adds to the fit what is known apart from the measurement.
+    finished: Callable[[Estimate], Estimate] | None = None
     warnings: tuple[str, ...] = ()
     is_simulated: bool = False
     #: A simulated run's truth.fits, which is passed on and scored against after the fit.

@@ -94,6 +94,9 @@ class CameraSettings(Section):
     """The longest."""
     peak_electrons_per_joule: float = Field(gt=0.0)
     """Electrons in the unocculted peak pixel for each joule at the monitor. Calibration refines it."""
+    flat_field: Path | None = None
+    """Each pixel's response to even light, in any unit, as frames are cropped and turned. Calibration
+    refines it from pixel to pixel, but cannot see what varies slowly."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

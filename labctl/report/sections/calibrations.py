@@ -75,6 +75,9 @@ def _finding(run: Contents, kind: str, camera: dict[str, Any] | None) -> str:
                 else "It is linear."
             )
         )
+    if kind == "pixel-gains" and (found := run.product(f"calibration_{kind}", "gains", "errors")):
+        error = float(np.median(found["errors"][found["gains"] != 1])) if found["errors"].any() else None
+        return f"Each is measured to about {markup.percent(error)}." if error else "No scatter was seen."
     if kind == "crossed-position" and isinstance(angle := run.product(f"calibration_{kind}"), float):
         return f"The analyzer is crossed at {angle:.3f}°."
     if kind in ("optics", "polarized-optics") and (response := run.product(f"calibration_{kind}", "optics")):

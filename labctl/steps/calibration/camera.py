@@ -10,6 +10,7 @@ from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
+from labctl.sensing.photometry.cosmic_rays import cosmic_rays
 from labctl.sensing.photon_transfer import clear_of, electrons_per_count, loss_per_count
 from labctl.steps.calibration.camera_regions import reads_hole_truly, with_regions_tested
 from labctl.steps.calibration.camera_reports import with_ceiling, with_timing
@@ -63,8 +64,11 @@ def calibrate_camera(lab: Lab, instrument: Instrument) -> CameraCalibration:
         exposure_s = max(share * long_s, limits.min_exposure_s)
         frames = darks(exposure_s, _DARK_FRAMES, label)
         good = frames.max(axis=0) < limits.saturation_counts
-        signal = frames.mean(axis=0) - bias
-        variance = (np.abs(signal) / limits.electrons_per_count + read_noise**2) / _DARK_FRAMES
+        gain = limits.electrons_per_count
+        electrons = gain * (frames - bias)
+        electrons -= cosmic_rays(electrons, np.ones(len(frames)), (gain * read_noise) ** 2)
+        signal = electrons.mean(axis=0) / gain
+        variance = (np.abs(signal) / gain + read_noise**2) / _DARK_FRAMES
         rate[good], error[good] = signal[good] / exposure_s, np.sqrt(variance[good]) / exposure_s
         measured |= good
     # A pixel that never varies, in a camera whose others do, is dead.

@@ -8,6 +8,7 @@ from labctl.errors import RecordError
 from labctl.instrument.calibrated import AnalyzerEffect, Response
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.calibrations import CalibrationStore, StoredCalibration, read_calibration
+from labctl.sensing.photometry.pixel_gains import PixelGains
 from labctl.sensing.retrieval.jones_pupil import JonesPupil
 
 Value = TypeVar("Value")
@@ -28,7 +29,7 @@ class Kind(Generic[Value]):
 _DETECTOR = ("camera.device.*", "camera.shape")
 _STAGES = ("polarizer.device.*", "analyzer.device.*", "polarizer.aligned_deg", "polarizer.before_pinhole")
 _OPTICS = (
-    *("optics.*", "model.*", "monitor.device.*", "monitor.nominal_power_w", *_DETECTOR),
+    *("optics.*", "model.*", "monitor.device.*", "monitor.nominal_power_w", "camera.flat_field", *_DETECTOR),
     *("mirror.*", "!mirror.max_*", "!mirror.settle_s", "!mirror.least_step_m", "!mirror.orientation"),
 )
 #: What fixes the axes and the signs of a map of the pupil.
@@ -44,6 +45,7 @@ CAMERA = Kind(
     (*_DETECTOR, "camera.electrons_per_count", "camera.saturation_counts", "camera.min_exposure_s"),
 )
 OPTICS = Kind("optics", Response, _OPTICS)
+PIXEL_GAINS = Kind("pixel-gains", PixelGains, (*_DETECTOR, "camera.flat_field", "optics.wavelength_m"))
 CROSSED_POSITION = Kind("crossed-position", float, _STAGES)
 POLARIZED_OPTICS = Kind("polarized-optics", Response, (*_OPTICS, *_STAGES))
 ANALYZER = Kind("analyzer", AnalyzerEffect, (*_OPTICS, *_STAGES))
@@ -55,7 +57,15 @@ JONES_PUPIL = Kind(
     _MONTH,
 )
 
-KINDS: tuple[Kind[Any], ...] = (CAMERA, OPTICS, CROSSED_POSITION, POLARIZED_OPTICS, ANALYZER, JONES_PUPIL)
+KINDS: tuple[Kind[Any], ...] = (
+    CAMERA,
+    OPTICS,
+    PIXEL_GAINS,
+    CROSSED_POSITION,
+    POLARIZED_OPTICS,
+    ANALYZER,
+    JONES_PUPIL,
+)
 
 
 @dataclass(frozen=True)

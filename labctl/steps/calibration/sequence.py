@@ -19,11 +19,17 @@ from labctl.steps.calibration.analyzer import calibrate_analyzer, confirm_analyz
 from labctl.steps.calibration.camera import calibrate_camera, check_camera
 from labctl.steps.calibration.crossed_position import confirm_crossed, find_crossed
 from labctl.steps.calibration.optics import calibrate_optics, confirm_optics
+from labctl.steps.calibration.pixel_gains import (
+    calibrate_pixel_gains,
+    confirm_pixel_gains,
+    stated_gains,
+    with_gains,
+)
 from labctl.steps.calibration.stored import StoredCalibrations
 from labctl.steps.turning import arrange_polarizers
 
 #: In the order taken. Each needs those before it.
-KindName = Literal["camera", "optics", "crossed-position", "polarized-optics", "analyzer"]
+KindName = Literal["camera", "optics", "pixel-gains", "crossed-position", "polarized-optics", "analyzer"]
 
 #: The hole keeps the bench file's pixels unless the star or the plate scale moves it by more than this.
 _MAX_HOLE_SHIFT_PIXELS = 2.0
@@ -63,8 +69,9 @@ def calibrate_scalar(
         Response(settings.camera.peak_electrons_per_joule / settings.camera.electrons_per_count),
         hole_pixels(settings),
     )
-    crossed_deg = settings.analyzer.crossed_deg
+    crossed_deg, flat_field = settings.analyzer.crossed_deg, stated_gains(settings.camera)
     if not (settings.calibration.enabled or retake):
+        instrument = with_gains(instrument, flat_field)
         return Calibration(instrument, instrument, crossed_deg), ()
     stored = StoredCalibrations(lab, retake)
 
@@ -85,11 +92,18 @@ def calibrate_scalar(
         )
 
     camera = stored.obtain(kinds.CAMERA, lambda: calibrate_camera(lab, arranged(False)), checked_camera)
-    instrument = replace(instrument, camera=camera)
+    instrument = with_gains(replace(instrument, camera=camera), flat_field)
     if up_to != "camera":
         found = response(kinds.OPTICS, False)
         instrument = replace(instrument, response=found, pixels=_hole_on_detector(lab, found))
-    if up_to not in ("camera", "optics"):
+    if up_to not in ("camera", "optics") and instrument.response.optics and not stored.predates_checks:
+        gains = stored.obtain(
+            kinds.PIXEL_GAINS,
+            lambda: calibrate_pixel_gains(lab, arranged(False)),
+            lambda known: confirm_pixel_gains(lab, arranged(False), known),
+        )
+        instrument = with_gains(instrument, gains)
+    if up_to not in ("camera", "optics", "pixel-gains"):
         crossed_deg = stored.obtain(
             kinds.CROSSED_POSITION,
             lambda: find_crossed(lab, instrument),

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from labctl.engine import Lab
 from labctl.sensing.probes.planning import Conditions
 from labctl.steps.parameters import Probes
@@ -19,6 +21,10 @@ _NEAR_FLOOR = 0.4
 _MOST_LIGHT = 30.0
 #: Kept back from `max_minutes` for the images that follow the probing.
 _RESERVE_S = 10.0
+#: From this many cycles on, their own record shows how fast the error bar falls.
+_CYCLES_FOR_SLOPE = 8
+#: The variance is taken to fall at least as fast as the light to this power.
+_SLOWEST_FALL = 0.3
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,8 @@ class ErrorBar:
     falling: float
     #: The part from the model, which they do not; 0 until a whole regression has shown it.
     floor: float
+    #: The variance of the noise in that regression, jitter and air included, over that in the linear fit.
+    inflation: float = 1.0
 
     @property
     def total(self) -> float:
@@ -42,12 +50,26 @@ class ErrorBar:
         return "" if self.floor else " from noise and drift"
 
 
+def _photons_to_reach(history: list[ErrorBar], falling: float) -> float:
+    """In all. Noise alone falls as the root of the light, but a drift that goes one way does not."""
+    # Earlier bars lack what the first regression shows.
+    bars = history[_LEAST_CYCLES - 1 :] or history[-1:]
+    photons, variances = np.log([(bar.photons, bar.falling**2) for bar in bars]).T
+    fall = 1.0
+    if len(history) >= _CYCLES_FOR_SLOPE:
+        fall = float(np.clip(-np.polyfit(photons, variances, 1)[0], _SLOWEST_FALL, 1.0))
+    # The scatter of a few cycles is itself noisy, so the last three bars each have a say.
+    return float(np.exp(np.mean((photons + (variances - 2 * np.log(falling)) / fall)[-3:])))
+
+
 @dataclass(frozen=True)
 class Budget:
     probes: Probes
     #: The light in all that the `photons` parameter stands for.
     nominal_photons: float
     photons_per_s: float
+    #: What a reading of the flux takes. One ends the probing.
+    reading_s: float = 0.0
 
     @property
     def fixed_photons(self) -> float | None:
@@ -55,7 +77,7 @@ class Budget:
         return None if is_open_ended else self.nominal_photons
 
     def _seconds_left(self, spent_s: float) -> float:
-        return 60 * (self.probes.max_minutes or math.inf) - spent_s - _RESERVE_S
+        return 60 * (self.probes.max_minutes or math.inf) - spent_s - self.reading_s - _RESERVE_S
 
     def _most_photons(self) -> float:
         return math.inf if self.probes.max_minutes else _MOST_LIGHT * self.nominal_photons
@@ -80,8 +102,19 @@ class Budget:
         return bar.total <= precision or bar.falling <= self._wanted_falling(bar)
 
     def needs_regression(self, bar: ErrorBar) -> bool:
-        """To learn the floor, and again before stopping on the error bar."""
-        return self.probes.precision is not None and (bar.cycles == _LEAST_CYCLES or self._is_precise(bar))
+        """To learn the floor, again as the cycles double, and before stopping on the error bar."""
+        has_doubled = math.log2(bar.cycles / _LEAST_CYCLES).is_integer()
+        return self.probes.precision is not None and (has_doubled or self._is_precise(bar))
+
+    def is_guessing(self, bar: ErrorBar) -> bool:
+        """Whether the time left hangs on a drift and a floor that have not shown yet."""
+        return self.probes.precision is not None and bar.cycles < _LEAST_CYCLES
+
+    def overhead_s(self, history: list[ErrorBar], planned_s: float) -> float:
+        """What the cycles so far have each taken beyond their light, and no less than was planned."""
+        first, last = history[0], history[-1]
+        spent_s = last.bench_time_s - first.bench_time_s - (last.photons - first.photons) / self.photons_per_s
+        return max(planned_s, spent_s / max(len(history) - 1, 1))
 
     def photons_left(self, history: list[ErrorBar], overhead_s: float) -> float:
         bar = history[-1]
@@ -93,15 +126,10 @@ class Budget:
         each = bar.photons / bar.cycles
         wanted = math.inf
         if self.probes.precision is not None:
-            wanted = bar.photons * ((bar.falling / self._wanted_falling(bar)) ** 2 - 1)
+            wanted = _photons_to_reach(history, self._wanted_falling(bar)) - bar.photons
             wanted = max(wanted, each / 2, each * (_LEAST_CYCLES - bar.cycles))
-        # At the pace of the cycles so far, which includes their overhead.
+        overhead_s = self.overhead_s(history, overhead_s)
         pace_s = each / self.photons_per_s + overhead_s
-        if len(history) > 1:
-            pace_s = max(
-                pace_s,
-                (bar.bench_time_s - history[0].bench_time_s) * each / (bar.photons - history[0].photons),
-            )
         by_time = each * (self._seconds_left(bar.bench_time_s) - overhead_s) / pace_s
         left = min(wanted, by_time, self._most_photons() - bar.photons)
         # One cycle alone cannot show the drift.

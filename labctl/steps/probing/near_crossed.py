@@ -11,6 +11,7 @@ from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.reduction import Probing, Shot, measurement_as_taken, stage_sense
 from labctl.sensing.control.efc import Controller
 from labctl.sensing.fields import intensity
+from labctl.sensing.photometry.flux import FluxReading
 from labctl.sensing.regression.folding import Linear, solve_linear
 from labctl.sensing.regression.stops import Extinction, Pairs
 from labctl.steps.exposing import highest_power_w, tune
@@ -37,6 +38,7 @@ class Station:
     hole: Hole
     controller: Controller
     photons_per_s: float
+    flux: tuple[FluxReading, ...] = ()
 
     @property
     def instrument(self) -> Instrument:
@@ -72,6 +74,7 @@ class Station:
             response=self.instrument.response,
             fit_dominant=True,
             fit_angle=True,
+            flux=self.flux,
         )
 
     def solved(
