@@ -15,6 +15,8 @@ from labctl.sensing.fields import intensity
 _RING_LAMBDA_OVER_D = 4.0
 #: Over the noise's mean power, which passes this in about one of a million places.
 _STANDS_OUT = 14.0
+#: A fainter one cannot be told from the diffraction of a stop's straight edges.
+_FAINTEST = 2e-6
 _SMOOTH_LAMBDA_OVER_D = 2.0
 
 
@@ -61,7 +63,7 @@ def find_ghost(change: ComplexArray, pixels_per_lambda_over_d: float) -> Ghost |
     rings = np.rint(np.hypot(*offsets) / pixels_per_lambda_over_d / _RING_LAMBDA_OVER_D).astype(int)
     power = intensity(change).ravel()
     noise = np.asarray(median(power, rings, np.arange(rings.max() + 1)))[rings] / np.log(2)
-    found = power * (rings > 0) * (power > _STANDS_OUT * noise)
+    found = power * (rings > 0) * (power > np.maximum(_STANDS_OUT * noise, _FAINTEST))
     if not found.any():
         return None
     rows, columns = offsets[:, found.argmax()].tolist()
