@@ -11,6 +11,7 @@ from labctl.engine.runner import resume_run, run_procedure
 from labctl.instrument.photometry import CameraCalibration
 from labctl.records.folder import RunFolder
 from labctl_simulators.camera import SimulatedCamera
+from tests.drivers.rigs import emulated
 from tests.steps.running import BENCHES, BRIEF, run
 
 BIASED = {"simulation.camera.bias_counts": 500, "simulation.camera.read_noise_e": 3}
@@ -98,6 +99,12 @@ def test_a_camera_that_stays_broken_stops_the_run_and_its_resume(tmp_path, monke
     assert [each.error[:30] for each in (outcome, again)] == ["camera: 8 frames in a row, up "] * 2
     mended = resume_run(outcome.folder, procedure=night, report=False)
     assert mended.status == "completed" and "16 broken frames" in mended.summary["warnings"][0]
+
+
+def test_through_a_real_driver(tmp_path):
+    with emulated(tmp_path, BIASED, quirks=["lost-rows"]) as (_, settings):
+        outcome = run_procedure(lambda lab: shoot(lab, 30), settings, out=tmp_path / "run", report=False)
+    assert [frame.name for frame in broken(RunFolder(outcome.folder))] == ["000029.fits"]
 
 
 def test_a_model_of_a_camera_with_no_noise_is_tested_once(tmp_path, monkeypatch):

@@ -23,6 +23,10 @@ class GuardedDevice(Guard[Device]):
 
     def _call(self, name: str, /, *arguments: Any, **keywords: Any) -> Any:
         with self._command():
+            if self.follows_laser:
+                # Any of a shutter's methods may be the one that opens it.
+                self.look_for_change()
+                self._supervisor.hold.refuse(f"{self.role}.{name}")
             return self._send(name, *arguments, **keywords)
 
     def follow_laser(self, on: bool) -> None:

@@ -226,17 +226,26 @@ class Shutter:
 """
 
 
-def test_a_shutter_closed_by_hand_does_not_follow_the_laser_open(tmp_path):
+@pytest.mark.parametrize(
+    "undo",
+    [
+        lambda bench, lit: [bench.laser.set_emission(on) for on in (False, True)],
+        lambda bench, lit: bench.restore(lit),
+        lambda bench, lit: bench.devices["shutter"].set_state(True),
+    ],
+    ids=["follow", "restore", "call"],
+)
+def test_a_shutter_closed_by_hand_is_not_opened(tmp_path, undo):
     section = {"backend": "python", "file": str(write_script(tmp_path, SHUTTER)), "class": "Shutter"}
     with open_bench(load_bench(SMALL, {"devices.shutter": section})) as bench:
         shutter = bench.devices["shutter"]
         for on in (True, False, True):
             bench.laser.set_emission(on)
+        lit = bench.state()
         shutter._device.set_state(False)
-        bench.laser.set_emission(False)
         with pytest.raises(LimitError, match="the shutter changed"):
-            bench.laser.set_emission(True)
-        assert shutter.get_state() is False
+            undo(bench, lit)
+        assert shutter._device.get_state() is False
 
 
 def test_a_filter_switched_off_by_hand_is_not_tuned_back(tmp_path):
