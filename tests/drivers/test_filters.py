@@ -46,6 +46,20 @@ def test_a_select_makes_its_band_of_lines_and_silences_the_rest(rig, stack, addr
     assert (bench.make_safe(), rack.filter.registers[0x30]) == ([], 0)
 
 
+def test_a_varia_s_density_is_sent_with_its_band(rig, driver):
+    rack, settings = rig(overrides=FILTERED, devices={"filter.density_setting": 0.95})
+    driver(settings, "filter").set_band(460e-9, 2e-8)
+    assert rack.filter.registers[0x32] == 950
+
+
+def test_a_select_that_lacks_the_optional_registers_works(rig, driver):
+    rack, settings = rig(overrides=FILTERED, filter="select")
+    rack.filter.registers[0x3B] = 0
+    del rack.filter._widths[0x3B], rack.filter._widths[0x75]
+    driver(settings, "filter").set_band(600e-9, 9.6e-9)
+    assert rack.path.bench.filter.is_open
+
+
 def test_a_select_with_no_crystal_gets_no_rf_power(rig, driver):
     rack, settings = rig(overrides=FILTERED, filter="select")
     rack.filter.registers[0x75] = 0

@@ -1,12 +1,13 @@
 import math
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
 import yaml
 
-from labctl.errors import DeviceError, UnsafeError
+from labctl.errors import Aborted, DeviceError, UnsafeError
 from labctl_simulators.emulators.power_meter import PowerMeter
 from labctl_simulators.emulators.wire import Wire
 from tests.drivers.rigs import wait_until, with_device
@@ -105,6 +106,19 @@ def test_a_laser_that_will_not_go_off_is_left_to_its_watchdog(lit):
     rack.laser.ignored_registers = {0x30}
     assert "still emits" in bench.make_safe()[0]
     wait_until(lambda: not rack.laser.is_emitting)
+
+
+@pytest.mark.parametrize(("act", "error"), [("door", UnsafeError), ("stop", Aborted)])
+def test_a_laser_that_is_stopped_while_it_warms_up_is_not_waited_for(rig, driver, act, error):
+    rack, settings = rig()
+    laser, rack.laser.ramp_s = driver(settings, "laser"), 100.0
+    stop = {"door": rack.laser.open_door, "stop": laser.make_safe}[act]
+    stopper = threading.Thread(target=lambda: (wait_until(lambda: rack.laser.registers[0x30]), stop()))
+    stopper.start()
+    with pytest.raises(error):
+        laser.set_emission(True)
+    stopper.join()
+    assert rack.laser.registers[0x30] == 0
 
 
 def test_a_door_opened_and_shut_stops_the_next_frame(lit):

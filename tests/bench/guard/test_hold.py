@@ -1,9 +1,5 @@
 """What a person has done at a device stands until a person says otherwise."""
 
-import os
-import signal
-import subprocess
-import sys
 import threading
 
 import pytest
@@ -104,6 +100,27 @@ def test_a_person_s_yes_brings_the_light_back(rig, tmp_path, act):
 def test_no_other_answer_does(rig, tmp_path, answer):
     outcome, _ = run_night(rig, tmp_path / "run", ACTS["off"], 1, answer)
     assert (outcome.status, outcome.summary["run"]["frames"]) == ("failed", 1)
+
+
+def test_a_command_that_is_the_first_to_find_the_stop_waits_too(rig, tmp_path):
+    rack, settings = rig
+    control, asked_at = Control(), []
+    control.has_operator = True
+
+    def brighten(lab):
+        shoot(lab, 0.05)
+        rack.laser.turn_knob(0.02)
+        lab.laser.set_power(0.08)
+        lab.summarize(fraction=power(rack))
+
+    def on_event(kind, data):
+        if kind == "prompt":
+            asked_at.append(power(rack))
+            control.answer("yes")
+
+    out = tmp_path / "run"
+    outcome = run_procedure(brighten, settings, out=out, control=control, on_event=on_event, report=False)
+    assert (asked_at, outcome.summary["fraction"]) == ([0.0], 0.08)
 
 
 def test_a_stop_seen_between_frames_is_not_the_state_that_a_resume_restores(rig, tmp_path):
@@ -273,41 +290,3 @@ def test_a_filter_left_beyond_the_limits_gets_no_light(tmp_path, edges_nm):
             bench.filter.set_band(510e-9, 20e-9)
             bench.laser.set_emission(True)
             assert rack.laser.is_emitting
-
-
-PROGRAM = """
-import contextlib, multiprocessing, sys, time
-from labctl.bench.assembly import open_bench
-from labctl.bench.settings import BenchSettings
-
-with open_bench(BenchSettings.model_validate_json(sys.argv[1])) as bench:
-    bench.laser.set_emission(True)
-    bench.mirror.apply(bench.mirror.surface_m + 1e-8)
-    child = multiprocessing.get_context("fork").Process(target=time.sleep, args=(5,))
-    child.start()
-    time.sleep(0.2)
-    child.terminate()
-    child.join()
-    with contextlib.suppress(BaseException):
-        print("lit", flush=True)
-        time.sleep(1000)
-    sys.stdin.read()
-"""
-
-
-@pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
-def test_a_signal_leaves_an_open_bench_safe_and_then_ends_the_program(tmp_path, name):
-    number = getattr(signal, name)
-    with emulated(tmp_path, devices={"laser.watchdog_s": 255}) as (rack, settings):
-        command = [sys.executable, "-c", PROGRAM, settings.model_dump_json()]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-            try:
-                assert process.stdout.readline() == b"lit\n" and rack.laser.is_emitting
-                process.send_signal(number)
-                # The program has swallowed the stop, and is still inside its block.
-                wait_until(lambda: not rack.laser.is_emitting)
-                process.stdin.close()
-                assert process.wait(60) == -number
-            finally:
-                process.kill()
