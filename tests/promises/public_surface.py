@@ -89,6 +89,8 @@ MEMBERS = {
 }
 #: Functions, with the members of what they return.
 RESULTS = {
+    "labctl.analysis:read_fields": "cross sigma_re sigma_im dominant flags x_lambda_over_d y_lambda_over_d "
+    "extent is_trusted plot",
     "labctl.engine:Lab.take_frame": "name counts exposure_s region power_w power_before_w power_after_w "
     "started_s purpose",
     "labctl.remote:Client.events": "get close __next__ __enter__",
@@ -111,7 +113,7 @@ LAB = (
 )
 CLIENT = (
     "status snapshot procedures queue runs files submit resume_run cancel wait pause resume abort answer "
-    "emergency_stop reset fetch download events settings close __enter__"
+    "emergency_stop reset note fetch download events settings close __enter__"
 )
 
 
