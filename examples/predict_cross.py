@@ -1,6 +1,6 @@
 """Train a linear baseline that predicts the cross field from the dominant one, and score it on a run.
 
-    labctl study dark-hole --fields --bench examples/small_twin.yaml --seeds 1500 --out twin
+    labctl study dark-hole --fields --bench examples/small_twin.yaml --seeds 600 --out twin
     labctl run cross-polarization --bench examples/small_twin.yaml --seed 9000 --out measured
     python examples/predict_cross.py twin/fields.h5 measured [SETTING]
 
@@ -26,10 +26,18 @@ SAME_PLACE_LAMBDA_OVER_D = 0.05
 
 
 def train(dominant: Any, cross: Any) -> Callable[[Any], Any]:
-    """Complex least squares, on draws × pixels."""
+    """Complex ridge regression on draws × pixels, with the penalty that best predicts each draw left out."""
     mean_dominant, mean_cross = dominant.mean(axis=0), cross.mean(axis=0)
-    inputs = dominant - mean_dominant
-    weights = np.linalg.lstsq(inputs, cross - mean_cross)[0]
+    left, strengths, right = np.linalg.svd(dominant - mean_dominant, full_matrices=False)
+    modes = left.conj().T @ (cross - mean_cross)
+
+    def left_out_error(kept: Any) -> float:
+        residuals = cross - mean_cross - (left * kept) @ modes
+        return float(np.linalg.norm(residuals.T / (1 - abs(left) ** 2 @ kept)))
+
+    penalties = strengths[0] ** 2 * np.logspace(-6, 3, 19)
+    kept = min((strengths**2 / (strengths**2 + penalty) for penalty in penalties), key=left_out_error)
+    weights = (right.conj().T * kept / strengths) @ modes
     return lambda field: mean_cross + (field - mean_dominant) @ weights
 
 
@@ -83,4 +91,4 @@ if __name__ == "__main__":
         print(f"Cross intensity predicted in held-out draws, {name}: {share:.1%}")
     print(f"On the run, the residual is {comparison.relative_residual:.0%} of the field,", end=" ")
     print(f"and {comparison.reduced_chi_square**0.5:.2f} times the errors that were stated.")
-    print(comparison.explanation)
+    print(f"Verdict: {comparison.verdict}.")

@@ -29,6 +29,7 @@ FORMAT_VERSION = 1
 _PATIENCE, _STALLED = 4, 0.98
 #: The model's errors spill a step's light into the strong modes, so gentle steps follow each.
 _MENDING = (-3.0, -3.0)
+_WEDGES = {"first_polarizer": "wedge_lambda_over_d", "analyzer": "wedge_pixels"}
 _UNITS = {"dominant": "sqrt(contrast)", "cross": "sqrt(contrast)", "surface_m": "m"}
 
 
@@ -48,13 +49,17 @@ def drawn_row(settings: BenchSettings, parameters: dict[str, Any], seeds: Sequen
 
 
 def draw_fields(settings: BenchSettings, digging: Digging, seeds: Sequence[int]) -> dict[str, Any]:
-    """Arrays with a row for each seed. The simulated camera has no part, so the star is the bench file's."""
-    settings = settings.model_copy(update={"simulation": {**settings.simulation, "camera": {}}})
+    """Arrays with a row for each seed. The polarizers are in and crossed, as in a measurement."""
+    # A pixel must be the same place in every draw, so nothing may move the star from the bench file's.
+    steady = {name: settings.simulation.get(name, {}) | {key: 0.0} for name, key in _WEDGES.items()}
+    settings = settings.model_copy(update={"simulation": settings.simulation | steady | {"camera": {}}})
     camera, pixels = CameraCalibration.ideal(settings.camera), hole_pixels(settings)
     instrument = Instrument(settings, nominal_model(settings), camera, Response(1.0), pixels)
     draws = []
     for seed in seeds:
         with open_bench(settings, seed=seed) as bench:
+            bench.polarizer.rotate(settings.polarizer.aligned_deg)
+            bench.analyzer.rotate(settings.analyzer.crossed_deg)
             draws.append(_dug(instrument, bench.shared["simulation"], digging))
     surfaces_m, dominant, cross = map(np.array, zip(*draws, strict=True))
     return {
@@ -80,7 +85,7 @@ def _dug(instrument: Instrument, truth: Truth, digging: Digging) -> _Hole:
     """The field is known without probing, but the mirror's effect only from the nominal model."""
 
     def at(surface_m: RealArray) -> _Hole:
-        return _Hole(surface_m, *truth.true_fields(surface_m, False, instrument.pixels))
+        return _Hole(surface_m, *truth.true_fields(surface_m, True, instrument.pixels))
 
     best, caution, stalled = at(instrument.flat_m), 0.0, 0
     for iteration in range(digging.max_iterations):
