@@ -40,11 +40,11 @@ def require_file(path: Path) -> int:
 
 
 @contextmanager
-def reporting_damage(path: Path, kind: str) -> Iterator[None]:
+def reporting_damage(path: Path | str, kind: str) -> Iterator[None]:
     """Around a library's reading of a file. None of them has one class of error for a damaged one."""
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         cause = str(error).split(". ")[0]

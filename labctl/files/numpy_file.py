@@ -2,9 +2,7 @@
 
 import math
 import os
-import tokenize
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -17,6 +15,7 @@ from numpy.typing import NDArray
 
 from labctl.arrays import IntegerArray
 from labctl.errors import InputError
+from labctl.files.access import reporting_damage
 from labctl.files.stored_array import StoredArray
 
 MAX_ARRAYS = 1000
@@ -33,7 +32,7 @@ def open_npy(path: Path) -> StoredArray:
 
 def open_npz(path: Path) -> dict[str, Callable[[], StoredArray]]:
     """Each array's name, and how to open it. An array that nobody asks for is never looked at."""
-    with _reporting_damage(str(path)), zipfile.ZipFile(path) as archive:
+    with reporting_damage(path, "NumPy file"), zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         # The list of contents has no checksum, and damage to it could drop an optional array unnoticed.
         if _declared_count(path) not in (None, len(members)):
@@ -65,28 +64,10 @@ def _member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
         yield stream
 
 
-@contextmanager
-def _reporting_damage(label: str) -> Iterator[None]:
-    try:
-        yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        tokenize.TokenError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        SyntaxError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise InputError(f"{label}: truncated or damaged ({error}). Save or copy it again.") from error
-
-
 def _describe(
     open_stream: Callable[[], AbstractContextManager[IO[bytes]]], size: int, label: str
 ) -> StoredArray:
-    with _reporting_damage(label), open_stream() as stream:
+    with reporting_damage(label, "NumPy file"), open_stream() as stream:
         is_first_version = npy_format.read_magic(stream) == (1, 0)
         read_header = (
             npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
@@ -104,7 +85,7 @@ def _describe(
             raise EOFError(f"{size:,} bytes do not match shape {shape}")
 
     def reader(rows: IntegerArray | None) -> NDArray[Any]:
-        with _reporting_damage(label), open_stream() as stream:
+        with reporting_damage(label, "NumPy file"), open_stream() as stream:
             stream.read(start)
             if rows is None:
                 values = _next_values(stream, dtype, math.prod(shape))

@@ -6,7 +6,12 @@ import pytest
 from astropy.io import fits
 
 from labctl.analysis import Estimate, Measurement, compare, regress
+from labctl.analysis.comparing.jones_pupils import compare_jones
 from labctl.errors import InputError, MeasurementError
+from labctl.records.folder import RunFolder
+from labctl.records.jones import write_jones
+from labctl.sensing.checks import DOUBT, Check
+from labctl.sensing.retrieval.jones_pupil import JonesPupil
 from tests.analysis.witness import PIXELS, SHAPE, crossed_plan, measurement_arrays, offset_plan, witness
 from tests.commands import labctl
 
@@ -32,6 +37,28 @@ def test_the_true_model_is_accepted_whatever_its_phase():
     assert np.std([(each.scale - 1) / each.scale_sigma for each in outcomes]) == pytest.approx(1, abs=0.25)
     assert np.mean([each.phase_deg for each in outcomes]) == pytest.approx(np.degrees(2), abs=0.1)
     assert outcomes[0].degrees_of_freedom == 799
+
+
+@pytest.mark.parametrize("reference", [TRUTH, speckles(2)])
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_a_side_that_is_not_trusted_gives_no_verdict(reference, is_swapped):
+    doubted = measured(TRUTH).with_checks(Check("the drift", 2.0, 1.0, "Let the bench settle."))
+    sides = [doubted, measured(reference, seed=1)]
+    outcome = compare(*sides[:: -1 if is_swapped else 1])
+    assert outcome.verdict == "inconclusive"
+    assert f"{'reference' if is_swapped else 'measured field'} is not trusted" in outcome.explanation
+    assert "the drift is 2" in outcome.explanation and "agree" not in outcome.explanation
+
+
+def test_a_jones_pupil_that_its_run_doubted_gives_no_verdict(tmp_path):
+    generator, designed = np.random.default_rng(0), np.eye(2)[..., None, None] * np.ones((16, 16), complex)
+    terms = 1e-3 * generator.normal(size=(9, 3, 16, 16, 2)) @ [1, 1j]
+    pupil = JonesPupil(1e-6, designed, np.ones((16, 16), bool), terms[0], 0.01 * terms[1:])
+    write_jones(folder := RunFolder(tmp_path), pupil, {})
+    assert compare_jones(folder.jones_path, folder.jones_path, None, 0.0).verdict == "agrees"
+    folder.write_summary({"warnings": [f"{DOUBT}: the poses disagree."]})
+    outcome = compare_jones(folder.jones_path, folder.jones_path, None, 0.0)
+    assert outcome.verdict == "inconclusive" and "the poses disagree" in outcome.explanation
 
 
 PLACES = np.argwhere(np.ones((16, 25))) + np.array([140, 90])

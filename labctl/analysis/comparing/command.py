@@ -171,8 +171,5 @@ def write_outcome(folder: Path, outcome: Outcome) -> Path:
         },
     )
     page = folder / "comparison.html"
-    write_bytes(
-        page,
-        comparison_page(outcome.measured, outcome.reference_name, comparison, outcome.warnings).encode(),
-    )
+    write_bytes(page, comparison_page(outcome.measured, outcome.reference_name, comparison, outcome.warnings))
     return page

@@ -1,5 +1,6 @@
 """A measured cross field against a prediction, or against another measurement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -151,7 +152,15 @@ def compare(
     # Agreement says nothing where either side could as well be no field at all.
     is_detected = zero_chi_square > zero_limit and not _is_lost_in_noise(other)
     verdict, explanation = _judge(figures, bool(conjugate_agrees), is_detected, tolerance)
+    for name, side in (("measured field", measured), ("reference", reference)):
+        if isinstance(side, Estimate) and not side.is_trusted:
+            verdict, explanation = doubted(name, side.doubts)
     return replace(figures, verdict=verdict, explanation=explanation)
+
+
+def doubted(name: str, doubts: Sequence[str]) -> tuple[Verdict, str]:
+    """Every verdict rests on the error bars, so none can stand where they are in doubt."""
+    return "inconclusive", " ".join([f"No verdict: the {name} is not trusted.", *doubts[:1]])
 
 
 def _side(given: Estimate | ComplexArray) -> _Side:

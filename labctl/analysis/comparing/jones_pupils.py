@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.comparing.fields import MODEL_ERROR_ALLOWANCE, Verdict
+from labctl.analysis.comparing.fields import MODEL_ERROR_ALLOWANCE, Verdict, doubted
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
@@ -14,8 +14,10 @@ from labctl.optics import jones
 from labctl.optics.propagation import centred_grid
 from labctl.optics.zernike import zernike_fit
 from labctl.records.atomic import write_json
+from labctl.records.folder import RunFolder
 from labctl.records.jones import read_zernikes
 from labctl.records.pack import unpacked
+from labctl.sensing.checks import DOUBT
 from labctl.sensing.retrieval.jones_pupil import TERMS, in_sigmas, terms_of
 
 FORMAT_VERSION = 1
@@ -91,7 +93,10 @@ def compare_jones(
     measured, sigmas = stored.coefficients[:, 1:], stored.sigmas[:, 1:]
     allowed = tolerance * np.sqrt(np.mean(np.abs(measured) ** 2, axis=1, keepdims=True) / 2)
     sigmas = np.hypot(sigmas.real, allowed) + 1j * np.hypot(sigmas.imag, allowed)
-    return JonesComparison(*_judged(measured, reference, sigmas), measured, reference, sigmas)
+    verdict, explanation = _judged(measured, reference, sigmas)
+    if doubts := [text for text in RunFolder(path.parent).summary().get("warnings", ()) if DOUBT in text]:
+        verdict, explanation = doubted("Jones pupil", doubts)
+    return JonesComparison(verdict, explanation, measured, reference, sigmas)
 
 
 def _are_small(pulls: RealArray) -> bool:

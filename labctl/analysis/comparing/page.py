@@ -1,7 +1,6 @@
 """A comparison for people: a table of its figures, and a self-contained page with its maps."""
 
 import base64
-import html
 import io
 from collections.abc import Sequence
 from typing import Any
@@ -11,14 +10,9 @@ import numpy as np
 from labctl.analysis.comparing.fields import Comparison
 from labctl.analysis.comparing.stored_fields import Measured
 from labctl.arrays import RealArray
+from labctl.report.drawing import markup
 
-_COLOURS = {"agrees": "#1a7f37", "disagrees": "#c62828", "inconclusive": "#9a6700"}
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.4rem; overflow-wrap: anywhere } img { max-width: 100% }
-p.note { border-left: 0.4rem solid; padding: 0.6rem 1rem; background: #f6f8fa }
-th { text-align: left; font-weight: normal; color: #59636e; padding-right: 2rem }
-"""
+_NOTICES = {"agrees": "good", "disagrees": "error", "inconclusive": "warning"}
 
 
 def figure_rows(comparison: Comparison) -> list[tuple[str, str]]:
@@ -52,28 +46,19 @@ def figure_rows(comparison: Comparison) -> list[tuple[str, str]]:
 
 
 def comparison_page(
-    measured: Measured,
-    reference_name: str,
-    comparison: Comparison,
-    warnings: Sequence[str],
-) -> str:
-    title = html.escape(f"{measured.path} against {reference_name}")
-    notes = [(comparison.verdict, comparison.explanation), *(("inconclusive", text) for text in warnings)]
-    paragraphs = "".join(
-        f'<p class="note" style="border-color: {_COLOURS[kind]}">{html.escape(text)}</p>'
-        for kind, text in notes
+    measured: Measured, reference_name: str, comparison: Comparison, warnings: Sequence[str]
+) -> bytes:
+    notices = [
+        markup.notice(_NOTICES[comparison.verdict], "Verdict.", comparison.explanation),
+        *(markup.notice("warning", "Warning.", text) for text in warnings),
+    ]
+    picture = markup.figure(
+        f"data:image/png;base64,{base64.b64encode(_picture(measured, comparison)).decode()}",
+        "The two cross fields and their residual",
+        "Fields are in √contrast. The reference is turned by the fitted phase, and not scaled.",
     )
-    rows = "".join(
-        f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in figure_rows(comparison)
-    )
-    picture = base64.b64encode(_picture(measured, comparison)).decode()
-    return (
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
-        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
-        f"<h1>{title}</h1>{paragraphs}<table>{rows}</table>"
-        "<p>Fields are in √contrast. The reference is turned by the fitted phase, and not scaled.</p>"
-        f'<img alt="The two cross fields and their residual" src="data:image/png;base64,{picture}"></html>'
-    )
+    body = "".join([*notices, markup.table(figure_rows(comparison)), picture])
+    return markup.document(f"{measured.path} against {reference_name}", body)
 
 
 def _picture(measured: Measured, comparison: Comparison) -> bytes:

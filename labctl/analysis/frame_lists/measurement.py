@@ -9,8 +9,9 @@ from labctl.analysis.frame_lists import files as listed_files
 from labctl.analysis.frame_lists.photoelectrons import ListedExposure, light_of
 from labctl.analysis.frame_lists.schema import FrameList, ListSettings
 from labctl.analysis.models import chosen_model
-from labctl.analysis.regressing.flux_scale import require_flux_scale
+from labctl.analysis.regressing.flux_scale import require_flux_scale, with_flux_scale
 from labctl.analysis.regressing.measurement_file import NEGATIVE_SIGMAS, checked_measurement
+from labctl.analysis.regressing.orientation import with_orientation
 from labctl.analysis.regressing.source import Source
 from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.devices import Region
@@ -22,6 +23,7 @@ from labctl.instrument.photometry import Light
 from labctl.instrument.registered_light import MARGIN_PIXELS, RegisteredLight, finest_detail
 from labctl.sensing.regression.estimate import DOUBT
 from labctl.sensing.regression.measurement import Measurement
+from labctl.sensing.regression.stops import Pairs
 
 #: The regression takes the light to enter along x; a turned polarizer would change the unknown itself.
 _POLARIZER_TOLERANCE_DEG = 0.2
@@ -89,6 +91,7 @@ def measure_listed_frames(listed: FrameList) -> Source:
             f"{DOUBT}: listed frames are fitted at one wavelength, and optics.bandwidth is not allowed for. "
             "Ten λ/D from the star, a band of 3 % gives an error of about 1 %, which grows as its square."
         )
+    pairs = Pairs(measurement)
     return Source(
         kind="frames",
         path=listed.path,
@@ -98,6 +101,7 @@ def measure_listed_frames(listed: FrameList) -> Source:
         command_rad=hole_rad,
         knows_dominant=settings.dominant is not None,
         settings=settings.model_dump(mode="json"),
+        finished=lambda estimate: with_orientation(with_flux_scale(estimate, pairs), pairs),
         warnings=tuple(warnings),
     )
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from labctl.analysis.frame_lists.measurement import measure_listed_frames
 from labctl.analysis.frame_lists.schema import ListSettings, find_frame_list, is_frame_list, read_frame_list
 from labctl.analysis.regressing.fitting import FitSettings
+from labctl.analysis.regressing.flux_scale import with_flux_scale
 from labctl.analysis.regressing.measurement_file import read_measurement
 from labctl.analysis.regressing.output import require_new_folder, write_regression
 from labctl.analysis.regressing.source import Source
@@ -20,6 +22,7 @@ from labctl.files.checked import Origin, Origins, validate
 from labctl.records.folder import RunFolder
 from labctl.records.pack import is_run
 from labctl.sensing.regression.cross_field import regress
+from labctl.sensing.regression.stops import Pairs
 
 #: Beyond this, the analyzer passes more of the dominant field than of any cross field.
 _OFFSET_DEG = 0.1
@@ -94,7 +97,8 @@ def _read_source(
         raise InputError(
             f"{path} holds its own probe fields, so --bench and --model do not apply. Leave them out."
         )
-    return Source("measurement file", path, read_measurement(path))
+    pairs = Pairs(read_measurement(path))
+    return Source("measurement file", path, pairs.measurement, finished=partial(with_flux_scale, pairs=pairs))
 
 
 def _require_known(given: Mapping[str, Any], names: list[str]) -> None:

@@ -4,12 +4,14 @@ from pathlib import Path
 
 from pydantic import Field
 
+from labctl.analysis.regressing.flux_scale import with_flux_scale
 from labctl.analysis.regressing.measurement_file import checked_measurement
 from labctl.bench.file.section import Section
 from labctl.files.checked import Origin, Origins, validate
 from labctl.sensing.regression import cross_field
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.regression.measurement import Measurement
+from labctl.sensing.regression.stops import Pairs
 
 
 class FitSettings(Section):
@@ -31,4 +33,5 @@ def regress(
     """
     given = {"starts": starts, "fit_dominant": fit_dominant, "fit_angle": fit_angle}
     settings, _ = validate(FitSettings, given, Origins(Origin("regress", Path())))
-    return cross_field.regress(checked_measurement(measurement), **settings.model_dump())
+    measurement = checked_measurement(measurement)
+    return with_flux_scale(cross_field.regress(measurement, **settings.model_dump()), Pairs(measurement))

@@ -1,7 +1,8 @@
 """Tests the flux scale against the probes, whose light the model predicts.
 
 A wrong unit of time or power multiplies every intensity alike. The fit can take that up as an error of the
-probes' size, and then gives a cross field that is wrong by the same factor, with a good χ².
+probes' size, and then gives a cross field that is wrong by the same factor, with a good χ². An error of
+decades is refused before the fit, and a smaller one is counted in the error bars after it.
 """
 
 from dataclasses import dataclass
@@ -10,8 +11,14 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.errors import InputError
+from labctl.sensing.checks import Check
 from labctl.sensing.fields import intensity
+from labctl.sensing.regression.error_bars import widened
+from labctl.sensing.regression.estimate import Estimate
+from labctl.sensing.regression.judgements import DISAGREEMENT, LINEAR_ERROR
 from labctl.sensing.regression.measurement import Measurement
+from labctl.sensing.regression.stops import Extinction, Pairs, find_stops
+from labctl.sensing.regression.unknowns import are_seen_open
 
 #: In intensity. No useful model is this far off.
 _MAX_FACTOR = 10.0
@@ -22,6 +29,8 @@ _ANGLE_ERROR_DEG = 0.2
 #: In contrast. Below it, commands differ only by their rounding.
 _WEAKEST_PROBE = 1e-16
 _SIGMAS = 4.0
+#: Rms. So much of each stop's apparent error is put down to the stage, and not to the flux scale.
+_STAGE_ERROR_DEG = 0.03
 
 
 @dataclass(frozen=True)
@@ -51,6 +60,29 @@ def require_flux_scale(measurement: Measurement, source: str) -> None:
                 "EXPTIME are in seconds and power_w is in watts, unless they name another unit. "
                 "Then check peak_electrons_per_joule, electrons_per_count, command_unit and crossed_deg."
             )
+
+
+def with_flux_scale(estimate: Estimate, pairs: Pairs) -> Estimate:
+    """Near crossed, too much flux looks like wider angles and a stronger cross field, by the same factor."""
+    given = pairs.measurement
+    if given.scale_error or are_seen_open(pairs) or len(pairs.offset_stops) < 2:
+        return estimate
+    stops = find_stops(pairs, Extinction(given.leakage))
+    if not np.ptp(stops.commanded_rad):
+        return estimate
+    commanded, seen = (each - each.mean() for each in (stops.commanded_rad, stops.angle_rad))
+    scale = max(float(commanded @ seen / (commanded @ commanded)), 0.01)
+    scatter_rad = max(np.std(seen - scale * commanded), np.radians(_STAGE_ERROR_DEG))
+    stage_error = float(scatter_rad / np.linalg.norm(commanded))
+    mean_square = max((scale - 1) ** 2 - stage_error**2, 0.0) / scale**2
+    estimate = widened(estimate, scale=mean_square * intensity(estimate.cross))
+    cure = (
+        "Check the camera's gain, the exposure times (of one frame, if frames were averaged) and the power. "
+        "If they are right, add probed frames with the analyzer parallel."
+    )
+    name = "the departure of the probes' fields from their modelled strength"
+    limit = max(LINEAR_ERROR, DISAGREEMENT * stage_error)
+    return estimate.with_checks(Check(name, abs(scale - 1), limit, cure, "%"))
 
 
 def _stop(measurement: Measurement, group: IntegerArray) -> _Stop:

@@ -70,6 +70,7 @@ def write_regression(
             **_figures(source, estimate),
             **scores,
             "warnings": list(estimate.warnings),
+            "assumptions": list(estimate.assumptions),
             "steps": [
                 {"name": "regress", "calls": 1, "duration_s": round(duration_s, 4), "bench_time_s": 0.0}
             ],

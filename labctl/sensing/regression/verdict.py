@@ -99,6 +99,10 @@ def _concluded(estimate: Estimate, pairs: Pairs, fit: Fit, is_misfit: bool) -> E
     estimate = estimate.assuming("An error of phase that all probes share is no larger than σ allows for.")
     if not error_bars.scale_error(pairs, fit):
         estimate = estimate.assuming("The flux scale is as given: no probe was taken with the analyzer open.")
+    if is_offset:
+        estimate = estimate.assuming(
+            "The analyzer turns in the stated sense. The other would negate the field, and fit about as well."
+        )
     warnings = [*_findings(estimate, pairs, fit), *_advice(estimate)]
     if is_misfit or estimate.model_error > max(judgements.CROSSED_PROBE_ERROR, hidden):
         warnings.insert(
