@@ -5,4 +5,4 @@ from labctl.engine import Lab
 
 
 def procedure(lab: Lab) -> None:
-    steps.calibrate(lab, up_to="analyzer", retake=["analyzer"])
+    steps.calibrate(lab, up_to="analyzer", retake=["analyzer"], check_polarizers=False)

@@ -18,8 +18,9 @@ def procedure(
     restore: given.RestoreChoice = "parallel",
     split: given.Split = False,
     wavelengths_m: given.Wavelengths = None,
+    check_polarizers: given.CheckPolarizers = True,
 ) -> None:
-    calibration = steps.calibrate_bands(lab, wavelengths_m)
+    calibration = steps.calibrate_bands(lab, wavelengths_m, check_polarizers=check_polarizers)
     hole = steps.dig_dark_hole(lab, calibration, digging, start_from)
     polarized_hole = steps.insert_polarizers(lab, calibration, hole, restore)
     calibration = steps.refine_model(lab, calibration, polarized_hole)

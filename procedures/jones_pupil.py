@@ -19,8 +19,9 @@ def procedure(
     patterns: given.Patterns = 12,
     predict: given.Predict = True,
     wavelengths_m: given.Wavelengths = None,
+    check_polarizers: given.CheckPolarizers = True,
 ) -> None:
-    calibration = steps.calibrate_bands(lab, wavelengths_m, "analyzer" if predict else "polarized-optics")
+    calibration = steps.calibrate_bands(lab, wavelengths_m, check_polarizers=check_polarizers)
     measured = steps.measure_jones_pupil(lab, calibration, patterns)
     if predict:
         # With the calibration from before, so that the measurement owes nothing to what it tests.

@@ -13,7 +13,7 @@ def procedure(
     start_from: given.StartFrom = None,
     restore: given.RestoreChoice = "parallel",
 ) -> None:
-    calibration = steps.calibrate(lab)
+    calibration = steps.calibrate(lab, check_polarizers=False)
     hole = steps.dig_dark_hole(lab, calibration, steps.Digging(target_contrast), start_from)
     calibration = steps.refine_model(lab, calibration, hole, again=True)
     polarized_hole = steps.insert_polarizers(lab, calibration, hole, restore)

@@ -21,6 +21,7 @@ from labctl.sensing.control.efc import Controller
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.jones_pupil import JonesPupil, with_polarization
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps, nearest
 from labctl.sensing.retrieval.sidebands import at_wavelength
 
 #: From crossed. Every later angle is lower, so the analyzer arrives from one side and backlash repeats.
@@ -222,6 +223,8 @@ class Calibration:
     bands: tuple["Calibration", ...] = ()
     #: Where one was measured in this band. Both instruments then model it.
     jones: JonesPupil | None = None
+    #: What is known of the polarizers' own maps, from the nearest band.
+    polarizers: PolarizerMaps | None = None
 
     @property
     def each_band(self) -> tuple["Calibration", ...]:
@@ -254,6 +257,12 @@ class Calibration:
         )
         bands = tuple(band.with_jones(pupils) for band in self.bands)
         return replace(self, without_polarizers=without, with_polarizers=within, bands=bands, jones=pupil)
+
+    def with_polarizer_maps(self, maps: Sequence[PolarizerMaps]) -> "Calibration":
+        own = nearest(maps, self.with_polarizers.settings.optics.wavelength_m) if maps else None
+        return replace(
+            self, polarizers=own, bands=tuple(band.with_polarizer_maps(maps) for band in self.bands)
+        )
 
     def using(self, instrument: Instrument, polarizers_in: bool) -> "Calibration":
         if polarizers_in:

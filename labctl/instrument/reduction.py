@@ -13,6 +13,7 @@ from labctl.errors import InputError
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import nominal_model
 from labctl.instrument.photometry import CameraCalibration, Exposure, Light
+from labctl.instrument.polarizer_field import PolarizerField, without_polarizers
 from labctl.instrument.registered_light import RegisteredLight
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import Model
@@ -76,6 +77,7 @@ class Probing:
     flux: tuple[FluxReading, ...] = ()
     #: M: the mean square of the cross field that a ghost brings; 0 if none was seen, None if none was sought.
     ghost_light: RealArray | float | None = None
+    polarizers: PolarizerField | None = None
 
     @property
     def calibrated_axes(self) -> DetectorGeometry | None:
@@ -94,6 +96,9 @@ class Probing:
 
     def finished(self, estimate: Estimate) -> Estimate:
         """The fit of these exposures, with what is known apart from their counts."""
+        return without_polarizers(self._with_photometry(estimate), self.polarizers)
+
+    def _with_photometry(self, estimate: Estimate) -> Estimate:
         hot = Flag.HOT_PIXEL * self.camera.hot[*self.pixels.T]
         estimate = replace(estimate, flags=(estimate.flags | hot).astype(estimate.flags.dtype))
         # The counts give the reference wave's amplitude too, so the field goes as the root of a gain.
@@ -182,7 +187,7 @@ def _solution(probing: Probing, measurement: Measurement) -> Solution:
             noise_variance=cycles.noise_variance,
             angle_rad=true_angles_rad(pairs, linear.stops),
         )
-    estimate = estimate_of(probing, measurement, starts=8)
+    estimate = estimate_of(replace(probing, polarizers=None), measurement, starts=8)
     return Solution(
         cross=np.where(estimate.flags & (Flag.AMBIGUOUS | Flag.ILL_CONDITIONED), np.nan, estimate.cross),
         dominant=estimate.dominant,

@@ -116,6 +116,16 @@ class PropagatedModel:
         masked = (optics.mask.apply(jones.multiply(entrance, screen)) for screen in screens)
         return np.array([self._to_pixels(jones.multiply(optics.exit, each)) for each in masked])
 
+    def scattered_fields(
+        self, command_rad: RealArray, before: ComplexArray, after: ComplexArray
+    ) -> ComplexArray:
+        """[K, M]: what small factors [K, y, x] before and after the focal mask add to the dominant field."""
+        optics = self.coronagraph
+        beam = optics.entrance[0, 0] * self.mirror.field(self.actuation.heights_rad(command_rad.ravel()))
+        return self._to_pixels(
+            optics.exit[0, 0] * (optics.mask.apply(beam * before) + optics.mask.apply(beam) * after)
+        )
+
     def matrices(self) -> MatrixModel:
         """Dx and Dy of the mirror's unturned, unit-gain influence functions.
 

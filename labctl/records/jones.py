@@ -1,19 +1,22 @@
-"""jones.fits, which `optics.jones_pupil` reads, and the table of its Zernike coefficients."""
+"""jones.fits, which `optics.jones_pupil` reads, the table of its Zernike modes, and polarizers.fits."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from labctl.arrays import BooleanArray, ComplexArray
+from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.errors import RecordError
+from labctl.optics.propagation import centred_grid
 from labctl.optics.zernike import noll_orders
 from labctl.records.atomic import check_version, write_bytes
 from labctl.records.fits import Cards, Image, read_images, write_images
 from labctl.records.folder import RunFolder
 from labctl.sensing.retrieval.jones_pupil import TERMS, ZERNIKES, JonesPupil, sigmas_of
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
 
 FORMAT_VERSION = 1
+_SAMPLES_ACROSS = 128
 
 
 @dataclass(frozen=True)
@@ -26,32 +29,50 @@ class StoredZernikes:
     sigmas: ComplexArray
 
 
-def write_jones(folder: RunFolder, pupil: JonesPupil, cards: Cards) -> None:
-    count, coefficients = len(pupil.seen), pupil.zernikes(pupil.terms)
-    primary = {
-        **cards,
+def _primary(cards: Cards, wavelength_m: float) -> Image:
+    own = {
         "FORMATV": (FORMAT_VERSION, "labctl format version"),
-        "WAVELEN": (pupil.wavelength_m, "[m] centre of the band"),
+        "WAVELEN": (wavelength_m, "[m] centre of the band"),
     }
+    return Image("", None, {**cards, **own})
+
+
+def _axes(line: RealArray) -> dict[str, tuple[object, str]]:
     axes: dict[str, tuple[object, str]] = {}
     for axis, name in ((1, "X"), (2, "Y")):
         axes[f"CTYPE{axis}"] = (name, "in widths of the aperture, from its centre")
         axes |= {
-            f"CRPIX{axis}": ((count + 1) / 2, ""),
+            f"CRPIX{axis}": ((line.size + 1) / 2, ""),
             f"CRVAL{axis}": (0.0, ""),
-            f"CDELT{axis}": (1 / count, ""),
+            f"CDELT{axis}": (float(line[1] - line[0]), ""),
         }
+    return axes
+
+
+def _parts(name: str, values: ComplexArray, cards: Cards) -> list[Image]:
+    return [Image(f"{name}_RE", values.real, cards), Image(f"{name}_IM", values.imag, cards)]
+
+
+def write_polarizers(folder: RunFolder, maps: PolarizerMaps, cards: Cards) -> None:
+    line = centred_grid(_SAMPLES_ACROSS, 1 / _SAMPLES_ACROSS)
+    images = [_primary(cards, maps.wavelength_m)]
+    for name, own, centre in zip(
+        ("FIRST", "ANALYZER"), maps.in_beam(line)[:, :, 0], maps.centres, strict=True
+    ):
+        about = "the point about which it turns, in widths"
+        axes = _axes(line) | {"CENTREX": (centre.real, about), "CENTREY": (centre.imag, about)}
+        images += _parts(name, own[0], axes) + _parts(f"SIGMA_{name}", sigmas_of(own[1:]), axes)
+    write_images(folder.jones_path.with_name(folder.jones_path.name.replace("jones", "polarizers")), images)
+
+
+def write_jones(folder: RunFolder, pupil: JonesPupil, cards: Cards) -> None:
+    axes, coefficients = _axes(pupil.coordinates), pupil.zernikes(pupil.terms)
     names = ("JXX", "JXY", "JYX", "JYY", "SIGMA_YX", "SIGMA_XY", "SIGMA_DIFFERENCE")
-    maps = (*pupil.matrices.reshape(4, count, count), *sigmas_of(pupil.term_errors))
-    arrays = [(name, values, axes) for name, values in zip(names, maps, strict=True)]
-    arrays += [("ZERNIKE", coefficients, {}), ("SIGMA_ZERNIKE", pupil.zernike_sigmas, {})]
-    images = [
-        Image(f"{name}_{ending}", part, own)
-        for name, values, own in arrays
-        for ending, part in (("RE", values.real), ("IM", values.imag))
-    ]
+    maps = (*pupil.matrices.reshape(4, *pupil.seen.shape), *sigmas_of(pupil.term_errors))
+    images = [part for name, values in zip(names, maps, strict=True) for part in _parts(name, values, axes)]
+    images += _parts("ZERNIKE", coefficients, {}) + _parts("SIGMA_ZERNIKE", pupil.zernike_sigmas, {})
     seen = Image("SEEN", pupil.seen.astype(np.uint8), axes)
-    write_images(folder.jones_path, [Image("", None, primary), *images, seen])
+    write_images(folder.jones_path, [_primary(cards, pupil.wavelength_m), *images, seen])
 
     lines = ["term,noll,radial_order,azimuthal_order,real,real_sigma,imaginary,imaginary_sigma"]
     for name, values, sigmas in zip(TERMS, coefficients, pupil.zernike_sigmas, strict=True):

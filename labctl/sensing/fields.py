@@ -16,3 +16,8 @@ def rough_spectrum(cycles: RealArray) -> RealArray:
     """[y, x]: the rms of each cosine in a rough surface of unit rms, from its cycles across the beam."""
     shape = (1 + cycles[:, None] ** 2 + cycles**2) ** (-_SPECTRAL_INDEX / 4)
     return np.asarray(shape / np.linalg.norm(shape))
+
+
+def complex_noise(generator: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
+    """With unit variance in each part."""
+    return np.asarray(generator.standard_normal(shape) + 1j * generator.standard_normal(shape))

@@ -2,7 +2,7 @@
 
 from labctl.instrument.calibrated import Calibration
 from labctl.steps.calibration.bands import calibrate_bands
-from labctl.steps.calibration.jones import check_prediction, measure_jones_pupil
+from labctl.steps.calibration.jones import check_prediction, measure_jones_pupil, measure_polarizers
 from labctl.steps.calibration.mirror_sign import find_mirror_sign
 from labctl.steps.calibration.refinement import refine_model
 from labctl.steps.calibration.sequence import calibrate
@@ -29,6 +29,7 @@ __all__ = [
     "insert_polarizers",
     "measure_contrast",
     "measure_jones_pupil",
+    "measure_polarizers",
     "probe",
     "refine_model",
     "regress",

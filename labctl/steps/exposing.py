@@ -46,6 +46,8 @@ class Request:
     is_steady: bool = True
     #: If some pixels may saturate, the share of them that may when no frame can be dimmer.
     maskable: float = 0.3
+    #: The laser is dimmed, as far as it can be, so that a frame lasts this long and averages the jitter.
+    least_s: float = 0.0
 
 
 def expose(lab: Lab, instrument: Instrument, surface_m: RealArray, request: Request) -> Exposure:
@@ -101,6 +103,7 @@ def _good_frames(
             region=read,
             purpose=request.purpose,
             previous=frame,
+            least_s=request.least_s,
         )
         single = summed([frame])
         may_saturate = (
@@ -200,6 +203,7 @@ def frame_of_energy(
     purpose: str,
     *,
     previous: StoredFrame | None = None,
+    least_s: float = 0.0,
 ) -> tuple[StoredFrame, bool]:
     """A steady frame with about that energy, and whether none could be dimmer."""
     limits, lowest = lab.settings.camera, lab.settings.laser.min_power_fraction
@@ -210,7 +214,12 @@ def frame_of_energy(
         nonlocal is_dimmest
         # Whole decades, so that the power seldom changes; and exposures well above the shortest.
         allowed = lab.laser.allowed_power_fraction()
-        decades = max(0, math.ceil(math.log10(5 * shortest_s * full_w * allowed / energy_j)))
+        decades = max(
+            0,
+            math.ceil(
+                math.log10(max(5 * shortest_s, min(least_s, longest_s / 10)) * full_w * allowed / energy_j)
+            ),
+        )
         power = max(allowed / 10**decades, lowest)
         exposure_s = request_s(energy_j / (full_w * power))
         is_dimmest = power == lowest and exposure_s == request_s(0.0)

@@ -48,6 +48,12 @@ Split = Annotated[
 Patterns = Annotated[
     int, Field(ge=6, le=64, description="Mirror patterns to image at each angle of the polarizers.")
 ]
+CheckPolarizers = Annotated[
+    bool, Field(description="Turn both polarizers by 180°, to test them for a cross field of their own.")
+]
+Shift = Annotated[
+    bool, Field(description="Half way, ask the operator to slide the first polarizer sideways, for good.")
+]
 Predict = Annotated[
     bool, Field(description="Afterwards, dig the hole and measure the cross field that is predicted there.")
 ]
@@ -176,6 +182,8 @@ def check_parameters(settings: BenchSettings, parameters: dict[str, Any]) -> Non
         raise InputError(
             "split needs fitted optics to tell a band's own light from a companion. Set calibration.enabled."
         )
+    if parameters.get("shift") and settings.polarizer.before_pinhole:
+        raise InputError("a first polarizer before the pinhole has no map to shift. Leave out shift.")
     if parameters.get("probes", 0) > parameters.get("candidates", 0):
         raise InputError("probes must not exceed candidates, from which they are chosen. Raise candidates.")
     for name in ("precision", "max_minutes"):

@@ -29,10 +29,11 @@ from labctl.records.calibrations import CalibrationStore
 from labctl.records.codec import refuse_unit
 from labctl.records.folder import RunFolder
 from labctl.records.frames import StoredFrame, axis_cards
-from labctl.records.jones import write_jones
+from labctl.records.jones import write_jones, write_polarizers
 from labctl.records.result import write_result
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.retrieval.jones_pupil import JonesPupil
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -262,12 +263,16 @@ class Lab:
         self.keep("result", kept)
         self._sequencer.note("result")
 
-    def keep_jones_pupil(self, pupil: JonesPupil) -> None:
-        """Write jones.fits and zernikes.csv."""
+    def keep_jones_pupil(self, pupil: JonesPupil, polarizers: PolarizerMaps | None = None) -> None:
+        """Write jones.fits and zernikes.csv, and polarizers.fits if their maps were measured with it."""
         if not self._sequencer.is_replaying:
             for folder in self._shelves():
                 write_jones(folder, pupil, self._cards)
+                if polarizers:
+                    write_polarizers(folder, polarizers, self._cards)
         self.keep("jones_pupil", pupil)
+        if polarizers:
+            self.keep("polarizer_maps", polarizers)
 
     def _shelves(self) -> list[RunFolder]:
         """Where results and products go."""

@@ -83,6 +83,8 @@ class Estimate:
     assumptions: tuple[str, ...] = ()
     #: `cross` with the polarizers' own field still in it; None if that was not taken out.
     as_seen: ComplexArray | None = None
+    #: The polarizers' own field over the bench's, rms; its upper limit if none was seen; None if untested.
+    polarizer_share: float | None = None
 
     @property
     def budget(self) -> tuple[Term, ...]:
@@ -156,6 +158,7 @@ class Estimate:
             "cross_contrast": power / known.sum() if known.any() else float("nan"),
             "relative_sigma": relative(self),
             "error_budget": {each.name: relative(each) for each in self.budget},
+            "polarizer_share": self.polarizer_share,
             "reduced_chi_square": self.reduced_chi_square,
             "degrees_of_freedom": self.degrees_of_freedom,
             "model_error": self.model_error,

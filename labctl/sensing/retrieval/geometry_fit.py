@@ -39,6 +39,8 @@ _STAR = _pair("star_pixel", 1e-2, 1.0)
 _TRANSLATION = _pair("screens", 5e-4, 0.01)
 #: Besides the star's place, which is always fitted.
 FLUX = (Number("peak_counts_per_joule", 1e-2, 1.0, is_factor=True),)
+_OCCULTER = _pair("occulter_offset_lambda_over_d", 5e-3, 0.2)
+STEERING = (*FLUX, *(each._replace(limit=0.5) for each in _OCCULTER))
 ALIGNMENT = (
     *FLUX,
     Number("gains", 2e-3, 0.2, is_factor=True),
@@ -52,7 +54,7 @@ SHAPES = (
     *(Number("coupling", 5e-3, 0.3, ring) for ring in range(1, len(COUPLED_RINGS))),
     Number("influence_sigma_pitches", 2e-3, 0.08, bounds=SIGMA_RANGE_PITCHES),
     Number("curvature_per_rad", 2e-3, 0.05),
-    *_pair("occulter_offset_lambda_over_d", 5e-3, 0.2),
+    *_OCCULTER,
     Number("occulter_scale", 2e-3, 0.05, is_factor=True),
     *_pair("lyot_offset_widths", 5e-4, 0.02),
     Number("lyot_scale", 1e-3, 0.03, is_factor=True),

@@ -10,11 +10,10 @@ from labctl.optics import jones
 from labctl.optics.models import PropagatedModel
 from labctl.optics.propagation import centred_grid
 from labctl.optics.zernike import zernike_fit
+from labctl.sensing.checks import Check
 
 #: The polarization aberrations, in the order of every array of three.
 TERMS = ("Jyx", "Jxy", "Jxx-Jyy")
-#: Both polarizers are turned by these angles, from x towards y. The last leaves them as they usually stand.
-ORIENTATIONS_DEG = (90.0, 45.0, -45.0, 0.0)
 ZERNIKES = 22
 
 
@@ -70,6 +69,7 @@ class JonesPupil:
     series: ComplexArray
     #: Draws × the same, of their errors.
     draws: ComplexArray
+    checks: tuple[Check, ...] = ()
 
     @property
     def coordinates(self) -> RealArray:

@@ -28,11 +28,9 @@ class Angles(NamedTuple):
     floor: float
 
 
-def angles_from_light(totals: RealArray, darkest: float, commanded_rad: RealArray) -> Angles:
-    """From each stop's total light and that at crossed. Only the angles' scale is the stage's."""
-    roots = np.sign(commanded_rad) * np.sqrt(np.maximum(totals - darkest, 0))
-    scale = (commanded_rad @ commanded_rad) / (roots @ commanded_rad)
-    return Angles(roots * scale, float(darkest * scale**2))
+def angles_from_light(passed: RealArray, floor: float, commanded_rad: RealArray) -> Angles:
+    """From the share of the light that passes at each stop, and at crossed. The stage gives only signs."""
+    return Angles(np.sign(commanded_rad) * np.sqrt(np.maximum(passed - floor, 0)), floor)
 
 
 def slope_and_curvature(images: RealArray, variances: RealArray, angles: Angles) -> tuple[Term, Term]:
@@ -40,11 +38,21 @@ def slope_and_curvature(images: RealArray, variances: RealArray, angles: Angles)
     powers = np.vander(angles.stops_rad, increasing=True)
     # A change of |D|² with θ shows in all the light that passes, the floor included.
     powers[:, 3] += angles.floor * angles.stops_rad
-    slope, curvature = (
+    rest, slope, curvature, turning = (
         Term(np.tensordot(weights, images, 1), np.tensordot(weights**2, variances, 1))
-        for weights in np.linalg.inv(powers)[1:3]
+        for weights in np.linalg.inv(powers)
     )
-    return slope, curvature
+    # A wedge walks the light that passes at crossed, too. The cubic allows only for its even part.
+    uneven = _gradient(rest._replace(values=rest.values - angles.floor * curvature.values))
+    shapes = _gradient(curvature) / np.sqrt(turning.variance)
+    walk = np.linalg.lstsq(shapes.reshape(2, -1).T, np.ravel(turning.values / np.sqrt(turning.variance)))[0]
+    return slope._replace(values=slope.values - np.tensordot(walk, uneven, 1)), curvature
+
+
+def _gradient(term: Term) -> RealArray:
+    """[2, pattern, row, column]; 0 beside a pixel that cannot be used."""
+    usable = np.where(np.isfinite(term.variance), term.values, np.nan)
+    return np.nan_to_num(np.gradient(usable, axis=(1, 2)))
 
 
 def displacement_pixels(images: RealArray, modelled: RealArray) -> RealArray:

@@ -15,6 +15,7 @@ from labctl.sensing.retrieval.geometry_fit import (
     EVERYTHING,
     FLUX,
     SHAPES,
+    STEERING,
     LinearGeometry,
     Number,
     predicted_roots,
@@ -101,10 +102,10 @@ def close_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
     )
 
 
-def _lyot_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
-    """Everything is held but the Lyot plane's phase."""
+def _plates_prior(nominal: PropagatedModel, optics: FittedOptics, screens: list[int]) -> Prior:
+    """Everything is held but these screens, which a polarizer's wavefront error changes."""
     widths = np.full(optics.screens.shape, _HELD)
-    widths[2] = 2 * _screen_widths(nominal, optics)[2]
+    widths[screens] = 2 * _screen_widths(nominal, optics)[2]
     return Prior(_packed(optics.screens, optics.gains), _packed(widths, 0 * optics.gains + _HELD))
 
 
@@ -264,9 +265,17 @@ def fit_star(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) 
 
 def fit_lyot_plane(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:
     """What an analyzer can change as it turns: the Lyot plane's phase, the star and the flux."""
-    prior = _lyot_prior(nominal, optics)
+    prior = _plates_prior(nominal, optics, [2])
     for iterations in (15, 25):
         optics = fit_round(nominal, optics, stack, prior, Round(FLUX, iterations))
+    return optics
+
+
+def fit_both_plates(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:
+    """The first polarizer changes the pupil's phase too, and steers the star on the focal mask."""
+    prior = _plates_prior(nominal, optics, [0, 2])
+    for iterations, sampling in ((0, ROUGH), (6, ROUGH), (8, ROUGH), (12, CLOSE)):
+        optics = fit_round(nominal, optics, stack, prior, Round(STEERING, iterations, sampling))
     return optics
 
 

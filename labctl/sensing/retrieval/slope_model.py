@@ -1,6 +1,8 @@
-"""The slope of images with the angle from crossed, 2 Re(D* C), as a linear function of a pupil map.
+"""The slope of images with the angle from crossed, 2 Re(D* C), as a linear function of two pupil maps.
 
-The map is the part of the light that is turned, before the focal mask, at right angles to the polarizer.
+Each is the part of the light that is turned at right angles to the polarizer. `whole` is all of it, and
+multiplies the light that passes the focal mask. `ahead` is the share that is turned before the mask, where it
+also scatters the star.
 """
 
 from dataclasses import replace
@@ -8,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
+from labctl.optics import jones
 from labctl.optics.models import PropagatedModel
 from labctl.optics.propagation import transform
 from labctl.sensing.fields import intensity
@@ -30,15 +33,22 @@ class _Colour:
         entrance, exit_ = optics.entrance.astype(np.complex64), optics.exit.astype(np.complex64)
         single = replace(optics, entrance=entrance, exit=exit_)
         self._before, self._after = entrance[1, 1] * mirror, exit_[1, 1]
+        lit = optics.lit.astype(np.float32)
+        self._unscattered = np.tensordot(mirror, lit / lit.sum())[:, None, None]
+        self._passed = self._mask.apply(self._before)
         dominant, self.designed = transform(self._rows, single.lyot_fields(mirror), self._columns)
-        self.dominant = self.field(np.ones(1, np.complex64)) if reference else dominant
+        self.dominant = self.field(*np.float32([1, 0])) if reference else dominant
 
-    def field(self, turned: ComplexArray) -> ComplexArray:
-        return transform(self._rows, self._mask.apply(self._before * turned) * self._after, self._columns)
+    def field(self, whole: ComplexArray, ahead: ComplexArray) -> ComplexArray:
+        at_stop = self._mask.apply(self._before * ahead) + self._passed * (whole - ahead)
+        return transform(self._rows, at_stop * self._after, self._columns)
 
-    def transposed(self, pull: ComplexArray) -> ComplexArray:
+    def transposed(self, pull: ComplexArray, as_seen: bool) -> ComplexArray:
         at_stop = transform(self._rows.T, pull, self._columns.T) * self._after
-        return np.asarray(self._mask.transposed.apply(at_stop) * self._before)
+        by_whole = at_stop * self._passed
+        if as_seen:
+            return np.array([by_whole, at_stop * self._unscattered])
+        return np.array([by_whole, self._mask.transposed.apply(at_stop) * self._before - by_whole])
 
 
 class SlopeModel:
@@ -50,7 +60,7 @@ class SlopeModel:
         optics: FittedOptics,
         stack: ImageStack,
         angle_rad: float,
-        polarizer_turns: bool = False,
+        polarizer_turns: bool,
     ) -> None:
         centre = (1.0, 1 - sum(weight for _, weight, _ in stack.sidebands), nominal)
         self._colours = []
@@ -61,9 +71,13 @@ class SlopeModel:
             self._colours.append((weight, _Colour(model, seen, optics.pixel_area, int(polarizer_turns))))
         self._blurs = [pixel_blur(line, optics.pixel_area)[1] for line in (stack.rows, stack.columns)]
         self.coordinates = nominal.coronagraph.coordinates
-        coronagraph = optics.without_screens(nominal).coronagraph
-        #: [y, x]: as `Coronagraph` has them.
-        self.lit, self.aperture = coronagraph.lit, coronagraph.aperture
+        #: [y, x]: as `Coronagraph` has it; and its share of the square that spans the aperture.
+        self.lit = optics.without_screens(nominal).coronagraph.lit
+        train = nominal.coronagraph.turned(angle_rad)
+        turned, kept = jones.multiply(train.exit_jones, train.entrance)[::-1, 0]
+        #: [y, x]: the `whole` of the design, inside the aperture.
+        self.designed_map = np.divide(turned, kept, out=0 * kept, where=kept != 0)
+        self.lit_share = float(self.lit.sum() * np.ptp(self.coordinates[:2]) ** 2)
         #: [pattern, row, column]: |D|², and the slope of the optics as they were designed.
         self.dominant = self._gathered([intensity(each.dominant) for _, each in self._colours])
         self.designed = self._beat([each.designed for _, each in self._colours])
@@ -76,12 +90,18 @@ class SlopeModel:
         pairs = zip(self._colours, fields, strict=True)
         return self._gathered([2 * (each.dominant.conj() * field).real for (_, each), field in pairs])
 
-    def slopes(self, turned: ComplexArray) -> RealArray:
-        """What a map [y, x] adds to `designed`."""
-        return self._beat([each.field(turned.astype(np.complex64)) for _, each in self._colours])
+    def slopes(self, maps: ComplexArray) -> RealArray:
+        """What the two maps, [2, y, x], add to `designed`."""
+        return self._beat([each.field(*maps.astype(np.complex64)) for _, each in self._colours])
 
-    def gradients(self, weights: RealArray) -> ComplexArray:
-        """[pattern, y, x]: of Σ weights · slopes, by the map's real part, plus j times by its imaginary."""
+    def gradients(self, weights: RealArray, as_seen: bool = False) -> ComplexArray:
+        """[2, pattern, y, x]: of Σ weights · slopes, by each real part, plus j times by the imaginary.
+
+        With `as_seen`, the second is by the field that `ahead` scatters into the Lyot plane, as in `Sight`.
+        """
         pull = self._blurs[0].T @ weights.astype(np.float32) @ self._blurs[1]
-        parts = [each.transposed(2 * weight * pull * each.dominant.conj()) for weight, each in self._colours]
+        parts = [
+            each.transposed(2 * weight * pull * each.dominant.conj(), as_seen)
+            for weight, each in self._colours
+        ]
         return np.asarray(np.sum(parts, axis=0).conj())

@@ -11,7 +11,7 @@ from labctl.sensing.retrieval.alignment import with_matched_flux
 from labctl.sensing.retrieval.optics_fit import field_error, fit_star
 from labctl.steps.calibration.optics import calibrate_optics
 from labctl.steps.calibration.patterns import MODEL_FLOOR, expose_pattern, image_stack, sampled_lines
-from labctl.steps.calibration.sequence import KindName, calibrate, calibrate_scalar, with_pupils
+from labctl.steps.calibration.sequence import KindName, calibrate, calibrate_scalar, with_maps
 from labctl.steps.parameters import check_wavelengths
 from labctl.steps.turning import arrange_polarizers
 
@@ -19,15 +19,18 @@ _PATTERNS, _PATTERN_RAD = 3, 0.6
 
 
 def calibrate_bands(
-    lab: Lab, wavelengths_m: Sequence[float] | None, up_to: KindName = "analyzer"
+    lab: Lab,
+    wavelengths_m: Sequence[float] | None,
+    up_to: KindName = "analyzer",
+    check_polarizers: bool = True,
 ) -> Calibration:
     """`calibrate`, carried to each of these bands, if any. The other steps then work in them all."""
     if not wavelengths_m:
-        return calibrate(lab, up_to)
+        return calibrate(lab, up_to, (), check_polarizers)
     check_wavelengths(lab.settings, wavelengths_m)
     if lab.settings.filter:
         _check_filter(lab, wavelengths_m)
-    (calibration, pupils), own = calibrate_scalar(lab, up_to), lab.settings.band
+    (calibration, maps), own = calibrate_scalar(lab, up_to, (), check_polarizers), lab.settings.band
     main_m = min(wavelengths_m, key=lambda centre_m: abs(centre_m - own.centre_m))
     centres_m = [main_m, *sorted(centre_m for centre_m in wavelengths_m if centre_m != main_m)]
     bands = [calibration.in_band(own._replace(centre_m=centre_m)) for centre_m in centres_m]
@@ -49,7 +52,7 @@ def calibrate_bands(
                 response = calibrate_optics(in_band, instrument)
             in_band.keep(f"calibration_{name.replace('_', '-')}", response)
             bands[index] = band.using(replace(instrument, response=response), polarizers_in)
-    return with_pupils(lab, replace(bands[0], bands=tuple(bands)), pupils)
+    return with_maps(lab, replace(bands[0], bands=tuple(bands)), maps)
 
 
 def lab_for(lab: Lab, calibration: Calibration, index: int) -> Lab:

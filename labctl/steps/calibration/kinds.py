@@ -10,6 +10,8 @@ from labctl.instrument.photometry import CameraCalibration
 from labctl.records.calibrations import CalibrationStore, StoredCalibration, read_calibration
 from labctl.sensing.photometry.pixel_gains import PixelGains
 from labctl.sensing.retrieval.jones_pupil import JonesPupil
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
+from labctl.sensing.retrieval.pose_fit import PoseFit
 
 Value = TypeVar("Value")
 
@@ -56,15 +58,18 @@ JONES_PUPIL = Kind(
     ("optics.*", "!optics.occulter.*", "!optics.field_stop.*", "!optics.samples_per_actuator", *_AXES),
     _MONTH,
 )
+#: Likewise. They are of the glass, so only the beam's size and axes matter.
+POLARIZERS = Kind(
+    "polarizers", tuple[PolarizerMaps, ...], ("optics.aperture.*", "polarizer.before_pinhole", *_AXES), _MONTH
+)
+#: The usual pose and that after half a turn; empty if they could not be fitted.
+POLARIZER_CHECK = Kind(
+    "polarizer-check", tuple[PoseFit, ...], (*JONES_PUPIL.depends_on, "polarizer.before_pinhole"), _MONTH
+)
 
 KINDS: tuple[Kind[Any], ...] = (
-    CAMERA,
-    OPTICS,
-    PIXEL_GAINS,
-    CROSSED_POSITION,
-    POLARIZED_OPTICS,
-    ANALYZER,
-    JONES_PUPIL,
+    *(CAMERA, OPTICS, PIXEL_GAINS, CROSSED_POSITION, POLARIZED_OPTICS, ANALYZER),
+    *(POLARIZER_CHECK, POLARIZERS, JONES_PUPIL),
 )
 
 

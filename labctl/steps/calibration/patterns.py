@@ -75,8 +75,13 @@ def image_stack(
     )
 
 
+def speckle_contrast(instrument: Instrument, rms_rad: float) -> float:
+    """A guess, for a random pattern."""
+    return (0.02 + rms_rad**2) / 3 / instrument.flat_m.size
+
+
 def expose_pattern(lab: Lab, instrument: Instrument, number: int, rms_rad: float, purpose: str) -> Exposure:
-    speckle = (0.02 + rms_rad**2) / 3 / instrument.flat_m.size
+    speckle = speckle_contrast(instrument, rms_rad)
     request = Request(_SPECKLE_ELECTRONS / speckle, 10 * speckle, purpose, instrument.whole_detector, 0.01)
     return expose(lab, instrument, random_pattern(instrument, number, rms_rad), request)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import nominal_model
 from labctl.instrument.photometry import CameraCalibration
 from labctl.sensing.retrieval.jones_pupil import JonesPupil
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
 from labctl.steps.calibration import kinds
 from labctl.steps.calibration.analyzer import calibrate_analyzer, confirm_analyzer
 from labctl.steps.calibration.camera import calibrate_camera, check_camera
@@ -25,6 +26,7 @@ from labctl.steps.calibration.pixel_gains import (
     stated_gains,
     with_gains,
 )
+from labctl.steps.calibration.polarizer_check import PolarizerCheck
 from labctl.steps.calibration.stored import StoredCalibrations
 from labctl.steps.turning import arrange_polarizers
 
@@ -37,19 +39,30 @@ _MISPREDICTS = "it does not predict fresh images"
 _NOT_CROSSED = "a stage was homed, or a quick scan finds another angle"
 
 
-def calibrate(lab: Lab, up_to: KindName = "analyzer", retake: Collection[KindName] = ()) -> Calibration:
+class Maps(NamedTuple):
+    """Those that are stored and valid, each for the band in which it was measured."""
+
+    pupils: tuple[JonesPupil, ...] = ()
+    polarizers: tuple[PolarizerMaps, ...] = ()
+
+
+def calibrate(
+    lab: Lab, up_to: KindName = "analyzer", retake: Collection[KindName] = (), check_polarizers: bool = True
+) -> Calibration:
     """The calibrations as far as `up_to`; for the others, the bench file's word.
 
     With `calibration.enabled` off, that goes for all of them unless `retake` names one.
+    `check_polarizers` tests them by half a turn, if `up_to` is the last kind.
     """
-    return with_pupils(lab, *calibrate_scalar(lab, up_to, retake))
+    return with_maps(lab, *calibrate_scalar(lab, up_to, retake, check_polarizers))
 
 
-def with_pupils(lab: Lab, calibration: Calibration, pupils: tuple[JonesPupil, ...]) -> Calibration:
-    """Each band with its stored Jones pupil. One that has none is named."""
-    if not pupils:
+def with_maps(lab: Lab, calibration: Calibration, maps: Maps) -> Calibration:
+    """Each band with its own. One that has no Jones pupil, where others have, is named."""
+    calibration = calibration.with_polarizer_maps(maps.polarizers)
+    if not maps.pupils:
         return calibration
-    calibration = calibration.with_jones(pupils)
+    calibration = calibration.with_jones(maps.pupils)
     for band in calibration.each_band:
         if band.jones is None:
             label = band_label(band.with_polarizers.settings.optics.wavelength_m)
@@ -58,9 +71,9 @@ def with_pupils(lab: Lab, calibration: Calibration, pupils: tuple[JonesPupil, ..
 
 
 def calibrate_scalar(
-    lab: Lab, up_to: KindName, retake: Collection[KindName] = ()
-) -> tuple[Calibration, tuple[JonesPupil, ...]]:
-    """All but the Jones pupils, which are returned beside it as they were stored."""
+    lab: Lab, up_to: KindName, retake: Collection[KindName], check_polarizers: bool
+) -> tuple[Calibration, Maps]:
+    """All but the maps of polarization, which are returned beside it."""
     settings = lab.settings
     instrument = Instrument(
         settings,
@@ -72,7 +85,7 @@ def calibrate_scalar(
     crossed_deg, flat_field = settings.analyzer.crossed_deg, stated_gains(settings.camera)
     if not (settings.calibration.enabled or retake):
         instrument = with_gains(instrument, flat_field)
-        return Calibration(instrument, instrument, crossed_deg), ()
+        return Calibration(instrument, instrument, crossed_deg), Maps()
     stored = StoredCalibrations(lab, retake)
 
     def arranged(polarizers_in: bool) -> Instrument:
@@ -112,14 +125,21 @@ def calibrate_scalar(
     polarized, analyzer = instrument, None
     if up_to in ("polarized-optics", "analyzer"):
         polarized = instrument.responding(response(kinds.POLARIZED_OPTICS, True))
+    maps = Maps()
+    if polarized.response.optics:
+        # Stored maps go unchecked in a run that does not cross the polarizers.
+        check = PolarizerCheck(
+            lab, stored, polarized, crossed_deg, up_to == "analyzer" and not stored.predates_checks
+        )
+        theirs = check.maps(check_polarizers) if polarized is not instrument else ()
+        maps = Maps(check.pupils(theirs), theirs)
     if up_to == "analyzer" and polarized.response.optics and not settings.polarizer.before_pinhole:
         analyzer = stored.obtain(
             kinds.ANALYZER,
             lambda: calibrate_analyzer(lab, polarized, crossed_deg),
             lambda known: confirm_analyzer(lab, polarized, crossed_deg, known) or _MISPREDICTS,
         )
-    pupils = stored.if_stored(kinds.JONES_PUPIL, lambda known: known) if instrument.response.optics else None
-    return Calibration(instrument, polarized, crossed_deg, analyzer), pupils or ()
+    return Calibration(instrument, polarized, crossed_deg, analyzer), maps
 
 
 def _hole_on_detector(lab: Lab, response: Response) -> IntegerArray:

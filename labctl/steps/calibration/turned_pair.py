@@ -11,10 +11,10 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.nominal import propagated_model
 from labctl.instrument.photometry import Exposure, Light, light_in
 from labctl.instrument.reduction import stage_sense
+from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.geometry_fit import predicted_roots
 from labctl.sensing.retrieval.image_model import ImageStack
-from labctl.sensing.retrieval.jones_fit import MapFit, fit_map
 from labctl.sensing.retrieval.offset_images import (
     Angles,
     Term,
@@ -22,15 +22,29 @@ from labctl.sensing.retrieval.offset_images import (
     displacement_pixels,
     slope_and_curvature,
 )
-from labctl.sensing.retrieval.optics_fit import field_error, fit_lyot_plane, fit_star
+from labctl.sensing.retrieval.optics_fit import field_error, fit_both_plates, fit_lyot_plane, fit_star
+from labctl.sensing.retrieval.pose_fit import PoseFit, fit_pose
+from labctl.sensing.retrieval.sight import Sight
 from labctl.sensing.retrieval.slope_model import SlopeModel
 from labctl.steps.calibration.crossed_position import crossed_when_turned
 from labctl.steps.calibration.optics import FAILED_FIT
-from labctl.steps.calibration.patterns import MODEL_FLOOR, expose_pattern, image_stack, sampled_lines
+from labctl.steps.calibration.patterns import (
+    MODEL_FLOOR,
+    image_stack,
+    random_pattern,
+    sampled_lines,
+    speckle_contrast,
+)
+from labctl.steps.exposing import Request, expose
 from labctl.steps.turning import turn_from_crossed, turning_stage
 
-#: As strong as the fit of the optics has tested: the patterns must throw the low orders past the focal mask.
-_PATTERN_RAD, _FIRST_PATTERN = 1.0, 500
+#: A third of the patterns are strong: they throw the low orders past the focal mask, and show the analyzer's
+#: map. In the weak ones the mirrors' large tilt, and its error, hide less of the rest.
+_STRONG_RAD, _WEAK_RAD, _FIRST_PATTERN = 1.0, 0.4, 500
+#: Photoelectrons in a typical speckle, and the time over which they are spread.
+_ELECTRONS, _LEAST_S = 3e3, 0.04
+#: A stage's errors are a small share of this angle, so its light gives the scale of the others.
+_OPEN_DEG = 20.0
 #: The stops, in units of the smallest. Downwards, so that backlash is the same at each.
 _STOPS = np.array([2.0, 1.0, -1.0, -2.0])
 #: A smaller angle shows the cross field better in a frame, but a stage could miss its side of crossed.
@@ -48,22 +62,25 @@ class TurnedImages:
     #: The stage's angles from crossed, and each one's exposures of the patterns.
     angles_deg: RealArray
     stops: tuple[tuple[Exposure, ...], ...]
-    #: The first pattern, at crossed.
+    #: The first pattern, at crossed and at `_OPEN_DEG`.
     darkest: Exposure
+    opened: Exposure
 
 
-@dataclass(frozen=True)
-class TurnedFit:
-    turned: MapFit
-    offset_deg: float
-    #: As in `FittedOptics`, at this orientation.
-    field_error: float
+def _modes(nominal: PropagatedModel) -> int:
+    return min(round(_BANDWIDTH / nominal.mirror.pitch), _MOST_MODES)
+
+
+def sight_of(parallel: Instrument) -> Sight:
+    nominal, optics = propagated_model(parallel.settings), parallel.response.optics
+    assert optics is not None
+    return Sight(optics.without_screens(nominal).coronagraph, _modes(nominal))
 
 
 @step
 def measure_turned(
     lab: Lab, parallel: Instrument, crossed_deg: float, turned_deg: float, patterns: int
-) -> TurnedFit:
+) -> PoseFit:
     """`parallel` has fitted optics."""
     while True:
         images = _take_images(lab, parallel, crossed_deg, turned_deg, patterns)
@@ -81,22 +98,35 @@ def _take_images(
 
     def taken(angle_deg: float, count: int, passed: float) -> tuple[Exposure, ...]:
         turn_from_crossed(lab, crossed_deg, angle_deg, turned_deg)
-        response = replace(
-            parallel.response, peak_counts_per_joule=passed * parallel.response.peak_counts_per_joule
-        )
-        return tuple(
-            expose_pattern(lab, replace(parallel, response=response), number, _PATTERN_RAD, "Jones pattern")
-            for number in range(_FIRST_PATTERN, _FIRST_PATTERN + count)
-        )
+        exposures = []
+        for number in range(count):
+            rms_rad = _STRONG_RAD if number < patterns / 3 else _WEAK_RAD
+            speckle = passed * speckle_contrast(parallel, rms_rad)
+            request = Request(
+                _ELECTRONS / speckle,
+                10 * speckle,
+                "Jones pattern",
+                parallel.whole_detector,
+                0.02,
+                least_s=_LEAST_S,
+            )
+            exposures.append(
+                expose(lab, parallel, random_pattern(parallel, _FIRST_PATTERN + number, rms_rad), request)
+            )
+        return tuple(exposures)
 
     def total(exposure: Exposure) -> float:
         return float(
             light_in(exposure, parallel.camera).signal[~parallel.camera.bad].sum() / exposure.energy_j
         )
 
-    wide = np.radians(4 * _LEAST_DEG) ** 2
-    (opened,) = taken(4 * _LEAST_DEG, 1, wide)
-    darkest = min((taken(angle_deg, 1, wide / 4)[0] for angle_deg in _NEAR_CROSSED_DEG), key=total)
+    wide = np.sin(np.radians(_OPEN_DEG)) ** 2
+    turn_from_crossed(lab, crossed_deg, _OPEN_DEG + 2, turned_deg)
+    (opened,) = taken(_OPEN_DEG, 1, wide)
+    darkest = min(
+        (taken(angle_deg, 1, np.radians(2 * _LEAST_DEG) ** 2)[0] for angle_deg in _NEAR_CROSSED_DEG),
+        key=total,
+    )
     # The reference wave must stand above what passes at crossed: leakage, retardance and the cross field.
     floor = wide * total(darkest) / max(total(opened) - total(darkest), total(opened) / 10)
     angles_deg = _STOPS * max(_LEAST_DEG, round(float(np.degrees(np.sqrt(max(floor, 0)))), 1))
@@ -106,7 +136,7 @@ def _take_images(
         lab.progress(label, done, angles_deg.size)
         stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2))
     lab.progress(label, angles_deg.size, angles_deg.size)
-    images = TurnedImages(angles_deg, tuple(stops), darkest)
+    images = TurnedImages(angles_deg, tuple(stops), darkest, opened)
     seen_deg = stage_sense(lab.settings) * np.degrees(_angles(parallel, images).stops_rad)
     if not np.abs(seen_deg - angles_deg).max() < _ASTRAY * angles_deg[1]:
         raise MeasurementError(
@@ -125,15 +155,15 @@ def _contrasts(instrument: Instrument, exposures: tuple[Exposure, ...]) -> Term:
 
 
 def _angles(instrument: Instrument, images: TurnedImages) -> Angles:
-    stops, darkest = (
-        [_contrasts(instrument, each) for each in images.stops],
-        _contrasts(instrument, (images.darkest,)),
-    )
-    usable = np.isfinite(sum(each.variance for each in (*stops, darkest)))
+    stops = [_contrasts(instrument, each) for each in images.stops]
+    ends = _contrasts(instrument, (images.darkest, images.opened))
+    usable = np.isfinite(sum(each.variance for each in stops) + ends.variance.sum(axis=0))
     totals = np.array([np.sum(each.values * usable, axis=(1, 2)) for each in stops])
-    share = np.sum(darkest.values * usable[0]) / totals[:, 0].sum()
-    commanded_rad = stage_sense(instrument.settings) * np.radians(images.angles_deg)
-    return angles_from_light(totals.sum(axis=1), share * totals.sum(), commanded_rad)
+    darkest, opened = np.sum(ends.values * usable[0], axis=(1, 2))
+    # All the patterns compare the stops, and the first ties the first stop, taken next, to the wide angle.
+    scale = np.sin(np.radians(_OPEN_DEG)) ** 2 / (opened - darkest)
+    passed = scale * totals[0, 0] * totals.sum(axis=1) / totals[0].sum()
+    return angles_from_light(passed, scale * darkest, stage_sense(instrument.settings) * images.angles_deg)
 
 
 def _dominant_stack(
@@ -152,7 +182,7 @@ def _dominant_stack(
 def _optics_when_turned(
     parallel: Instrument, exposures: tuple[Exposure, ...], curvature: Term
 ) -> FittedOptics:
-    """A turned analyzer moves the star and changes the wavefront. The flux shows the angles' true scale."""
+    """Turned polarizers move the star and change the wavefront, and the flux may have changed unseen."""
     nominal, optics = propagated_model(parallel.settings), parallel.response.optics
     assert optics is not None
     whole = _dominant_stack(parallel, exposures, curvature, [*map(np.arange, parallel.settings.camera.shape)])
@@ -164,7 +194,9 @@ def _optics_when_turned(
     optics = fit_star(nominal, optics, stack)
     error = field_error(nominal, optics, stack)
     if error > 1.3 * optics.field_error + MODEL_FLOOR:
-        optics = fit_lyot_plane(nominal, optics, stack)
+        optics = (fit_lyot_plane if parallel.settings.polarizer.before_pinhole else fit_both_plates)(
+            nominal, optics, stack
+        )
         error = field_error(nominal, optics, stack)
     if not error < FAILED_FIT:
         raise MeasurementError(
@@ -174,22 +206,25 @@ def _optics_when_turned(
     return replace(optics, field_error=error)
 
 
-def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) -> TurnedFit:
+def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) -> PoseFit:
+    from scipy.ndimage import uniform_filter
+
     settings, exposures = parallel.settings, images.stops[0]
     values, variances = np.array([_contrasts(parallel, each) for each in images.stops]).swapaxes(0, 1)
     slope, curvature = slope_and_curvature(values, variances, _angles(parallel, images))
     nominal, optics = propagated_model(settings), _optics_when_turned(parallel, exposures, curvature)
-    slope = slope.scaled(np.sqrt(parallel.response.peak_counts_per_joule / optics.peak_counts_per_joule))
-
     lines = [np.arange(line[0], line[-1] + 1) for line in sampled_lines(parallel, nominal, optics)]
     stack = _dominant_stack(parallel, exposures, curvature, lines)
     model = SlopeModel(nominal, optics, stack, np.radians(turned_deg), settings.polarizer.before_pinhole)
+    flux = optics.peak_counts_per_joule / parallel.response.peak_counts_per_joule
     slope, curvature = (
-        Term(*(part[:, lines[0][:, None], lines[1]] for part in each)) for each in (slope, curvature)
+        Term(*(part[:, lines[0][:, None], lines[1]] for part in each.scaled(1 / flux)))
+        for each in (slope, curvature)
     )
-    # The model's error in the designed slope is alike over a speckle, so it counts as that much more noise.
-    doubt = (optics.pixels_per_lambda_over_d * optics.field_error) ** 2 * np.mean(model.designed**2, axis=0)
-    slope = slope._replace(variance=slope.variance + doubt)
-    modes = min(round(_BANDWIDTH / nominal.mirror.pitch), _MOST_MODES)
-    fitted = fit_map(model, slope, curvature, modes, seed=round(turned_deg) % 360)
-    return TurnedFit(fitted, float(images.angles_deg[1]), optics.field_error)
+    # The model's error in the slope is alike over a speckle, so it counts as that much more noise.
+    scale = optics.pixels_per_lambda_over_d
+    squares = np.maximum(model.designed**2, np.where(np.isfinite(slope.variance), slope.values, 0) ** 2)
+    doubt = (scale * optics.field_error) ** 2 * uniform_filter(squares, round(3 * scale) | 1, axes=(1, 2))
+    slope = Term(slope.values - model.designed, slope.variance + doubt)
+    fitted = fit_pose(model, slope, curvature, _modes(nominal), turned_deg)
+    return replace(fitted, field_error=optics.field_error, offset_deg=float(images.angles_deg[1]))

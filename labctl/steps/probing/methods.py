@@ -9,6 +9,7 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
 from labctl.errors import InputError
 from labctl.instrument.calibrated import Calibration, Instrument
+from labctl.instrument.polarizer_field import PolarizerField
 from labctl.instrument.reduction import Probing, Shot, caveats, estimate_of, measurement_of
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
@@ -80,7 +81,7 @@ def _probe_band(
     if method != "crossed":
         # Offset probing mends the hole after a resume, however it has drifted.
         lab.check_on_resume(None)
-        probings.append(probe_offset(lab, calibration, hole, probes))
+        probings.append(_with_polarizers(calibration, probe_offset(lab, calibration, hole, probes)))
         lab.keep("probing_offset", probings[0])
     if method != "offset":
         if probings:
@@ -88,9 +89,18 @@ def _probe_band(
         elif calibration.analyzer and calibration.analyzer.lyot_change is not None:
             settled = settle(lab, station_for(lab, calibration, hole), hole.surface_m)
             hole = replace(hole, surface_m=settled.surface_m, field=settled.field)
-        probings.append(_probe_crossed(lab, calibration, hole, probes))
+        probings.append(_with_polarizers(calibration, _probe_crossed(lab, calibration, hole, probes)))
         lab.keep("probing_crossed", probings[-1])
     return probings
+
+
+def _with_polarizers(calibration: Calibration, probing: Probing) -> Probing:
+    if calibration.polarizers is None:
+        return probing
+    instrument = replace(calibration.near_crossed, response=probing.response, pixels=probing.pixels)
+    return replace(
+        probing, polarizers=PolarizerField.of(calibration.polarizers, instrument, probing.surface_m)
+    )
 
 
 def _survey(lab: Lab, calibration: Calibration, surface_m: RealArray) -> None:

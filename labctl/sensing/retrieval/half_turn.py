@@ -1,0 +1,90 @@
+"""Whether two sets of maps differ by more than their errors: after half a turn, or after some days.
+
+Half a turn of both polarizers leaves the bench's maps as they were, and turns the polarizers' own.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import ComplexArray, RealArray
+from labctl.sensing.checks import Check
+from labctl.sensing.fields import complex_noise, intensity, rough_spectrum
+from labctl.sensing.retrieval.polarizer_maps import DRAWS, PolarizerMaps
+from labctl.sensing.retrieval.pose_fit import PoseFit
+from labctl.sensing.retrieval.sight import Sight
+
+#: A difference is real beyond this many times its errors, rms. The fitted optics' errors, which all the
+#: patterns share, can bring it to about two.
+MOST_SIGMAS = 3.0
+#: The modes that count, as shares of the highest: `whole` is measured well only where it is smooth.
+_BANDS = np.array([[0.0, 0.3], [0.2, 0.6]])
+
+
+class Difference(NamedTuple):
+    """Of `whole` and of `ahead`."""
+
+    #: Its rms over that of its errors.
+    sigmas: RealArray
+    #: The rms of a rough map that would look as large as those errors.
+    error_rms: RealArray
+
+    @property
+    def is_real(self) -> bool:
+        return bool(self.sigmas.max() > MOST_SIGMAS)
+
+
+def difference(sight: Sight, fits: Sequence[PoseFit], expected: ComplexArray | None = None) -> Difference:
+    """The first pose less the second, if there is one, less `expected`: [2, 1 + draw, y, x]."""
+    generator, signs = np.random.default_rng(0), np.array([1, -1])[: len(fits)]
+    maps = sight.maps(np.tensordot(signs, [each.series for each in fits], 1))
+    radii = np.hypot(sight.cycles, sight.cycles[:, None]) / sight.cycles[-1]
+    weights = np.array([(low <= radii) & (radii <= high) for low, high in _BANDS])
+    weights = weights / np.sum([1 / each.information for each in fits], axis=0)
+
+    def power(seen: ComplexArray) -> RealArray:
+        return np.asarray(np.einsum("myx,mkyx->m", weights, intensity(seen)) / seen.shape[1])
+
+    noise = power(sight.noise(generator, 8, fits).sum(axis=2))
+    if expected is not None:
+        maps, noise = maps - expected[:, 0], noise + power(sight.seen(expected[:, 1:]))
+    unit = power(sight.seen(sight.maps(_rough(generator, sight.cycles, DRAWS).swapaxes(0, 1))))
+    print(
+        "DIFF",
+        len(fits),
+        expected is not None,
+        np.sqrt(power(sight.seen(maps[:, None])) / noise),
+        np.sqrt(noise / unit),
+    )
+    return Difference(np.sqrt(power(sight.seen(maps[:, None])) / noise), np.sqrt(noise / unit))
+
+
+def _rough(generator: np.random.Generator, cycles: RealArray, count: int) -> ComplexArray:
+    """[count, 2, modes, modes], each of unit rms."""
+    return (
+        rough_spectrum(cycles) * complex_noise(generator, (count, 2, cycles.size, cycles.size)) / np.sqrt(2)
+    )
+
+
+def unmeasured_maps(
+    sight: Sight, half_turn: Sequence[PoseFit], wavelength_m: float, first_matters: bool
+) -> PolarizerMaps:
+    """Maps of zero, whose draws are as large as the half turn shows, or else as large as it could miss."""
+    found, width = difference(sight, half_turn), 2 * sight.reach
+    sigmas = np.sqrt(np.maximum(found.sigmas**2 - 1, 0)) if found.is_real else MOST_SIGMAS
+    # A map less itself turned has twice its variance.
+    both, first = sigmas * found.error_rms / np.sqrt(2) * [1, first_matters]
+    rms = np.array([first, np.sqrt(max(both**2 - first**2, both**2 / 4))])
+    cycles = np.arange(round(width * sight.cycles.size)) / (2 * width)
+    draws = rms[:, None, None] * _rough(np.random.default_rng(0), cycles, DRAWS)
+    check = Check(
+        "the change of the cross field when both polarizers turn by 180°",
+        float(found.sigmas.max()),
+        MOST_SIGMAS,
+        "The polarizers add a cross field of their own. Run the procedure polarizers, which measures it.",
+        "σ",
+    )
+    return PolarizerMaps(
+        wavelength_m, width, np.zeros(2, complex), 0 * draws[0], draws.astype(np.complex64), (check,), False
+    )
