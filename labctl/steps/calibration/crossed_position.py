@@ -81,7 +81,9 @@ def confirm_crossed(lab: Lab, instrument: Instrument, crossed_deg: float) -> boo
 
 def crossed_when_turned(lab: Lab, instrument: Instrument, crossed_deg: float, turned_deg: float) -> float:
     """Turn both by this angle from x towards y, and find the analyzer's stage angle that is then crossed."""
-    centre_deg = crossed_deg + (turned_deg if lab.settings.analyzer.sense == "x-to-y" else -turned_deg)
+    # Half a turn is the same either way, and upwards is shorter from parallel.
+    is_upwards = lab.settings.analyzer.sense == "x-to-y" or turned_deg == 180
+    centre_deg = crossed_deg + (turned_deg if is_upwards else -turned_deg)
     _insert_both(lab, centre_deg, turned_deg)
     crossing = _scan(lab, instrument, centre_deg, _SCAN_DEG[::2])
     if not (crossing.misfit < _MAX_MISFIT and abs(crossing.angle_deg - centre_deg) < _SCAN_DEG[0]):
