@@ -17,9 +17,9 @@ from labctl.sensing.retrieval.sight import Sight
 
 #: A difference is real beyond this many times its errors, rms. The fitted optics' errors, which all the
 #: patterns share, can bring it to about two.
-MOST_SIGMAS = 3.0
+MOST_SIGMAS = 2.5
 #: The modes that count, as shares of the highest: `whole` is measured well only where it is smooth.
-_BANDS = np.array([[0.0, 0.3], [0.2, 0.6]])
+_BANDS = np.array([[0.0, 0.2], [0.2, 0.45]])
 
 
 class Difference(NamedTuple):
@@ -50,13 +50,6 @@ def difference(sight: Sight, fits: Sequence[PoseFit], expected: ComplexArray | N
     if expected is not None:
         maps, noise = maps - expected[:, 0], noise + power(sight.seen(expected[:, 1:]))
     unit = power(sight.seen(sight.maps(_rough(generator, sight.cycles, DRAWS).swapaxes(0, 1))))
-    print(
-        "DIFF",
-        len(fits),
-        expected is not None,
-        np.sqrt(power(sight.seen(maps[:, None])) / noise),
-        np.sqrt(noise / unit),
-    )
     return Difference(np.sqrt(power(sight.seen(maps[:, None])) / noise), np.sqrt(noise / unit))
 
 

@@ -1,5 +1,6 @@
 """Phase retrieval: the mirror's geometry and gains, the flux scale and the aberrations, from images."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -55,6 +56,8 @@ _MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
 _AT_THE_NOISE = 1.0
 #: They also follow while the flux scale moves by more than this. The misfit hardly shows it; results do.
 _SETTLED_FLUX = 0.005
+#: In λ/D: a star that moves less than this in a round has found its place on the focal mask.
+_SETTLED_STEERING = 0.01
 
 
 @dataclass(frozen=True)
@@ -274,9 +277,12 @@ def fit_lyot_plane(nominal: PropagatedModel, optics: FittedOptics, stack: ImageS
 def fit_both_plates(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> FittedOptics:
     """The first polarizer changes the pupil's phase too, and steers the star on the focal mask."""
     prior = _plates_prior(nominal, optics, [0, 2])
-    for iterations, sampling in ((0, ROUGH), (6, ROUGH), (8, ROUGH), (12, CLOSE)):
-        optics = fit_round(nominal, optics, stack, prior, Round(STEERING, iterations, sampling))
-    return optics
+    for _ in range(2 * _MORE_ROUNDS):
+        before = optics.occulter_offset_lambda_over_d
+        optics = _untilted(nominal, fit_round(nominal, optics, stack, prior, Round(STEERING, 6, ROUGH)))
+        if math.dist(before, optics.occulter_offset_lambda_over_d) < _SETTLED_STEERING:
+            break
+    return fit_round(nominal, optics, stack, prior, Round(STEERING, 15))
 
 
 def misfit(nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack) -> float:

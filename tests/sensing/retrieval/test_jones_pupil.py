@@ -58,11 +58,32 @@ def test_the_slope_survives_stage_errors_a_retarder_and_a_turning_wavefront():
     def image(angle):
         return np.abs((angle + 0.02j) * (dominant + 0.5 * angle * turning) + cross) ** 2
 
-    # These errors leave the angles' scale as commanded.
     true = commanded + np.radians([0.05, -0.08, 0.06, -0.02])
     images = np.array([*map(image, true)])
-    angles = angles_from_light(images.sum(axis=(1, 2, 3)), image(0).sum(), commanded)
+    scale = 1 / np.sum(np.abs(dominant) ** 2)
+    angles = angles_from_light(scale * images.sum(axis=(1, 2, 3)), scale * image(0).sum(), commanded)
     slope, _ = slope_and_curvature(images, np.ones_like(images), angles)
     assert np.degrees(angles.stops_rad) == pytest.approx(np.degrees(true), abs=0.01)
     expected = 2 * (dominant.conj() * cross).real
     assert np.std(slope.values - expected) < 0.03 * np.std(expected)
+
+
+def test_the_slope_survives_a_wedge_that_walks_retarded_light():
+    generator, line = np.random.default_rng(0), centred_grid(24, 1 / 24)
+    pupils = generator.standard_normal((4, 24, 24, 2)) @ [1, 1j]
+    tilt, angles = 8e-3 * line[:, None], np.radians([2.0, 1.0, -1.0, -2.0])
+
+    def field(factor):
+        return np.fft.fft2(pupils * factor, (192, 192))
+
+    def image(angle):
+        return np.abs(field((angle + 0.02j + tilt) * np.exp(4j * np.pi * angle * line[:, None]))) ** 2
+
+    images, scale = np.array([*map(image, angles)]), 1 / np.sum(np.abs(field(1)) ** 2)
+    stops = angles_from_light(scale * images.sum(axis=(1, 2, 3)), scale * image(0).sum(), angles)
+    slope, curvature = slope_and_curvature(images, np.ones_like(images), stops)
+    error = slope.values - 2 * (field(1).conj() * field(tilt)).real
+    # An error of angle adds some of the dominant image, which the fit allows for.
+    error -= curvature.values * np.sum(error * curvature.values) / np.sum(curvature.values**2)
+    # The walk alone would give 0.08.
+    assert np.std(error) < 0.02 * np.std(slope.values)

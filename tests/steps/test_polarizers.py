@@ -1,0 +1,118 @@
+"""The polarizers' own field: the quick test, the procedure polarizers, and the runs that follow it."""
+
+import numpy as np
+import pytest
+
+from labctl.analysis.regressing.command import regress_files
+from labctl.engine.control import Control
+from labctl.errors import InputError
+from labctl.records.fits import read_images
+from labctl.report import write_report
+from labctl_simulators.devices import SimulatedStage
+from tests.steps.running import BRIEF, logged, run
+
+BENCH = "small-realistic"
+MAPS = {f"simulation.{plate}.cross_rms": 2e-4 for plate in ("first_polarizer", "analyzer")}
+TURNING = {"wavefront_turns": True, "wedge_lambda_over_d": 0.3, "axis_offset_widths": 0.04}
+SLIDE = 0.07 - 0.08j
+
+
+def slid_by(monkeypatch, slide):
+    """The first stage to be built is the first polarizer's."""
+    build, stages = SimulatedStage.__init__, []
+
+    def built(self, *given, **named):
+        build(self, *given, **named)
+        self.slide_widths = 0j if stages else slide
+        stages.append(self)
+
+    monkeypatch.setattr(SimulatedStage, "__init__", built)
+    return stages
+
+
+@pytest.fixture(scope="module")
+def changes(tmp_path_factory):
+    first = {f"simulation.first_polarizer.{key}": value for key, value in TURNING.items()}
+    return MAPS | first | {"calibration.folder": str(tmp_path_factory.mktemp("calibrations"))}
+
+
+@pytest.fixture(scope="module")
+def unaware(tmp_path_factory, changes):
+    return run(tmp_path_factory.mktemp("unaware") / "run", BENCH, changes=changes, **BRIEF)[1]
+
+
+@pytest.fixture(scope="module")
+def measured(tmp_path_factory, changes, unaware):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        control, stages = Control(), slid_by(monkeypatch, 0j)
+
+        def operator(kind, data):
+            if kind == "prompt":
+                stages[0].slide_widths = SLIDE
+                control.answer("done", "operator")
+
+        out = tmp_path_factory.mktemp("measured") / "run"
+        return run(out, BENCH, "polarizers", changes=changes, on_event=operator, control=control, shift=True)
+
+
+def test_the_quick_test_sends_the_user_to_measure_them(unaware):
+    assert unaware["relative_error"] > 0.4
+    assert not unaware["result_trusted"]
+    assert unaware["error_over_sigma"] < 3
+    assert max(unaware["error_budget"], key=unaware["error_budget"].get) == "polarizers"
+    assert any("Run the procedure polarizers" in text for text in unaware["warnings"])
+
+
+def test_the_slide_and_the_maps_are_measured(measured):
+    folder, summary = measured
+    assert summary["result_trusted"], summary["warnings"]
+    assert summary["polarizer_shift_widths"] == pytest.approx(abs(SLIDE), abs=0.005)
+    assert all(
+        1e-4 < each["rms"] < 3e-4 and each["sigma"] < 0.7e-4 for each in summary["polarizers"].values()
+    )
+    assert summary["jones_errors"]["Jyx"]["without_tilt"] < 0.4
+    assert read_images(folder.path / "polarizers.fits")["FIRST_RE"][0].shape == (128, 128)
+    write_report(folder.path)
+    assert "own cross maps" in folder.report_path.read_text("utf-8")
+
+
+def test_later_runs_and_their_regression_give_the_benchs_own_field(measured, changes, tmp_path, monkeypatch):
+    slid_by(monkeypatch, SLIDE)
+    folder, summary = run(tmp_path / "run", BENCH, changes=changes, **BRIEF)
+    assert logged(folder, "Using the polarizers calibration")
+    assert summary["result_trusted"], summary["warnings"]
+    assert summary["relative_error"] < 0.3 < summary["polarizer_share"]
+    assert 0.25 < summary["error_over_sigma"] < 2.5
+    estimate, truth = folder.result()[0], folder.truth().cross
+    assert np.linalg.norm(estimate.as_seen - truth) > 2 * np.linalg.norm(estimate.cross - truth)
+    again = regress_files(folder.path, tmp_path / "again", report=False)
+    assert again["relative_error"] == pytest.approx(summary["relative_error"], rel=0.02)
+
+
+def test_maps_and_pupil_are_dropped_if_the_polarizer_has_moved_since(
+    measured, changes, tmp_path, monkeypatch
+):
+    slid_by(monkeypatch, -SLIDE)
+    _, summary = run(tmp_path / "run", BENCH, changes=changes, **BRIEF)
+    assert any("stored polarizers calibration is not used" in text for text in summary["warnings"])
+    assert not summary["result_trusted"]
+
+
+def test_clean_polarizers_give_a_limit(tmp_path):
+    changes = {"calibration.folder": str(tmp_path / "calibrations")}
+    folder, summary = run(tmp_path / "first", BENCH, "jones-pupil", changes=changes, patterns=6)
+    assert summary["result_trusted"], summary["warnings"]
+    assert 0 < summary["polarizer_share"] < 0.6
+    assert "polarizers" not in summary["error_budget"]
+    assert folder.result()[0].as_seen is None
+
+
+def test_the_quick_test_can_be_left_out(tmp_path):
+    folder, summary = run(tmp_path / "run", BENCH, check_polarizers=False, **BRIEF)
+    assert summary["polarizer_share"] is None
+    assert "The polarizers add no cross field of their own." in folder.result()[0].assumptions
+
+
+def test_nothing_before_the_pinhole_is_to_be_shifted(tmp_path):
+    with pytest.raises(InputError, match="no map to shift"):
+        run(tmp_path / "run", BENCH, "polarizers", changes={"polarizer.before_pinhole": True}, shift=True)
