@@ -1,5 +1,7 @@
 """The Jones pupil: its maps, the beam shifts, and the test of its prediction."""
 
+from functools import partial
+
 import numpy as np
 
 from labctl.arrays import RealArray
@@ -7,10 +9,12 @@ from labctl.records.folder import RunFolder
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import Grid, HoleMaps, Map, MapSheet, Scale, largest, unit_for
+from labctl.report.sections.budget import checks_table
 from labctl.report.sections.comparison import FIELD
 from labctl.sensing.regression.scoring import align_phase
 from labctl.sensing.retrieval.jones_pupil import TERMS, JonesPupil, pauli_parts, sigmas_of
-from labctl.sensing.retrieval.jones_terms import FIGURE_CYCLES, flattened, term_figures
+from labctl.sensing.retrieval.jones_terms import FIGURE_CYCLES, flattened, plate_figures, term_figures
+from labctl.sensing.retrieval.polarizer_maps import PLATES, PolarizerMaps
 
 _NAMES = tuple(name.replace("-", " − ") for name in TERMS)
 _PAIRS = ("x from y", "+45° from −45°", "x + jy from x − jy")
@@ -60,30 +64,66 @@ def _pupil(folder: RunFolder) -> str:
             terms, (f"Up to {FIGURE_CYCLES} cycles", "Rms", "σ", "Rms without tilt", "σ"), "numbers"
         )
         + markup.table(rows, ("Beam shift", "Along x (λ/D)", "Along y (λ/D)"), "numbers")
+        + (
+            _polarizers(pupil, folder.load("polarizer_maps", PolarizerMaps))
+            if folder.has("polarizer_maps")
+            else ""
+        )
+        + checks_table(pupil.checks)
     )
 
 
+def _draw(
+    sheet: MapSheet,
+    pupil: JonesPupil,
+    cell: tuple[int, int],
+    title: str,
+    values: RealArray,
+    name: str = "of the field",
+) -> None:
+    """A map that is nowhere negative is drawn from 0."""
+    values, line = np.where(pupil.seen, values, np.nan), pupil.coordinates
+    size, unit = unit_for(values, name)
+    values = values / size
+    scale = (
+        Scale.signed(values, unit) if (values < 0).any() else Scale(0, largest(values) or 1, unit, "viridis")
+    )
+    Map(
+        sheet,
+        cell,
+        title,
+        values,
+        grid=Grid((line[0], line[0]), line[1] - line[0], ("x (D)", "y (D)")),
+        scale=scale,
+    )
+
+
+def _polarizers(pupil: JonesPupil, maps: PolarizerMaps) -> str:
+    sheet, rows = MapSheet(1), []
+    shown = flattened(pupil, maps.in_beam(pupil.coordinates)[:, 0, 0], without_tilt=True)
+    for index, (name, figures) in enumerate(zip(PLATES, plate_figures(pupil, maps), strict=True)):
+        _draw(sheet, pupil, (0, 2 * index), f"{name.capitalize()}, real", shown[index].real)
+        _draw(sheet, pupil, (0, 2 * index + 1), f"{name.capitalize()}, imaginary", shown[index].imag)
+        rows.append((name.capitalize(), *(markup.number(each, 2) for each in figures.values())))
+    caption = "As they lie in the beam when the pair is crossed as usual, less piston and tilt."
+    heads = (f"Up to {FIGURE_CYCLES} cycles", "Rms", "σ", "Turns about x (D)", "And y (D)")
+    figure = markup.figure(sheet.address(), "The polarizers' own cross maps", caption)
+    return figure + markup.table(rows, heads, "numbers")
+
+
 def _maps(pupil: JonesPupil) -> str:
-    sheet, line = MapSheet(4), pupil.coordinates
-    grid = Grid((line[0], line[0]), line[1] - line[0], ("x (D)", "y (D)"))
-
-    def draw(cell: tuple[int, int], title: str, values: RealArray, name: str, is_signed: bool) -> None:
-        values = np.where(pupil.seen, values, np.nan)
-        size, unit = unit_for(values, name)
-        values = values / size
-        scale = Scale.signed(values, unit) if is_signed else Scale(0, largest(values) or 1, unit, "viridis")
-        Map(sheet, cell, title, values, grid=grid, scale=scale)
-
+    sheet = MapSheet(4)
+    draw = partial(_draw, sheet, pupil)
     for row, (name, term) in enumerate(zip(_NAMES, pupil.terms, strict=True)):
         for column, without in ((0, "piston"), (2, "tilt")):
             shown = flattened(pupil, term, without_tilt=without == "tilt")
-            draw((row, column), f"Re({name}), less {without}", shown.real, "of the field", True)
-            draw((row, column + 1), f"Im({name}), less {without}", shown.imag, "of the field", True)
+            draw((row, column), f"Re({name}), less {without}", shown.real)
+            draw((row, column + 1), f"Im({name}), less {without}", shown.imag)
     parts, sigmas = pauli_parts(pupil.terms), np.abs(sigmas_of(pupil.term_errors))
-    draw((3, 0), "Diattenuation", np.linalg.norm(parts.real, axis=0), "of the intensity", False)
-    draw((3, 1), "Retardance", np.linalg.norm(parts.imag, axis=0), "rad", False)
-    draw((3, 2), f"σ of {_NAMES[0]}", sigmas[0], "of the field", False)
-    draw((3, 3), f"σ of {_NAMES[2]}", sigmas[2], "of the field", False)
+    draw((3, 0), "Diattenuation", np.linalg.norm(parts.real, axis=0), "of the intensity")
+    draw((3, 1), "Retardance", np.linalg.norm(parts.imag, axis=0), "rad")
+    draw((3, 2), f"σ of {_NAMES[0]}", sigmas[0])
+    draw((3, 3), f"σ of {_NAMES[2]}", sigmas[2])
     return sheet.address()
 
 

@@ -55,9 +55,8 @@ def difference(sight: Sight, fits: Sequence[PoseFit], expected: ComplexArray | N
 
 def _rough(generator: np.random.Generator, cycles: RealArray, count: int) -> ComplexArray:
     """[count, 2, modes, modes], each of unit rms."""
-    return (
-        rough_spectrum(cycles) * complex_noise(generator, (count, 2, cycles.size, cycles.size)) / np.sqrt(2)
-    )
+    noise = complex_noise(generator, (count, 2, cycles.size, cycles.size))
+    return np.asarray(rough_spectrum(cycles) * noise / np.sqrt(2))
 
 
 def unmeasured_maps(

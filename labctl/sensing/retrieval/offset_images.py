@@ -52,7 +52,7 @@ def slope_and_curvature(images: RealArray, variances: RealArray, angles: Angles)
 def _gradient(term: Term) -> RealArray:
     """[2, pattern, row, column]; 0 beside a pixel that cannot be used."""
     usable = np.where(np.isfinite(term.variance), term.values, np.nan)
-    return np.nan_to_num(np.gradient(usable, axis=(1, 2)))
+    return np.asarray(np.nan_to_num(np.gradient(usable, axis=(1, 2))))
 
 
 def displacement_pixels(images: RealArray, modelled: RealArray) -> RealArray:

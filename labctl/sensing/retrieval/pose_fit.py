@@ -99,11 +99,11 @@ def _solved(problem: _Problem) -> tuple[ComplexArray, RealArray, float]:
 
     def normal(values: RealArray) -> RealArray:
         series = scales * values.view(complex).reshape(scales.shape)
-        return (scales * (problem.pull(problem.images(series)) + precision * series)).view(float).ravel()
+        return np.ravel(scales * (problem.pull(problem.images(series)) + precision * series)).view(float)
 
     matrix = LinearOperator((2 * scales.size,) * 2, normal, dtype=float)
     solution = cg(matrix, (scales * wanted).view(float).ravel(), rtol=0, maxiter=_ITERATIONS)[0]
-    return scales * solution.view(complex).reshape(scales.shape), information, prior_rms
+    return np.asarray(scales * solution.view(complex).reshape(scales.shape)), information, prior_rms
 
 
 def fit_pose(model: SlopeModel, slope: Term, curvature: Term, modes: int, turned_deg: float) -> PoseFit:

@@ -50,7 +50,7 @@ class Sight:
         return transform(basis, series.astype(np.complex64), basis)
 
     def series(self, maps: ComplexArray) -> ComplexArray:
-        return transform(self._basis.T, maps, self._basis.T) / self._lit.size
+        return transform(self._basis.T / self._lit.size, maps, self._basis.T)
 
     def seen(self, maps: ComplexArray) -> ComplexArray:
         """[2, ..., modes, modes], from [2, ..., y, x]."""

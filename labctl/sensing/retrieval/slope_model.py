@@ -37,7 +37,7 @@ class _Colour:
         self._unscattered = np.tensordot(mirror, lit / lit.sum())[:, None, None]
         self._passed = self._mask.apply(self._before)
         dominant, self.designed = transform(self._rows, single.lyot_fields(mirror), self._columns)
-        self.dominant = self.field(*np.float32([1, 0])) if reference else dominant
+        self.dominant = self.field(*np.array([[1], [0]], np.complex64)) if reference else dominant
 
     def field(self, whole: ComplexArray, ahead: ComplexArray) -> ComplexArray:
         at_stop = self._mask.apply(self._before * ahead) + self._passed * (whole - ahead)

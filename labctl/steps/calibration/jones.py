@@ -1,5 +1,7 @@
 """Measuring the Jones pupil and the polarizers' own maps, and testing what the pupil predicts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from labctl.analysis.comparing.fields import compare
@@ -134,10 +136,11 @@ def _separate_band(
     pupil = JonesPupil(wavelength_m, designed, seen, found.terms[0], found.terms[1:], checks)
     pupil, maps = with_common_errors(pupil, max(each.field_error for each in poses)), None
     if centres:
-        last = np.array([centres[plate][-1] if plate in centres else 0j for plate in range(len(PLATES))])
-        maps = PolarizerMaps(wavelength_m, found.width, last, found.plates[0], found.plates[1:], checks)
+        maps, first = replace(found.maps(wavelength_m), checks=checks), found.model.centres.get(0)
         slide = (
-            {"polarizer_shift_widths": abs(centres[0][-1] - centres[0][0])} if is_slid and is_slid[-1] else {}
+            {"polarizer_shift_widths": abs(first[-1] - first[0])}
+            if first is not None and any(is_slid or ())
+            else {}
         )
         lab.summarize(polarizers=dict(zip(PLATES, plate_figures(pupil, maps), strict=True)), **slide)
     lab.keep_jones_pupil(pupil, maps)

@@ -77,7 +77,7 @@ def test_the_slope_survives_a_wedge_that_walks_retarded_light():
         return np.fft.fft2(pupils * factor, (192, 192))
 
     def image(angle):
-        return np.abs(field((angle + 0.02j + tilt) * np.exp(4j * np.pi * angle * line[:, None]))) ** 2
+        return np.abs(field((angle + 0.02j + tilt) * np.exp(2j * np.pi * angle * line[:, None]))) ** 2
 
     images, scale = np.array([*map(image, angles)]), 1 / np.sum(np.abs(field(1)) ** 2)
     stops = angles_from_light(scale * images.sum(axis=(1, 2, 3)), scale * image(0).sum(), angles)
@@ -85,5 +85,5 @@ def test_the_slope_survives_a_wedge_that_walks_retarded_light():
     error = slope.values - 2 * (field(1).conj() * field(tilt)).real
     # An error of angle adds some of the dominant image, which the fit allows for.
     error -= curvature.values * np.sum(error * curvature.values) / np.sum(curvature.values**2)
-    # The walk alone would give 0.08.
+    # The walk alone would give 0.07, and what is left is 0.007.
     assert np.std(error) < 0.02 * np.std(slope.values)

@@ -8,7 +8,7 @@ from labctl.instrument.nominal import propagated_model
 from labctl.sensing.fields import complex_noise
 from labctl.sensing.retrieval.centres import find_centres
 from labctl.sensing.retrieval.half_turn import difference, unmeasured_maps
-from labctl.sensing.retrieval.polarizer_maps import Placement, PolarizerMaps
+from labctl.sensing.retrieval.polarizer_maps import Placement
 from labctl.sensing.retrieval.pose_fit import PoseFit
 from labctl.sensing.retrieval.separation import separate
 from labctl.sensing.retrieval.sight import Sight
@@ -78,18 +78,16 @@ def test_a_mount_off_centre_and_a_slide_are_found_and_the_map_is_recovered(sight
     centres = {
         plate: find_centres(sight, fits, plate, is_slid & bool(slide and not plate)) for plate in (0, 1)
     }
-    assert abs(centres[0] - true).max() < 0.005
-    assert abs(centres[1]).max() < 0.01
     found = separate(sight, fits, centres)
-    last = np.array([each[-1] for each in centres.values()])
-    maps = PolarizerMaps(1e-6, found.width, last, found.plates[0], found.plates[1:]).in_beam(
-        sight.coordinates
-    )
+    assert abs(found.model.centres[0] - true).max() < 0.003
+    assert abs(found.model.centres[1]).max() < 0.01
+    maps = found.maps(1e-6).in_beam(sight.coordinates)
 
     def scattered(values):
         return np.sqrt(np.mean(abs(sight.seen(np.array([values] * 2))[1]) ** 2))
 
     error, sigma = scattered(maps[0, 0, 0] - first), scattered(maps[0, 1:])
+    print(error / scattered(first), error / sigma, found.model.centres[0] - true, found.closure)
     assert error < 0.25 * scattered(first)
     assert 0.4 < error / sigma < 2.5
     assert found.closure < 2
