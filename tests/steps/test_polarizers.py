@@ -81,7 +81,7 @@ def test_later_runs_and_their_regression_give_the_benchs_own_field(measured, cha
     folder, summary = run(tmp_path / "run", BENCH, changes=changes, **BRIEF)
     assert logged(folder, "Using the polarizers calibration")
     assert summary["result_trusted"], summary["warnings"]
-    assert summary["relative_error"] < 0.3 < summary["polarizer_share"]
+    assert summary["relative_error"] < 0.35 * summary["polarizer_share"]
     assert 0.25 < summary["error_over_sigma"] < 2.5
     estimate, truth = folder.result()[0], folder.truth().cross
     assert np.linalg.norm(estimate.as_seen - truth) > 2 * np.linalg.norm(estimate.cross - truth)

@@ -68,9 +68,8 @@ class PoseModel:
         from scipy.ndimage import uniform_filter
 
         def dot(first: ComplexArray, second: ComplexArray) -> RealArray:
-            return np.einsum("mkyx,mkyx->k", first.view(np.float32), second.view(np.float32)).reshape(
-                -1, 1, 1
-            )
+            sums = np.einsum("mkyx,mkyx->k", first.view(np.float32), second.view(np.float32))
+            return np.asarray(sums[:, None, None])
 
         noise = complex_noise(np.random.default_rng(0), data[:, :1].shape).astype(np.complex64)
         information = uniform_filter(intensity(self.adjoint(noise * np.sqrt(weights))) / 2, (1, 1, 5, 5))

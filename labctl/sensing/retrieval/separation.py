@@ -70,7 +70,7 @@ def separate(
     centres: dict[int, ComplexArray],
     known: PolarizerMaps | None = None,
 ) -> Separation:
-    """`centres`, as in `PoseModel`, are a start. `known` maps are taken out, and their errors carried along."""
+    """`centres`, as in `PoseModel`, are a start. `known` maps are taken out, and their errors kept."""
     angles_deg, generator = np.array([each.turned_deg for each in fits]), np.random.default_rng(0)
     width = max([1.0, *(2 * (sight.reach + np.abs(each).max() + 0.01) for each in centres.values())])
     model = PoseModel(sight, angles_deg, centres, width)

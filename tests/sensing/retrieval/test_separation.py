@@ -87,8 +87,8 @@ def test_a_mount_off_centre_and_a_slide_are_found_and_the_map_is_recovered(sight
         return np.sqrt(np.mean(abs(sight.seen(np.array([values] * 2))[1]) ** 2))
 
     error, sigma = scattered(maps[0, 0, 0] - first), scattered(maps[0, 1:])
-    print(error / scattered(first), error / sigma, found.model.centres[0] - true, found.closure)
-    assert error < 0.25 * scattered(first)
+    # Without a slide, some of the map cannot be told from the bench's.
+    assert error < (0.25 if slide else 0.5) * scattered(first)
     assert 0.4 < error / sigma < 2.5
     assert found.closure < 2
 
