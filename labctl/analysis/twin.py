@@ -1,5 +1,7 @@
 """A run's fitted optics as FITS maps, and a simulated bench that has them."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +9,10 @@ import numpy as np
 import yaml
 
 from labctl.arrays import RealArray
+from labctl.bench.band import band_label
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
-from labctl.instrument.calibrated import Response
+from labctl.instrument.calibrated import AnalyzerEffect, Response
 from labctl.instrument.nominal import command_rad_per_m, propagated_model
 from labctl.instrument.photometry import CameraCalibration
 from labctl.optics.mirror import Actuation, MirrorGeometry
@@ -20,6 +23,8 @@ from labctl.records.fits import Cards, Image, write_images
 from labctl.records.folder import RunFolder
 from labctl.records.frames import origin_cards
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.jones_pupil import JonesPupil, screen_of
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
 
 FORMAT_VERSION = 1
 _INFLUENCE_PITCHES, _SAMPLES_PER_PITCH = 9, 16
@@ -27,15 +32,11 @@ _INFLUENCE_PITCHES, _SAMPLES_PER_PITCH = 9, 16
 _LEAST_BIAS_M, _MOST_BIAS_M = 1e-7, 1e-4
 
 
-def write_twin(run: Path, out: Path) -> list[str]:
-    """Of the bench with its polarizers out, in its own band. Returns the names of the files."""
+def write_twin(run: Path, out: Path, polarizers_in: bool = False) -> list[str]:
+    """In the bench file's band. Returns the names of the files."""
     folder = RunFolder(run)
     description = folder.description()
-    optics = folder.load("calibration_optics", Response).optics if folder.has("calibration_optics") else None
-    if optics is None:
-        raise InputError(
-            f"{run} holds no fit of the optics. Give a run with calibration.enabled and no `model`."
-        )
+    optics = _fit(folder, run, polarizers_in)
     # Nothing of a simulated bench's truth may reach its twin.
     settings = BenchSettings.model_validate(description["bench"] | {"simulation": {}})
     model = optics.without_screens(propagated_model(settings))
@@ -72,11 +73,23 @@ def write_twin(run: Path, out: Path) -> list[str]:
         **origin_cards(settings, description["run_id"], description["simulated"]),
         "FORMATV": (FORMAT_VERSION, "labctl format version"),
         "MAYCONJ": (not settings.mirror.is_sign_settled, "mirror's sign unsettled: may be conjugated"),
+        "POLIN": (polarizers_in, "fitted with the polarizers in the beam"),
         "FIELDERR": (optics.field_error, "the fit's relative error on held-out frames"),
         "C2CDX_M": (pitch_m, "[m] actuator pitch"),
     }
+    simulation = _simulation(settings, optics, gains, sample_m)
+    width_m = settings.optics.aperture.width_m
+    if pupil := _in_band(folder, settings, JonesPupil, "jones_pupil", "calibration_jones-pupil"):
+        screen = screen_of(pupil.series, pupil.coordinates)
+        maps["birefringence"] = (screen, "", width_m / len(pupil.seen), "Jones matrix: part, out, in, y, x")
+        simulation["aberrations"]["jones_map"] = "birefringence.fits"
+    if plates := _in_band(folder, settings, PolarizerMaps, "polarizer_maps", "calibration_polarizers"):
+        for name, (glass, centre) in _on_glass(plates, settings, line).items():
+            maps[name] = (glass, "", sample_m, "it passes x + s y; part, y, x of s")
+            simulation[name] = {"cross_map": f"{name}.fits", "axis_place_widths": (centre.imag, centre.real)}
     for name, (values, unit, step_m, content) in maps.items():
-        own = {"BUNIT": (unit, ""), "CONTENT": (content, ""), **_axes(len(values), step_m)}
+        own = {"BUNIT": (unit, ""), "CONTENT": (content, ""), **_axes(values.shape[-1], step_m)}
+        values = np.array([values.real, values.imag]) if np.iscomplexobj(values) else values
         write_images(out / f"{name}.fits", [Image("", values, {**cards, **own})])
 
     twin = _simulated(settings)
@@ -90,10 +103,42 @@ def write_twin(run: Path, out: Path) -> list[str]:
         "peak_electrons_per_joule": peak_counts * camera.electrons_per_count,
     }
     twin["mirror"]["orientation"] = optics.orientation
-    twin["simulation"] = _simulation(settings, optics, gains, sample_m)
+    twin["simulation"] = simulation
     heading = f"# The optics of {settings.name}, as fitted in the run {description['run_id']}.\n"
     write_bytes(out / "twin.yaml", (heading + yaml.safe_dump(plain(twin), sort_keys=False)).encode())
     return [*(f"{name}.fits" for name in maps), "twin.yaml"]
+
+
+def _fit(folder: RunFolder, run: Path, polarizers_in: bool) -> FittedOptics:
+    name = "calibration_polarized-optics" if polarizers_in else "calibration_optics"
+    response = folder.load(name, Response) if folder.has(name) else Response(0.0)
+    if polarizers_in and response.optics and folder.has("calibration_analyzer"):
+        response = folder.load("calibration_analyzer", AnalyzerEffect).applied_to(response)
+    if response.optics is None:
+        raise InputError(
+            f"{run} holds no fit of the optics{' with the polarizers in' * polarizers_in}. Give a run of "
+            "cross-polarization, on a bench with calibration.enabled and no `model`."
+        )
+    return response.optics
+
+
+def _in_band(folder: RunFolder, settings: BenchSettings, kind: Any, measured: str, used: str) -> Any:
+    """What the run measured in the bench file's band, or else what it used there. None if neither."""
+    label = band_label(settings.optics.wavelength_m)
+    found = [each.load(measured, kind) for each in (folder.in_band(label), folder) if each.has(measured)]
+    found += folder.load(used, tuple[kind, ...]) if folder.has(used) else ()
+    return next((each for each in found if band_label(each.wavelength_m) == label), None)
+
+
+def _on_glass(plates: PolarizerMaps, settings: BenchSettings, pupil: RealArray) -> dict[str, Any]:
+    """Each one's map about its own centre, with its pass axis along x; and that centre."""
+    step = pupil[1] - pupil[0]
+    line = centred_grid(pupil.size + 2 * math.ceil((plates.width / step - pupil.size) / 2), step)
+    crossed_deg = 90.0 if settings.analyzer.sense == "x-to-y" else -90.0
+    centred = replace(plates, centres=0 * plates.centres).in_beam(line, (0.0, -crossed_deg))
+    # Seen from the crossed analyzer's own axes, the dominant field has the other sign.
+    glasses = {"first_polarizer": centred[0, 0, 0], "analyzer": -centred[1, 0, 1]}
+    return dict(zip(glasses, zip(glasses.values(), plates.centres, strict=True), strict=True))
 
 
 def _axes(count: int, step_m: float) -> Cards:
@@ -141,7 +186,8 @@ def _simulation(
         "mirror": {
             "gain": np.median(gains[in_beam]),
             "gain_map": "gains.fits",
-            "influence_file": "influence.fits",
+            # With a file, a mirror of phasors would lose the fading of the field at its edge.
+            "influence_file": "influence.fits" if settings.mirror.surface == "face-sheet" else None,
             "place_pitches": optics.shift_pitches,
             "rotation_deg": np.degrees(optics.rotation_rad),
             "bias_deflection_m": max(bias_m, _LEAST_BIAS_M) if bias_m < _MOST_BIAS_M else None,

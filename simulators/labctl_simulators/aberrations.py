@@ -44,9 +44,8 @@ class Aberrations:
         """With that rms over the aperture, on a grid that is `width` times as wide as the pupil's."""
         if rms == 0:
             return np.zeros((1, 1))
-        line, margin = self.coordinates, round((width - 1) * self.coordinates.size / 2)
-        wide = centred_grid(line.size + 2 * margin, line[1] - line[0]) if margin else line
-        aperture = np.pad(self._optics.aperture, margin)
+        wide = self._wide_line(width)
+        aperture = np.pad(self._optics.aperture, (wide.size - self.coordinates.size) // 2)
         return rms * random_screen(stream(self._seed, name), wide, aperture, self._truth.spectral_index)
 
     def complex_screen(self, name: str, rms: float, width: float = 1.0) -> ComplexArray:
@@ -88,13 +87,30 @@ class Aberrations:
         # The beam is padded at its far end, so the screen is rolled to stay centred on it.
         return np.outer(chirp, chirp), np.roll(np.exp(1j * phase_rad), -margin, axis=(0, 1))
 
-    def _measured(self, path: Path) -> RealArray:
-        """A map on the pupil's grid. Detail finer than the grid is averaged away, and NaN counts as 0."""
-        from scipy.ndimage import gaussian_filter, map_coordinates
+    def measured_screen(self, path: Path, width: float) -> ComplexArray:
+        """A complex map, on a grid that is `width` times as wide as the pupil's."""
+        from labctl.files.array_file import ArrayFile, require_complex
 
+        array = ArrayFile(path, fits_axes_if_complex=[2]).find("map")
+        require_complex(array)
+        if len(array.shape) != 2:
+            raise InputError(f"{array.label}: must be one complex image.")
+        return self._on_grid(array.read(), self._wide_line(width), path)
+
+    def _measured(self, path: Path) -> RealArray:
         from labctl.instrument.maps import read_map
 
-        values, line = np.nan_to_num(read_map(path, allows_gaps=True)), self._optics.coordinates
+        return self._on_grid(read_map(path, allows_gaps=True), self.coordinates, path)
+
+    def _wide_line(self, width: float) -> RealArray:
+        line, margin = self.coordinates, round((width - 1) * self.coordinates.size / 2)
+        return centred_grid(line.size + 2 * margin, line[1] - line[0]) if margin else line
+
+    def _on_grid(self, values: ComplexArray, line: RealArray, path: Path) -> ComplexArray:
+        """Detail finer than the grid is averaged away, and NaN counts as 0."""
+        from scipy.ndimage import gaussian_filter, map_coordinates
+
+        values = np.nan_to_num(values)
         samples_per_beam = min(values.shape)
         if self._truth.map_sample_m is not None:
             samples_per_beam = self._beam_m / self._truth.map_sample_m

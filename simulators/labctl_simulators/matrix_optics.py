@@ -62,6 +62,7 @@ def _refuse_pupil_effects(truth: SimulationSettings) -> None:
         "first_polarizer": truth.first_polarizer != FirstPolarizerTruth(),
         "analyzer.wedge_pixels": truth.analyzer.wedge_pixels,
         "analyzer.cross_rms": truth.analyzer.cross_rms,
+        "analyzer.cross_map": truth.analyzer.cross_map,
         "analyzer.ghost": truth.analyzer.ghost,
         "mirror.influence_coupling": truth.mirror.influence_coupling,
         "mirror.influence_file": truth.mirror.influence_file,

@@ -134,10 +134,11 @@ class PropagatedOptics:
             (FirstPolarizerTruth(), 0.0) if settings.polarizer.before_pinhole else (first, rms_rad)
         )
         wedge = random_direction(seed, "first wedge", first.wedge_lambda_over_d)
-        self._polarizer = Plate("polarizer", first, first_rad, wedge, 0.0, errors, seed)
+        retardance = self._ratio**truth.spectrum.birefringence_index
+        self._polarizer = Plate("polarizer", first, first_rad, wedge, 0.0, errors, seed, retardance)
         wedge_lambda_over_d = truth.analyzer.wedge_pixels / self._detector.pixels_per_lambda_over_d
         wedge = random_direction(seed, "wedge", wedge_lambda_over_d)
-        self._analyzer = Plate("analyzer", truth.analyzer, rms_rad, wedge, 90.0, errors, seed)
+        self._analyzer = Plate("analyzer", truth.analyzer, rms_rad, wedge, 90.0, errors, seed, retardance)
         self._ends = functools.lru_cache(1)(self._entrance_and_exit)
 
         to_hole = PixelTransform(self._detector, nominal.pixels, line)

@@ -35,21 +35,28 @@ class Plate:
         upright_deg: float,
         errors: Aberrations,
         seed: int,
+        retardance: float,
     ) -> None:
+        """`retardance` scales a measured map to this wavelength."""
         self._truth, self._upright_deg, self._line = truth, upright_deg, errors.coordinates
         self._screen_rad = errors.screen(name, wavefront_rms_rad)
         self._turns = truth.wavefront_turns and self._screen_rad.size > 1
         self._cross = errors.complex_screen(f"{name} cross", truth.cross_rms, _WIDTH)
+        if truth.cross_map:
+            measured = errors.measured_screen(truth.cross_map, _WIDTH)
+            # With y upwards, NumPy turns from y towards x.
+            self._cross = self._cross + retardance * np.rot90(measured, -round(upright_deg / 90))
+        self._has_cross = self._cross.size > 1
         self._deflection, self._ghost, self._axis_widths = (
             complex(x, y)
             for y, x in (
                 deflection,
                 random_direction(seed, f"{name} ghost", truth.ghost_lambda_over_d),
-                random_direction(seed, f"{name} axis", truth.axis_offset_widths),
+                random_direction(seed, f"{name} axis", truth.axis_offset_widths, truth.axis_place_widths),
             )
         )
         #: Whether its pose changes anything but the axis.
-        self.matters = bool(self._turns or self._deflection or truth.cross_rms or truth.ghost)
+        self.matters = bool(self._turns or self._deflection or self._has_cross or truth.ghost)
         self.scalar = functools.lru_cache(1)(self._scalar)
         self.faults = functools.lru_cache(1)(self._faults)
 
@@ -75,9 +82,9 @@ class Plate:
 
     def _faults(self, pose: Pose) -> ComplexArray | None:
         """[out, in, y, x], behind an ideal polarizer. Its transpose stands before an ideal analyzer."""
-        if not (self._truth.cross_rms or self._truth.ghost):
+        if not (self._has_cross or self._truth.ghost):
             return None
         along, across = jones.rotation(np.radians(pose.axis_deg)).T
-        cross = self._in_beam(self._cross, pose) if self._truth.cross_rms else self._cross
+        cross = self._in_beam(self._cross, pose) if self._has_cross else self._cross
         matrices = np.eye(2)[:, :, None, None] + np.multiply.outer(np.outer(across, along), cross)
         return np.asarray(matrices * (1 + np.sqrt(self._truth.ghost) * self._steered(self._ghost, pose)))

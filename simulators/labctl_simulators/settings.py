@@ -49,7 +49,7 @@ class AberrationSettings(Section):
     lyot_phase_map: Path | None = None
     """A measured wavefront error in radians in the Lyot plane, scaled to the pupil's size."""
     map_sample_m: float | None = Field(default=None, gt=0.0, le=0.1)
-    """The spacing of those maps' samples. By default, a map spans the aperture."""
+    """The spacing of the samples in those and in each `cross_map`. By default, a map spans the aperture."""
 
 
 class MaskTruth(Section):
@@ -143,12 +143,16 @@ class PlateTruth(Section):
     """Whether its wavefront error turns with it."""
     cross_rms: float = Field(default=0.0, ge=0.0, le=0.1)
     """Its own cross field: it passes x + s · y, where s is a complex random map of this rms."""
+    cross_map: Path | None = None
+    """A measured s, which adds to that: centred on the point about which it turns, with its axis along x."""
     ghost: float = Field(default=0.0, ge=0.0, le=0.01)
     """The intensity of a displaced copy of the beam, which is coherent with it."""
     ghost_lambda_over_d: float = Field(default=6.0, ge=0.0, le=50.0)
     """How far away that lies."""
     axis_offset_widths: float = Field(default=0.0, ge=0.0, le=0.2)
     """From the beam's centre to the point about which it turns, in beam widths."""
+    axis_place_widths: tuple[float, float] = (0.0, 0.0)
+    """A known (y, x) of that point, which adds to the random offset."""
 
 
 class FirstPolarizerTruth(PlateTruth):
@@ -205,7 +209,7 @@ class SpectrumTruth(Section):
     leakage_index: float = Field(default=0.0, ge=-30.0, le=30.0)
     """Each polarizer's leakage."""
     birefringence_index: float = Field(default=-1.0, ge=-30.0, le=30.0)
-    """`birefringence_rms` and each `cross_rms`. A fixed difference of path gives −1."""
+    """`birefringence_rms`, and each `cross_rms` and `cross_map`. A fixed difference of path gives −1."""
 
 
 class MonitorTruth(Section):

@@ -13,6 +13,15 @@ from labctl.bench.devices import Region
 from labctl.bench.loading import load_bench
 from labctl.engine.runner import run_procedure
 from labctl.errors import InputError
+from labctl.instrument.calibrated import Response
+from labctl.instrument.nominal import propagated_model
+from labctl.optics import jones
+from labctl.records.atomic import write_json
+from labctl.records.folder import RunFolder
+from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
+from labctl_simulators.optics import Scene
+from labctl_simulators.plates import Pose
 from tests.commands import labctl
 from tests.steps.running import BENCHES
 
@@ -101,6 +110,35 @@ def test_hcipy_makes_the_bench_s_image_from_the_maps(made, witness):
         pixels = np.argwhere(np.ones(camera["shape"]))
         true = abs(bench.shared["simulation"].true_fields(0 * SHAPE_M, False, pixels)[0]) ** 2
     assert misfit(made_by_hcipy, true) < 0.07
+
+
+@pytest.mark.parametrize(("sense", "crossed_deg"), [("y-to-x", -90), ("x-to-y", 90)])
+def test_the_polarizers_maps_lie_and_turn_in_the_twin_as_in_the_model(
+    small_bench, tmp_path, sense, crossed_deg
+):
+    settings, run = load_bench(small_bench, {"analyzer.sense": sense}), RunFolder(tmp_path / "run")
+    model, random = propagated_model(settings), np.random.default_rng(0)
+    series = random.standard_normal((2, 10, 10, 2)).view(complex)[..., 0] * 1e-2
+    plates = PolarizerMaps(1e-6, 1.7, np.array([0.1 - 0.05j, 0.07j]), series, series[None])
+    facts = {"format_version": 1, "run_id": "a", "simulated": True, "bench": settings.model_dump(mode="json")}
+    write_json(run.description_path, facts)
+    run.keep("calibration_optics", Response(1e18, FittedOptics.nominal(model, 1e18)))
+    run.keep("calibration_polarizers", (plates,))
+    labctl("model", "maps", run.path, "--out", tmp_path / "maps")
+    for index, name in enumerate(("first_polarizer", "analyzer")):
+        other = {f"simulation.{'analyzer' if index == 0 else 'first_polarizer'}.cross_map": None}
+        with open_bench(load_bench(tmp_path / "maps/twin.yaml", other)) as bench:
+            optics = bench.shared["simulation"]._spectrum.centre
+        for angle_deg in (0, 60):
+            scene = Scene(np.zeros(256), Pose(angle_deg), Pose(angle_deg + crossed_deg), 0.0)
+            whole = Region(0, 0, *settings.camera.shape)
+            added = (optics.sources(scene, 0.0, whole)[0] - optics.star(scene, whole))[:, :, *model.pixels.T]
+            along, across = jones.rotation(np.radians(angle_deg)).T
+            maps = plates.in_beam(model.coronagraph.coordinates, (angle_deg,))[:, :1, 0]
+            maps[1 - index] = 0
+            expected = model.scattered_fields(np.zeros(256), *maps)[0]
+            error = np.einsum("o,oip,i", across, added, along) - expected
+            assert np.linalg.norm(error) < 0.08 * np.linalg.norm(expected), (name, angle_deg)
 
 
 def test_a_run_with_no_fit_is_refused(small_bench, tmp_path):

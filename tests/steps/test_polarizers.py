@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 
 from labctl.analysis.regressing.command import regress_files
+from labctl.bench.assembly import open_bench
+from labctl.bench.devices import Region
+from labctl.bench.loading import load_bench
 from labctl.engine.control import Control
 from labctl.errors import InputError
 from labctl.records.fits import read_images
 from labctl.report import write_report
 from labctl_simulators.devices import SimulatedStage
-from tests.steps.running import BRIEF, logged, run
+from tests.commands import labctl
+from tests.steps.running import BENCHES, BRIEF, logged, run
 
 BENCH = "small-realistic"
 MAPS = {f"simulation.{plate}.cross_rms": 2e-4 for plate in ("first_polarizer", "analyzer")}
@@ -74,6 +78,31 @@ def test_the_slide_and_the_maps_are_measured(measured):
     assert read_images(folder.path / "polarizers.fits")["FIRST_RE"][0].shape == (128, 128)
     write_report(folder.path)
     assert "own cross maps" in folder.report_path.read_text("utf-8")
+
+
+def crossed_frame(bench_file, changes):
+    with open_bench(load_bench(bench_file, changes)) as bench:
+        # Exactly crossed, which a stage's own angle is not.
+        for role, axis_deg in (("polarizer", 0.0), ("analyzer", -90.0)):
+            getattr(bench, role).set_inserted(True)
+            getattr(bench.shared["simulation"], role).true_axis_deg = axis_deg
+        bench.laser.set_power(0.1)
+        bench.laser.set_emission(True)
+        counts = bench.camera.expose(2e-6 / bench.monitor.read_power_w(), Region(34, 38, 14, 14)).counts
+        assert counts.max() < bench.settings.camera.saturation_counts
+    return counts.astype(float)
+
+
+def test_the_exported_maps_add_the_same_light_to_a_twin_s_frames(measured, changes, tmp_path, monkeypatch):
+    labctl("model", "maps", measured[0].path, "--out", tmp_path, "--polarizers")
+    twin, bench = tmp_path / "twin.yaml", BENCHES / f"{BENCH}.yaml"
+    clean = {key.replace("rms", "map"): None for key in MAPS}
+    predicted, seen = crossed_frame(twin, {}) - crossed_frame(twin, clean), 0.0
+    for sign, own in ((1, MAPS), (-1, dict.fromkeys(MAPS, 0.0))):
+        with monkeypatch.context() as patch:
+            slid_by(patch, SLIDE)
+            seen += sign * crossed_frame(bench, changes | own)
+    assert np.linalg.norm(predicted - seen) < 0.6 * np.linalg.norm(seen)
 
 
 def test_later_runs_and_their_regression_give_the_benchs_own_field(measured, changes, tmp_path, monkeypatch):

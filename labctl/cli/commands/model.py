@@ -34,13 +34,16 @@ def export(
 def maps(
     run: Annotated[Path, typer.Argument(help="A run that calibrated the optics, or its pack.")],
     out: Annotated[Path, typer.Option(help="A new folder.")],
+    polarizers: Annotated[
+        bool, typer.Option("--polarizers", help="Take the fit with both in the beam, as the result has them.")
+    ] = False,
 ) -> None:
     """Write a run's fitted maps as FITS, and twin.yaml: a simulated bench that has them."""
     from labctl.analysis.regressing.output import require_new_folder
     from labctl.analysis.twin import write_twin
 
     require_new_folder(out)
-    typer.echo(f"In {out}: {', '.join(write_twin(run, out))}")
+    typer.echo(f"In {out}: {', '.join(write_twin(run, out, polarizers))}")
 
 
 def register(app: typer.Typer) -> None:
