@@ -88,7 +88,7 @@ class MeasuredModel:
             model_error=self.optics.field_error,
             angle_errors_deg=np.zeros(0),
             warnings=(),
-        )
+        ).with_checks(*self.pupil.checks)
 
     def cross_light(self, model: PropagatedModel, command_rad: RealArray) -> CrossLight:
         """Of an unpolarized star: all that probes do not stir. They sense the mean of Exx and Eyy."""

@@ -68,7 +68,7 @@ def unmeasured_maps(
     # A map less itself turned has twice its variance.
     both, first = sigmas * found.error_rms / np.sqrt(2) * [1, first_matters]
     rms = np.array([first, np.sqrt(max(both**2 - first**2, both**2 / 4))])
-    cycles = np.arange(round(width * sight.cycles.size)) / (2 * width)
+    cycles = np.arange(round(width / sight.span * sight.cycles.size)) / (2 * width)
     draws = rms[:, None, None] * _rough(np.random.default_rng(0), cycles, DRAWS)
     check = Check(
         "the change of the cross field when both polarizers turn by 180°",

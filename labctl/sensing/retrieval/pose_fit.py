@@ -6,11 +6,10 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.fields import intensity, rough_spectrum
-from labctl.sensing.retrieval.jones_pupil import series_basis
 from labctl.sensing.retrieval.offset_images import Term
 from labctl.sensing.retrieval.slope_model import SlopeModel
 
-_ITERATIONS = 12
+_ITERATIONS = 20
 #: Of the angles from crossed: the stage's share of the wide angle, and the flux's change in some seconds.
 _SCALE_ERROR = 0.005
 
@@ -39,13 +38,15 @@ class PoseFit:
 class _Problem:
     """The weighted equations, less what each pattern's own errors of flux, pointing and bias can explain."""
 
-    def __init__(self, model: SlopeModel, slope: Term, curvature: Term, modes: int) -> None:
+    def __init__(
+        self, model: SlopeModel, slope: Term, curvature: Term, basis: RealArray, span: float
+    ) -> None:
         self._model, line = model, model.coordinates
-        self.basis = series_basis(line, modes).astype(np.float32)
+        self.basis = basis.astype(np.float32)
         self.weights = (slope.variance**-0.5).astype(np.float32)
         self.measured = (slope.values * self.weights).astype(np.float32)
         self.noise = np.random.default_rng(0).standard_normal(self.weights.shape, np.float32)
-        self._to_series = np.linalg.pinv(self.basis * (np.abs(line) <= 0.5)[:, None])
+        self._to_series = np.linalg.pinv(self.basis * (np.abs(line) <= span / 2)[:, None])
         #: The series of a wavefront that tilts along y, and along x.
         self.tilts = self.series_of(1j * np.array(np.meshgrid(line, line, indexing="ij")))
         jitter = [self.images(np.array([tilt, tilt])) for tilt in self.tilts]
@@ -106,13 +107,16 @@ def _solved(problem: _Problem) -> tuple[ComplexArray, RealArray, float]:
     return np.asarray(scales * solution.view(complex).reshape(scales.shape)), information, prior_rms
 
 
-def fit_pose(model: SlopeModel, slope: Term, curvature: Term, modes: int, turned_deg: float) -> PoseFit:
-    """`slope` is what is left once the design's is taken away."""
-    problem = _Problem(model, slope, curvature, modes)
+def fit_pose(
+    model: SlopeModel, slope: Term, curvature: Term, basis: RealArray, span: float, turned_deg: float
+) -> PoseFit:
+    """`slope` is what is left once the design's is taken away. The `basis` spans so many beam widths."""
+    problem = _Problem(model, slope, curvature, basis, span)
+    shares = model.open_areas / span**2
     series, information, prior_rms = _solved(problem)
     residuals = problem.measured - problem.images(series)
     # The prior that steadied the fit is taken out again, since the poses get one prior together.
-    series += problem.pull(residuals) / information * model.lit_share
+    series += problem.pull(residuals) / information * shares[0]
 
     # Jitter mimics a tilt, so each pattern was free to have its own. Their mean is the pupil's.
     tilts, count = problem.pointing(residuals), len(residuals)
@@ -125,7 +129,7 @@ def fit_pose(model: SlopeModel, slope: Term, curvature: Term, modes: int, turned
     return PoseFit(
         turned_deg=turned_deg,
         series=series,
-        information=information / excess / model.lit_share,
+        information=information / excess / shares[:, None, None],
         shared_errors=np.array([*jitter, _SCALE_ERROR * (series[0] + problem.series_of(model.designed_map))]),
         prior_rms=prior_rms,
         reduced_chi_square=float(

@@ -35,7 +35,7 @@ class PoseModel:
     @property
     def cycles(self) -> RealArray:
         """Of each mode along one axis, across the beam."""
-        return np.arange(round(self.width * self.sight.cycles.size)) / (2 * self.width)
+        return np.arange(round(self.width / self.sight.span * self.sight.cycles.size)) / (2 * self.width)
 
     @cached_property
     def _placements(self) -> list[Placement]:
@@ -44,12 +44,9 @@ class PoseModel:
         turning = [Placement(*grids, self.angles_deg.tolist(), each) for each in self.centres.values()]
         return [Placement(*grids, [0.0], 0j), *turning]
 
-    def bench_maps(self, series: ComplexArray) -> ComplexArray:
-        """[3, K, y, x]."""
-        return np.array([self._placements[0](each)[:, 0] for each in series[:3]])
-
     def __call__(self, series: ComplexArray) -> ComplexArray:
-        bench = np.tensordot(bench_mixing(self.angles_deg), self.bench_maps(series), (0, 0))
+        fixed = [self._placements[0](each)[:, 0] for each in series[:3]]
+        bench = np.tensordot(bench_mixing(self.angles_deg), fixed, (0, 0))
         maps = np.array([bench.swapaxes(0, 1)] * 2)
         for plate, placement, each in zip(self.centres, self._placements[1:], series[3:], strict=True):
             maps[IN_POSE[plate] > 0] += placement(each)

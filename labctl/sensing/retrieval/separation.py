@@ -12,16 +12,17 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.optics import jones
+from labctl.optics.propagation import centred_grid, transform
 from labctl.sensing.fields import complex_noise, intensity, rough_spectrum
 from labctl.sensing.retrieval.centres import with_better_centres
-from labctl.sensing.retrieval.jones_pupil import screen_of
+from labctl.sensing.retrieval.jones_pupil import screen_of, series_basis
 from labctl.sensing.retrieval.polarizer_maps import DRAWS, PolarizerMaps
 from labctl.sensing.retrieval.pose_fit import PoseFit
 from labctl.sensing.retrieval.pose_model import PoseModel
 from labctl.sensing.retrieval.sight import Sight
 
 #: Each round's simulations, and its iterations of conjugate gradients. The last gives the result.
-_ROUNDS = ((2, 15), (2, 25), (3, 25), (3, 25), (DRAWS, 50))
+_ROUNDS = ((2, 15), (2, 25), (3, 25), (3, 25), (DRAWS, 80))
 #: Priors and noise are scaled separately near each of these frequencies, in cycles across the beam.
 _RINGS = np.array([1.5, 3.5, 8.0, 18.0])
 #: No map's prior is narrower than this share of the widest, so that chance cannot rule it out.
@@ -72,7 +73,7 @@ def separate(
 ) -> Separation:
     """`centres`, as in `PoseModel`, are a start. `known` maps are taken out, and their errors kept."""
     angles_deg, generator = np.array([each.turned_deg for each in fits]), np.random.default_rng(0)
-    width = max([1.0, *(2 * (sight.reach + np.abs(each).max() + 0.01) for each in centres.values())])
+    width = max([sight.span, *(2 * (sight.reach + np.abs(each).max() + 0.01) for each in centres.values())])
     model = PoseModel(sight, angles_deg, centres, width)
     measured = sight.seen(sight.maps(np.stack([each.series for each in fits], axis=1))[:, None])
     information = np.stack([each.information for each in fits], axis=1)[:, None]
@@ -82,6 +83,12 @@ def separate(
     start_rms = np.sqrt(intensity(measured[0]).sum() / len(fits))
     widths = np.full((3 + len(centres), 1, 1, 1), start_rms) * rough_spectrum(model.cycles)
     excess, terms = np.ones((2, 1, 1, 1)), np.zeros((1, 3, 1, 1), complex)
+    across = centred_grid(2 * model.cycles.size, 0.5 / model.cycles.size)
+    to_aperture = (
+        series_basis(across, sight.cycles.size).T
+        @ series_basis(across / width, model.cycles.size)
+        / across.size
+    )
     for count, iterations in _ROUNDS:
         true = widths * complex_noise(generator, (len(widths), count, *widths.shape[2:]))
         simulated = model(true) + sight.noise(generator, count, fits, excess) + given[:, 1 : 1 + count]
@@ -96,7 +103,7 @@ def separate(
         widths = widths * np.sqrt(_over_simulated(intensity(series / widths), model.cycles))
         widths = np.maximum(widths, _LEAST_WIDTH * widths.max(axis=0))
         series[:, 1:] -= true
-        terms = np.tensordot(_TERMS, sight.series(model.bench_maps(series)), 1).swapaxes(0, 1)
+        terms = np.tensordot(_TERMS, transform(to_aperture, series[:3], to_aperture), 1).swapaxes(0, 1)
     plates = np.zeros((1 + DRAWS, 2, *widths.shape[2:]), np.complex64)
     plates[:, list(centres)] = series[3:].swapaxes(0, 1)
     return Separation(

@@ -71,13 +71,14 @@ class SlopeModel:
             self._colours.append((weight, _Colour(model, seen, optics.pixel_area, int(polarizer_turns))))
         self._blurs = [pixel_blur(line, optics.pixel_area)[1] for line in (stack.rows, stack.columns)]
         self.coordinates = nominal.coronagraph.coordinates
-        #: [y, x]: as `Coronagraph` has it; and its share of the square that spans the aperture.
-        self.lit = optics.without_screens(nominal).coronagraph.lit
+        placed = optics.without_screens(nominal).coronagraph
+        stop = intensity(placed.exit[0, 0]) / intensity(placed.exit[0, 0]).max()
+        #: In square beam widths: of what is lit, and of the Lyot stop.
+        self.open_areas = np.array([placed.lit.sum(), stop.sum()]) * np.ptp(self.coordinates[:2]) ** 2
         train = nominal.coronagraph.turned(angle_rad)
         turned, kept = jones.multiply(train.exit_jones, train.entrance)[::-1, 0]
         #: [y, x]: the `whole` of the design, inside the aperture.
         self.designed_map = np.divide(turned, kept, out=0 * kept, where=kept != 0)
-        self.lit_share = float(self.lit.sum() * np.ptp(self.coordinates[:2]) ** 2)
         #: [pattern, row, column]: |D|², and the slope of the optics as they were designed.
         self.dominant = self._gathered([intensity(each.dominant) for _, each in self._colours])
         self.designed = self._beat([each.designed for _, each in self._colours])
@@ -97,7 +98,7 @@ class SlopeModel:
     def gradients(self, weights: RealArray, as_seen: bool = False) -> ComplexArray:
         """[2, pattern, y, x]: of Σ weights · slopes, by each real part, plus j times by the imaginary.
 
-        With `as_seen`, the second is by the field that `ahead` scatters into the Lyot plane, as in `Sight`.
+        With `as_seen`, the second is by the Lyot plane's cross field with a flat mirror, as in `Sight`.
         """
         pull = self._blurs[0].T @ weights.astype(np.float32) @ self._blurs[1]
         parts = [

@@ -31,7 +31,7 @@ from labctl.steps.turning import align_polarizer
 #: Both polarizers are turned by these angles, from x towards y. The last leaves them as they usually stand.
 _FOR_THE_PUPIL_DEG = (90.0, 45.0, -45.0, 0.0)
 #: Even steps would confuse more of a polarizer's map with the bench's. It may be slid between the two sets.
-_FOR_THE_MAPS_DEG = (139.0, 41.0, -43.0, -157.0), (-98.0, 90.0, 180.0, 0.0)
+_FOR_THE_MAPS_DEG = (139.0, 90.0, -43.0, -157.0), (-98.0, 41.0, 180.0, 0.0)
 _SAMPLES_ACROSS = 128
 #: The data see a part of the pupil if the aperture and the Lyot stop pass this share of its light.
 _LEAST_LIT = 0.25
@@ -48,14 +48,16 @@ def measure_polarizers(
     lab: Lab, calibration: Calibration, patterns: int = 12, shift: bool = False
 ) -> Calibration:
     """The same, with each polarizer's own map too. With `shift`, the operator slides the first one."""
-    before = _poses(lab, calibration, _FOR_THE_MAPS_DEG[0], patterns)
+    first_deg, second_deg = _FOR_THE_MAPS_DEG
+    # A slide tells most where one pose is seen both before and after it.
+    before = _poses(lab, calibration, (0.0, *first_deg[1:]) if shift else first_deg, patterns)
     if shift:
         lab.laser.set_emission(False)
         lab.ask(
             "The laser is off. Slide the first polarizer's mount sideways by about a tenth of the beam's "
             "width, without tilting it, and leave it there for good. The distance will be measured."
         )
-    after = _poses(lab, calibration, _FOR_THE_MAPS_DEG[1], patterns)
+    after = _poses(lab, calibration, second_deg, patterns)
     for band, poses in zip(calibration.each_band, after, strict=True):
         if band.with_polarizers.settings.band == lab.settings.band:
             keep_calibration(lab, kinds.POLARIZER_CHECK, (poses[-1], poses[-2]))

@@ -9,7 +9,7 @@ from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Instrument
 from labctl.sensing.retrieval.half_turn import difference, unmeasured_maps
-from labctl.sensing.retrieval.jones_pupil import JonesPupil
+from labctl.sensing.retrieval.jones_pupil import JonesPupil, series_basis
 from labctl.sensing.retrieval.polarizer_maps import DRAWS, PolarizerMaps, nearest
 from labctl.sensing.retrieval.pose_fit import PoseFit
 from labctl.steps.calibration import kinds
@@ -69,13 +69,11 @@ class PolarizerCheck:
             own = [each for each in known if band_label(each.wavelength_m) == band_label(self._wavelength_m)]
             if not (own and self._may_image and (home := self._pose(0.0))):
                 return known
-            expected = np.array(
-                [self._sight.maps(np.array([own[0].series, *own[0].draws[:DRAWS]])[:, 0])] * 2
-            )
+            line, yx = self._sight.coordinates, np.array([own[0].series, *own[0].draws[:DRAWS]])[:, 0]
+            basis = series_basis(line, yx.shape[-1])
+            expected = np.array([basis @ yx @ basis.T] * 2)
             if maps:
-                expected += nearest(maps, self._wavelength_m).in_poses(self._sight.coordinates, (0.0,))[
-                    :, :, 0
-                ]
+                expected += nearest(maps, self._wavelength_m).in_poses(line, (0.0,))[:, :, 0]
             is_wrong = difference(self._sight, (home,), expected).is_real
             return "it does not predict fresh images" if is_wrong else known
 

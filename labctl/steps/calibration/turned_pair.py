@@ -11,7 +11,6 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.nominal import propagated_model
 from labctl.instrument.photometry import Exposure, Light, light_in
 from labctl.instrument.reduction import stage_sense
-from labctl.optics.models import PropagatedModel
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.geometry_fit import predicted_roots
 from labctl.sensing.retrieval.image_model import ImageStack
@@ -51,8 +50,8 @@ _STOPS = np.array([2.0, 1.0, -1.0, -2.0])
 _LEAST_DEG = 0.5
 #: The darkest of these stands for crossed.
 _NEAR_CROSSED_DEG = (0.08, 0.04, 0.0, -0.04, -0.08)
-#: The series holds frequencies up to this many times the mirror's highest, in at most so many modes.
-_BANDWIDTH, _MOST_MODES = 1.4, 64
+#: The series holds frequencies up to this many times the mirror's highest, and at most so many cycles.
+_BANDWIDTH, _MOST_CYCLES = 1.4, 32
 #: A stop that the light puts this far off, in units of the smallest, is not where it was sent.
 _ASTRAY = 0.6
 
@@ -67,14 +66,12 @@ class TurnedImages:
     opened: Exposure
 
 
-def _modes(nominal: PropagatedModel) -> int:
-    return min(round(_BANDWIDTH / nominal.mirror.pitch), _MOST_MODES)
-
-
 def sight_of(parallel: Instrument) -> Sight:
     nominal, optics = propagated_model(parallel.settings), parallel.response.optics
     assert optics is not None
-    return Sight(optics.without_screens(nominal).coronagraph, _modes(nominal))
+    return Sight(
+        optics.without_screens(nominal).coronagraph, min(_BANDWIDTH / nominal.mirror.pitch / 2, _MOST_CYCLES)
+    )
 
 
 @step
@@ -226,5 +223,6 @@ def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) ->
     squares = np.maximum(model.designed**2, np.where(np.isfinite(slope.variance), slope.values, 0) ** 2)
     doubt = (scale * optics.field_error) ** 2 * uniform_filter(squares, round(3 * scale) | 1, axes=(1, 2))
     slope = Term(slope.values - model.designed, slope.variance + doubt)
-    fitted = fit_pose(model, slope, curvature, _modes(nominal), turned_deg)
+    sight = sight_of(parallel)
+    fitted = fit_pose(model, slope, curvature, sight.basis(model.coordinates), sight.span, turned_deg)
     return replace(fitted, field_error=optics.field_error, offset_deg=float(images.angles_deg[1]))

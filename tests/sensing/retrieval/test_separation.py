@@ -15,12 +15,12 @@ from labctl.sensing.retrieval.sight import Sight
 from tests.steps.running import BENCHES
 
 MODES, NOISE = 22, 4e-7
-ANGLES_DEG = (139, 41, -43, -157, -98, 90, 180, 0)
+ANGLES_DEG = (139, 90, -43, -157, -98, 41, 180, 0)
 
 
 @pytest.fixture(scope="module")
 def sight():
-    return Sight(propagated_model(load_bench(BENCHES / "small-laboratory.yaml")).coronagraph, MODES)
+    return Sight(propagated_model(load_bench(BENCHES / "small-laboratory.yaml")).coronagraph, MODES / 2)
 
 
 def rough(seed, rms):
