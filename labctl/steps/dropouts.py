@@ -12,6 +12,8 @@ from labctl.records.frames import StoredFrame
 
 #: A frame this much dimmer than its fellow, beyond noise, lost light.
 STEADY_SIGNAL = 0.02
+#: Up to this share of the camera's range may linger from one image into the first frame of the next.
+_AFTERIMAGE = 0.01
 
 
 class Seen(NamedTuple):
@@ -52,6 +54,11 @@ def without_dropouts(
     dimmer, brighter = images if rates[0] <= rates[1] else images[::-1]
     if excess <= 0 or excess <= 3 * level * _pattern_change(dimmer, brighter, noise):
         return frames
+    lingering_e = _AFTERIMAGE * camera.headroom_counts(lab.settings.camera) * camera.electrons_per_count
+    if len(frames) == 2 and 0 < (rates[0] - rates[1]) * pair[0].exposure.energy_j < lingering_e * used.sum():
+        # If the second lost light after all, the third will show it.
+        lab.detail(f"{frames[0].name} may hold some of the image before it: taking that light again.")
+        return frames[1:]
     kept, dim = (frames[:-1], frames[-1:]) if rates[1] < rates[0] else (frames[-1:], frames[:-1])
     lost = abs(rates[1] - rates[0]) / max(map(abs, rates))
     lab.detail(

@@ -100,3 +100,11 @@ def test_a_flat_field_in_any_unit_is_divided_out_and_its_gaps_are_bad_pixels(sma
 def test_a_flat_field_that_cannot_be_the_cameras_is_refused(small_bench, tmp_path, flat, words):
     with pytest.raises(InputError, match=words):
         stated_gains(camera_with(small_bench, tmp_path, flat))
+
+
+def test_an_afterimage_is_not_taken_for_a_dropout_of_every_later_frame(tmp_path):
+    changes = {"simulation.camera.persistence": 0.005, "camera.saturation_counts": 6e4}
+    folder, summary = run(tmp_path / "run", changes=changes, method="offset", pairs=2, photons=1e13)
+    assert summary["status"] == "completed", summary["error"]
+    assert logged(folder, "may hold some of the image before it")
+    assert summary["error_over_sigma"] < 2

@@ -16,7 +16,8 @@ from labctl.steps.calibration.patterns import random_pattern
 from labctl.steps.exposing import Request, expose
 from labctl.steps.turning import turn_from_crossed
 
-#: Enough to outshine the hole's own image. It is taken with both signs, so that the mirror's creep cancels.
+#: Enough to outshine the bench's own speckles. It has both signs, so that the mirror's creep cancels, and
+#: leaves out the hole's surface, to which a creeping mirror has given more than calibration saw.
 _PATTERN_RAD = 0.3
 _SPECKLE_ELECTRONS = 5e3
 #: With less light than this, the beam is blocked or the stage has stuck, which the cycles will show.
@@ -41,7 +42,8 @@ def read_flux(lab: Lab, calibration: Calibration, hole_m: RealArray) -> Excursio
         _SPECKLE_ELECTRONS / speckle, 20 * speckle, "flux", modelled_region(instrument), 0.01, min_frames=2
     )
     exposures = [
-        expose(lab, instrument, instrument.moved(hole_m, sign * pattern_rad), request) for sign in (1, -1)
+        expose(lab, instrument, instrument.moved(instrument.flat_m, sign * pattern_rad), request)
+        for sign in (1, -1)
     ]
     lab.mirror.apply(hole_m)
     turning_from_s = lab.clock.now_s()
