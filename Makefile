@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-browser lint bench
+.PHONY: demo test test-browser lint bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/labctl run cross-polarization --bench paper
@@ -22,6 +22,9 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks
+
+accuracy: $(VENV)/.base
+	$(BIN)/python -m benchmarks.accuracy
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,18 +1,10 @@
-"""Runs the main procedure on random sound benches, to show that no threshold stops one falsely.
+"""Random sound benches, to show that no threshold stops or doubts one falsely."""
 
-python -m benchmarks.random_benches FIRST LAST
-"""
-
-import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from labctl.engine.runner import run_procedure
 from labctl.optics.mirror import ORIENTATIONS
-from labctl.sensing.regression.estimate import DOUBT
 
 _PITCH_M, _FOCAL_LENGTH_M, _WAVELENGTH_M = 300e-6, 0.4, 1e-6
 #: `laboratory` has this many electrons a second at contrast 1 for each electron per joule.
@@ -83,35 +75,3 @@ def random_bench(number: int) -> dict[str, Any]:
         "simulation.mirror.rotation_deg": draw.uniform(-1.5, 1.5),
         "simulation.analyzer.wedge_pixels": wedge_pixels,
     }
-
-
-def main(first: int, last: int) -> int:
-    stops = 0
-    for number in range(first, last + 1):
-        bench = random_bench(number)
-        with tempfile.TemporaryDirectory() as scratch:
-            summary = run_procedure(
-                "cross-polarization",
-                "laboratory",
-                overrides=bench | {"calibration.folder": scratch},
-                seed=number,
-                out=Path(scratch, "run"),
-                report=False,
-            ).summary
-        stops += summary["status"] != "completed"
-        outcome = summary["error"] or (
-            f"error {summary['relative_error']:.1%}, {summary['error_over_sigma']:.2f} σ "
-            + " ".join(text for text in summary["warnings"] if DOUBT in text)
-        )
-        print(
-            f"{number}: {bench['optics.aperture']['shape']}, {bench['mirror.actuators_across']} actuators, "
-            f"{bench['camera.pixels_per_lambda_over_d']:.1f} pixels per λ/D, {bench['hole']['shape']}: "
-            f"{outcome}",
-            flush=True,
-        )
-    print(f"{stops} of {last - first + 1} stopped.")
-    return int(stops > 0)
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))

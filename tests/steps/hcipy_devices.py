@@ -1,8 +1,11 @@
 """Devices for which HCIPy does all of the optics. They share nothing with labctl's model or its simulator.
 
 The bench is small-laboratory.yaml with flat folds: a wavefront that walks, a relay out of the pupil, offset
-masks, and an analyzer with a wedge and a wavefront error that turn with it. Lengths are in metres.
+masks, and an analyzer with a wedge and a wavefront error that turn with it. Each polarizer may have a cross
+map of its own, and the first is mounted off centre. Lengths are in metres.
 """
+
+import functools
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from labctl.bench.devices import Frame
 WAVELENGTH_M, BEAM_M, PITCH_M = 1e-6, 4.5e-3, 300e-6
 SHAPE, STAR, SCALE = (64, 70), (32.3, 34.6), 3.02
 LEAKAGE, WEDGE_PIXELS, ELECTRONS_PER_JOULE = 6e-6, 3.0, 4e16
+FIRST_AXIS_M = 0.15e-3
 
 
 class Waves:
@@ -30,7 +34,7 @@ class Waves:
 
 
 class Optics:
-    def __init__(self, hcipy, seed, clock):
+    def __init__(self, hcipy, seed, clock, cross_rms):
         self.hcipy, self.clock, self.noise = hcipy, clock, np.random.default_rng([seed, 1])
         generator = np.random.default_rng(seed)
         self.grid = grid = hcipy.make_pupil_grid(64, 1.2 * BEAM_M)
@@ -66,6 +70,15 @@ class Optics:
         on_axis = hcipy.FraunhoferPropagator(grid, hcipy.make_uniform_grid([3, 3], [resolution] * 2))
         self.peak = on_axis(hcipy.Wavefront(aperture * self.stop, WAVELENGTH_M)).electric_field[4]
         self.plates = {}
+        self.cross_rms, self.cross_waves = cross_rms, [[Waves(generator), Waves(generator)] for _ in range(2)]
+        self.state = functools.lru_cache(2)(self._state)
+
+    def _state(self, plate, axis_rad, is_ideal):
+        """The polarization that a plate passes at each point: its axis is turned by a complex angle."""
+        turned = self.grid.shifted([-FIRST_AXIS_M * (plate == 0), 0]).rotated(-axis_rad)
+        real, imaginary = (each(turned) for each in self.cross_waves[plate])
+        angle = axis_rad + (not is_ideal) * self.cross_rms * (real + 1j * imaginary) / np.sqrt(2)
+        return np.array([np.cos(angle), np.sin(angle)])
 
     def _camera(self, count):
         y, x = (
@@ -88,9 +101,9 @@ class Optics:
         elapsed_s, self.walked_s = self.clock.now_s() - self.walked_s, self.clock.now_s()
         self.walked += 2e-5 * np.sqrt(elapsed_s) * self.noise.standard_normal(60)
 
-    def image(self, surface_m, has_polarizer, axis_rad, points):
-        """The Jones vector on the detector, for light that enters along x."""
-        hcipy, gains = self.hcipy, self.gains.copy()
+    def image(self, surface_m, first_rad, axis_rad, points, is_ideal=False):
+        """On the detector: along and across the analyzer, or x and y. A plate that is out has None."""
+        hcipy, gains, has_polarizer = self.hcipy, self.gains.copy(), first_rad is not None
         gains[4 * 16 + 11] = 0
         self.mirror.actuators = surface_m.ravel() * gains
         beam = (
@@ -101,10 +114,15 @@ class Optics:
         wavefront = self.to_relay(self.mirror(hcipy.Wavefront(beam, WAVELENGTH_M)))
         wavefront.electric_field *= self.relay
         scalar = self.to_relay.backward(wavefront).electric_field
-        vector = hcipy.Field([scalar, scalar * self.birefringence], self.grid)
+        entering = self.state(0, first_rad or 0.0, is_ideal or not has_polarizer)
+        vector = hcipy.Field(scalar * (entering + self.birefringence * entering[::-1]), self.grid)
         wavefront = self.occulter(hcipy.Wavefront(vector, WAVELENGTH_M))
         wavefront.electric_field *= self.stop * (1 if axis_rad is None else self.plate(axis_rad)) / self.peak
-        return self.cameras[points](wavefront)
+        if axis_rad is not None:
+            cos, sin = self.state(1, axis_rad, is_ideal)
+            glass = hcipy.Field([[cos, sin], [-sin, cos]], self.grid)
+            wavefront.electric_field = hcipy.field_dot(glass, wavefront.electric_field)
+        return np.asarray(self.cameras[points](wavefront).electric_field)
 
 
 class Device:
@@ -186,11 +204,9 @@ class Camera(Device):
         optics.walk()
         if power_w := bench.monitor.read_power_w():
             axis_rad = bench.axis_rad(bench.analyzer.true_deg) if bench.analyzer.inserted else None
-            image = optics.image(bench.mirror.surface_m, bench.polarizer.inserted, axis_rad, 2)
-            light = np.sum(abs(np.asarray(image.electric_field)) ** 2, axis=0)
-            if axis_rad is not None:
-                passed = optics.hcipy.LinearPolarizer(axis_rad)(image).electric_field
-                light = np.sum(abs(np.asarray(passed)) ** 2, axis=0) + LEAKAGE * light
+            first_rad = np.radians(bench.polarizer.true_deg) if bench.polarizer.inserted else None
+            along, across = abs(optics.image(bench.mirror.surface_m, first_rad, axis_rad, 2)) ** 2
+            light = along + across * (1 if axis_rad is None else LEAKAGE)
             contrast = light.reshape(SHAPE[0], 2, SHAPE[1], 2).mean(axis=(1, 3))
         optics.clock.sleep(exposure_s + 0.02)
         mean = (contrast[region.slices] * power_w * ELECTRONS_PER_JOULE + 20) * exposure_s
@@ -201,8 +217,8 @@ class Camera(Device):
 
 
 class Bench:
-    def __init__(self, hcipy, seed, clock):
-        self.optics = Optics(hcipy, seed, clock)
+    def __init__(self, hcipy, seed, clock, cross_rms=0.0):
+        self.optics = Optics(hcipy, seed, clock, cross_rms)
         self.mirror, self.camera, self.laser, self.monitor = (
             Mirror(self),
             Camera(self),
@@ -217,6 +233,6 @@ class Bench:
         return np.radians(90 - (stage_deg - 90.3))
 
     def cross_field(self, surface_m, pixels):
-        """With the wavefront as it was in the last frame."""
-        field = self.optics.image(surface_m, True, np.pi / 2, 1).electric_field[1]
-        return np.asarray(field).reshape(SHAPE)[*pixels.T]
+        """The bench's own, with the wavefront as it was in the last frame."""
+        field = self.optics.image(surface_m, 0.0, np.pi / 2, 1, is_ideal=True)[0]
+        return field.reshape(SHAPE)[*pixels.T]

@@ -1,5 +1,7 @@
 """The whole measurement on a restless bench whose optics are HCIPy's, behind the device protocols."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import BaseModel
 from scipy.optimize import minimize
@@ -27,22 +29,39 @@ def error_against(estimate, truth, pixels):
     return relative(best), np.sqrt(np.mean(pulls**2))
 
 
-def measure(hcipy, monkeypatch, folder, seed, bench="small-laboratory", changes=FLAT_FOLDS, photons=2e14):
+def measure(
+    hcipy,
+    monkeypatch,
+    folder,
+    seed,
+    bench="small-laboratory",
+    changes=FLAT_FOLDS,
+    photons=2e14,
+    cross_rms=0.0,
+):
+    """If the polarizers have maps, the procedure polarizers comes first."""
     benches = []
 
     def connect(options, context):
         if not benches:
-            benches.append(Bench(hcipy, seed, context.clock))
+            benches.append(Bench(hcipy, seed, context.clock, cross_rms))
         return getattr(benches[0], context.role)
 
     class NoOptions(BaseModel):
         pass
 
     monkeypatch.setattr(backend, "find_backend", lambda *_: Backend(NoOptions, connect))
+    if cross_rms:
+        changes = changes | {"calibration.folder": str(folder.with_name("calibrations"))}
+        _, summary = run(folder.with_name("maps"), bench, "polarizers", seed, changes)
+        assert summary["result_trusted"], summary["warnings"]
+        benches.clear()
     stored, summary = run(folder, bench, seed=seed, changes=changes, photons=photons)
     assert summary["status"] == "completed", summary["error"]
     estimate, pixels, _ = stored.result()
     truth = benches[0].cross_field(stored.load("result")["surface_m"], pixels)
+    if cross_rms:
+        summary["error_as_seen"] = error_against(replace(estimate, cross=estimate.as_seen), truth, pixels)[0]
     return summary, *error_against(estimate, truth, pixels)
 
 
@@ -51,4 +70,11 @@ def test_the_cross_field_is_right_and_its_error_bars_cover(witness, monkeypatch,
     assert "relative_error" not in summary
     assert error < 0.03
     assert over_sigma < 2.5
+    assert summary["result_trusted"]
+
+
+def test_the_polarizers_own_field_is_taken_out(witness, monkeypatch, tmp_path):
+    summary, error, over_sigma = measure(witness("hcipy"), monkeypatch, tmp_path / "run", 0, cross_rms=1.5e-4)
+    assert error < summary["error_as_seen"] / 2
+    assert over_sigma < 3
     assert summary["result_trusted"]

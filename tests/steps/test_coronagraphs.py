@@ -14,8 +14,8 @@ from tests.steps.test_against_hcipy import measure
 class VortexOptics(hcipy_devices.Optics):
     """small-vortex.yaml, with lenses for its mirrors. The bench is still, and the vortex is off centre."""
 
-    def __init__(self, hcipy, seed, clock):
-        super().__init__(hcipy, seed, clock)
+    def __init__(self, hcipy, *given):
+        super().__init__(hcipy, *given)
         grid, self.images = self.grid, {}
         vortex = hcipy.VortexCoronagraph(grid, 4, q=256)
         moved = hcipy.Apodizer(np.exp(2j * np.pi * (0.04 * grid.x - 0.03 * grid.y) / BEAM_M))
@@ -32,11 +32,13 @@ class VortexOptics(hcipy_devices.Optics):
     def walk(self):
         pass
 
-    def image(self, surface_m, has_polarizer, axis_rad, points):
-        key = (surface_m.tobytes(), has_polarizer, axis_rad is None, points)
+    def image(self, surface_m, first_rad, axis_rad, points, is_ideal=False):
+        """One propagation serves every angle of the analyzer."""
+        key = (surface_m.tobytes(), first_rad, axis_rad is None, points)
         if key not in self.images:
-            self.images[key] = super().image(surface_m, has_polarizer, axis_rad, points)
-        return self.images[key]
+            self.images[key] = super().image(surface_m, first_rad, None if axis_rad is None else 0.0, points)
+        cos, sin = np.cos(axis_rad or 0), np.sin(axis_rad or 0)
+        return np.array([[cos, sin], [-sin, cos]]) @ self.images[key]
 
 
 def measure_vortex(hcipy, monkeypatch, folder, seed, **parameters):
