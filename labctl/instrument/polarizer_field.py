@@ -49,11 +49,13 @@ def without_polarizers(estimate: Estimate, field: PolarizerField | None) -> Esti
     theirs, bench = (intensity(field.mean) + field.variance)[known].sum(), intensity(own)[known].sum()
     is_shown = not all(each.passed for each in field.checks)
     if field.is_measured:
-        estimate = replace(estimate, cross=own, as_seen=estimate.cross)
+        estimate = replace(estimate, cross=own, as_seen=estimate.cross).assuming(
+            "The parts of the polarizers' maps that mimic the bench's are as rough as the rest."
+        )
     elif is_shown:
         # One hole holds few speckles, so the polarizers' mean power can exceed all that it shows.
         bench = max(bench - theirs, bench / 4)
-    share = float(np.sqrt(theirs / bench)) if bench else None
+    share = float(np.sqrt(theirs / bench)) if bench and theirs else None
     estimate = replace(estimate, polarizer_share=share).with_checks(*field.checks)
     if field.is_measured or is_shown:
         return estimate.with_term("polarizers", field.variance, _SOURCES[field.is_measured])

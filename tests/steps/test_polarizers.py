@@ -8,9 +8,10 @@ from labctl.bench.assembly import open_bench
 from labctl.bench.devices import Region
 from labctl.bench.loading import load_bench
 from labctl.engine.control import Control
-from labctl.errors import InputError
+from labctl.errors import InputError, MeasurementError
 from labctl.records.fits import read_images
 from labctl.report import write_report
+from labctl.steps.calibration import polarizer_check
 from labctl_simulators.devices import SimulatedStage
 from tests.commands import labctl
 from tests.steps.running import BENCHES, BRIEF, logged, run
@@ -140,6 +141,20 @@ def test_the_quick_test_can_be_left_out(tmp_path):
     folder, summary = run(tmp_path / "run", BENCH, check_polarizers=False, **BRIEF)
     assert summary["polarizer_share"] is None
     assert "The polarizers add no cross field of their own." in folder.result()[0].assumptions
+
+
+def test_a_test_that_cannot_be_made_is_a_doubt_and_no_stop(tmp_path, monkeypatch):
+    def failing(*given):
+        raise MeasurementError("a polarizer clips the beam")
+
+    monkeypatch.setattr(polarizer_check, "measure_turned", failing)
+    _, summary = run(tmp_path / "run", BENCH, **BRIEF)
+    assert (summary["status"], summary["result_trusted"], summary["polarizer_share"]) == (
+        "completed",
+        False,
+        None,
+    )
+    assert any("clips the beam" in text for text in summary["warnings"])
 
 
 def test_nothing_before_the_pinhole_is_to_be_shifted(tmp_path):

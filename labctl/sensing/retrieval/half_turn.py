@@ -59,24 +59,33 @@ def _rough(generator: np.random.Generator, cycles: RealArray, count: int) -> Com
     return np.asarray(rough_spectrum(cycles) * noise / np.sqrt(2))
 
 
+def half_turn_check(sight: Sight, poses: Sequence[PoseFit], known: PolarizerMaps | None = None) -> Check:
+    """`poses` are at 0° and at 180°, or empty if they could not be fitted."""
+    name = "the change of the cross field when both polarizers turn by 180°"
+    if not poses:
+        return Check(
+            name, np.nan, MOST_SIGMAS, "Mend what stopped the test, or set check_polarizers=false.", "σ"
+        )
+    expected = None
+    if known:
+        turned = known.in_poses(sight.coordinates, (0.0, 180.0))
+        name, expected = f"{name}, less what their maps predict", turned[:, :, 0] - turned[:, :, 1]
+    cure = "The polarizers add a cross field of their own. Run the procedure polarizers, which measures it."
+    return Check(name, float(difference(sight, poses, expected).sigmas.max()), MOST_SIGMAS, cure, "σ")
+
+
 def unmeasured_maps(
-    sight: Sight, half_turn: Sequence[PoseFit], wavelength_m: float, first_matters: bool
+    sight: Sight, poses: Sequence[PoseFit], wavelength_m: float, first_matters: bool
 ) -> PolarizerMaps:
     """Maps of zero, whose draws are as large as the half turn shows, or else as large as it could miss."""
-    found, width = difference(sight, half_turn), 2 * sight.reach
-    sigmas = np.sqrt(np.maximum(found.sigmas**2 - 1, 0)) if found.is_real else MOST_SIGMAS
-    # A map less itself turned has twice its variance.
-    both, first = sigmas * found.error_rms / np.sqrt(2) * [1, first_matters]
-    rms = np.array([first, np.sqrt(max(both**2 - first**2, both**2 / 4))])
+    rms, width = np.zeros(2), 2 * sight.reach
+    if poses:
+        found = difference(sight, poses)
+        sigmas = np.sqrt(np.maximum(found.sigmas**2 - 1, 0)) if found.is_real else MOST_SIGMAS
+        # A map less itself turned has twice its variance.
+        both, first = sigmas * found.error_rms / np.sqrt(2) * [1, first_matters]
+        rms = np.array([first, np.sqrt(max(both**2 - first**2, both**2 / 4))])
     cycles = np.arange(round(width / sight.span * sight.cycles.size)) / (2 * width)
-    draws = rms[:, None, None] * _rough(np.random.default_rng(0), cycles, DRAWS)
-    check = Check(
-        "the change of the cross field when both polarizers turn by 180°",
-        float(found.sigmas.max()),
-        MOST_SIGMAS,
-        "The polarizers add a cross field of their own. Run the procedure polarizers, which measures it.",
-        "σ",
-    )
-    return PolarizerMaps(
-        wavelength_m, width, np.zeros(2, complex), 0 * draws[0], draws.astype(np.complex64), (check,), False
-    )
+    draws = (rms[:, None, None] * _rough(np.random.default_rng(0), cycles, DRAWS)).astype(np.complex64)
+    checks = (half_turn_check(sight, poses),)
+    return PolarizerMaps(wavelength_m, width, np.zeros(2, complex), 0 * draws[0], draws, checks, False)

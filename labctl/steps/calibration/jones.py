@@ -138,13 +138,10 @@ def _separate_band(
     pupil = JonesPupil(wavelength_m, designed, seen, found.terms[0], found.terms[1:], checks)
     pupil, maps = with_common_errors(pupil, max(each.field_error for each in poses)), None
     if centres:
-        maps, first = replace(found.maps(wavelength_m), checks=checks), found.model.centres.get(0)
-        slide = (
-            {"polarizer_shift_widths": abs(first[-1] - first[0])}
-            if first is not None and any(is_slid or ())
-            else {}
-        )
-        lab.summarize(polarizers=dict(zip(PLATES, plate_figures(pupil, maps), strict=True)), **slide)
+        maps = replace(found.maps(wavelength_m), checks=checks)
+        lab.summarize(polarizers=dict(zip(PLATES, plate_figures(pupil, maps), strict=True)))
+    if 0 in centres and any(is_slid or ()):
+        lab.summarize(polarizer_shift_widths=abs(found.model.centres[0][-1] - found.model.centres[0][0]))
     lab.keep_jones_pupil(pupil, maps)
     _tell(lab, pupil, poses, found.closure)
     lab.progress("Fitting the maps", 1, 1)
@@ -185,11 +182,10 @@ def _check_band(lab: Lab, model: MeasuredModel, folder: RunFolder) -> None:
     predicted = model.cross_field(model.at_pixels(lab.settings, kept.pixels), command_rad)
     outcome = compare(kept.estimate, predicted, pixels=kept.pixels)
     lab.keep("predicted_cross", predicted)
+    is_sound = kept.estimate.is_trusted and not doubts_of(model.pupil.checks)
     lab.summarize(
         prediction=outcome.verdict,
-        result_trusted=outcome.verdict == "agrees"
-        and kept.estimate.is_trusted
-        and not doubts_of(model.pupil.checks),
+        result_trusted=is_sound and outcome.verdict == "agrees",
         prediction_relative_sigma=predicted.summary()["relative_sigma"],
         prediction_relative_difference=outcome.relative_residual,
         prediction_difference_over_sigma=float(np.sqrt(outcome.reduced_chi_square)),

@@ -1,6 +1,7 @@
 """The quick test of the polarizers by half a turn, and the checks of stored maps on fresh frames."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from labctl.bench.band import band_label
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Instrument
-from labctl.sensing.retrieval.half_turn import difference, unmeasured_maps
+from labctl.sensing.retrieval.half_turn import difference, half_turn_check, unmeasured_maps
 from labctl.sensing.retrieval.jones_pupil import JonesPupil, series_basis
 from labctl.sensing.retrieval.polarizer_maps import DRAWS, PolarizerMaps, nearest
 from labctl.sensing.retrieval.pose_fit import PoseFit
@@ -32,22 +33,19 @@ class PolarizerCheck:
 
     def maps(self, may_turn: bool) -> tuple[PolarizerMaps, ...]:
         """The stored maps if they hold, or else what half a turn tells of them. Empty if nothing is known."""
-        poses: tuple[PoseFit, ...] = ()
-        if may_turn and self._may_image:
-            poses = self._stored.obtain(kinds.POLARIZER_CHECK, self._half_turn, self._unchanged)
+        if not (may_turn and self._may_image):
+            return self._stored.if_stored(kinds.POLARIZERS, lambda known: known) or ()
+        poses = self._stored.obtain(kinds.POLARIZER_CHECK, self._half_turn, self._unchanged)
 
         def checked(known: tuple[PolarizerMaps, ...]) -> tuple[PolarizerMaps, ...] | str:
-            if not poses:
-                return known
-            turned = nearest(known, self._wavelength_m).in_poses(self._sight.coordinates, (0.0, 180.0))
-            is_wrong = difference(self._sight, poses, turned[:, :, 0] - turned[:, :, 1]).is_real
-            return "half a turn of the polarizers does not do what it predicts" if is_wrong else known
+            check = half_turn_check(self._sight, poses, nearest(known, self._wavelength_m))
+            if poses and not check.passed:
+                return "half a turn of the polarizers does not do what it predicts"
+            return tuple(replace(each, checks=(*each.checks, check)) for each in known)
 
-        measured = self._stored.if_stored(kinds.POLARIZERS, checked)
-        if measured or not poses:
-            return measured or ()
         first_matters = not self._lab.settings.polarizer.before_pinhole
-        return (unmeasured_maps(self._sight, poses, self._wavelength_m, first_matters),)
+        measured = self._stored.if_stored(kinds.POLARIZERS, checked)
+        return measured or (unmeasured_maps(self._sight, poses, self._wavelength_m, first_matters),)
 
     def _half_turn(self) -> tuple[PoseFit, ...]:
         turned = self._pose(180.0)
@@ -82,7 +80,7 @@ class PolarizerCheck:
 
 @step
 def _try_pose(lab: Lab, parallel: Instrument, crossed_deg: float, turned_deg: float) -> PoseFit | None:
-    """A test that cannot be made does not stop the run."""
+    """A test that cannot be made fails, but does not stop the run."""
     try:
         return measure_turned(lab, parallel, crossed_deg, turned_deg, _PATTERNS)
     except MeasurementError as error:
