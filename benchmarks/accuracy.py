@@ -81,7 +81,8 @@ CASES = {
 
 def summaries(name: str, seed: int) -> list[Summary]:
     """Of the case's runs. The first polarizer is slid when a run asks, and stays so."""
-    case, slide, stages, build = CASES[name], 0j, [], SimulatedStage.__init__
+    case, slide, build = CASES[name], 0j, SimulatedStage.__init__
+    stages: list[SimulatedStage] = []
 
     def built(stage: SimulatedStage, *given: Any, **named: Any) -> None:
         build(stage, *given, **named)
