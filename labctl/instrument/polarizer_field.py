@@ -7,7 +7,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.instrument.calibrated import Instrument
 from labctl.optics.models import PropagatedModel
-from labctl.sensing.checks import Check
+from labctl.sensing.checks import Check, doubts_of
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
@@ -32,12 +32,17 @@ class PolarizerField:
     def of(cls, maps: PolarizerMaps, instrument: Instrument, surface_m: RealArray) -> "PolarizerField":
         model, optics = instrument.model, instrument.response.optics
         assert isinstance(model, PropagatedModel) and optics is not None
-        first, second = maps.in_beam(model.coronagraph.coordinates)[:, :, 0]
-        fields = model.scattered_fields(instrument.radians(surface_m), first, second)
+        # The stage leaves the glass a little turned from where it was measured.
+        angles_deg = (0.0, instrument.settings.polarizer.tolerance_deg)
+        placed = maps.in_beam(model.coronagraph.coordinates, angles_deg)
+        placed = np.concatenate([placed[:, :, 0], placed[:, :1, 1] - placed[:, :1, 0]], axis=1)
+        field, *draws, turned = model.scattered_fields(instrument.radians(surface_m), *placed)
         # An uneven axis is the same at every wavelength, but stress is not, and the maps may be either.
         share = np.hypot(optics.field_error, instrument.settings.optics.wavelength_m / maps.wavelength_m - 1)
-        variance = intensity(fields[1:]).mean(axis=0) + share**2 * intensity(fields[0]).mean()
-        return cls(fields[0], variance, maps.checks, maps.is_measured)
+        variance = intensity(np.array(draws)).mean(axis=0) + np.mean(
+            intensity(turned) + share**2 * intensity(field)
+        )
+        return cls(field, variance, maps.checks, maps.is_measured)
 
 
 def without_polarizers(estimate: Estimate, field: PolarizerField | None) -> Estimate:
@@ -56,10 +61,20 @@ def without_polarizers(estimate: Estimate, field: PolarizerField | None) -> Esti
         # One hole holds few speckles, so the polarizers' mean power can exceed all that it shows.
         bench = max(bench - theirs, bench / 4)
     share = float(np.sqrt(theirs / bench)) if bench and theirs else None
-    estimate = replace(estimate, polarizer_share=share).with_checks(*field.checks)
+    estimate = replace(estimate, polarizer_share=share)
     if field.is_measured or is_shown:
-        return estimate.with_term("polarizers", field.variance, _SOURCES[field.is_measured])
-    return estimate.assuming(
+        widened = estimate.with_term("polarizers", field.variance, _SOURCES[field.is_measured])
+        return _judged_again(widened, estimate).with_checks(*field.checks)
+    return estimate.with_checks(*field.checks).assuming(
         f"The polarizers add no cross field of their own. Turning them by 180° would have shown one of "
         f"{100 * (share or np.nan):.2g} % of the bench's."
     )
+
+
+def _judged_again(widened: Estimate, before: Estimate) -> Estimate:
+    """What the fit's tests found in units of its own σ, in those of the wider one."""
+    narrow, wide = (np.nansum(each.sigma_re**2 + each.sigma_im**2) for each in (before, widened))
+    ratio = float(np.sqrt(narrow / wide)) if wide else 1.0
+    checks = [replace(each, value=each.value * ratio) if each.unit == "σ" else each for each in before.checks]
+    warnings = tuple(text for text in before.warnings if text not in doubts_of(before.checks))
+    return replace(widened, checks=(), warnings=warnings).with_checks(*checks)

@@ -66,6 +66,7 @@ def settled(out, monkeypatch, edge_rad, changes, bench="small-laboratory", seed=
             line = optics.coordinates / 0.43
             change = np.exp(1j * (edge_rad * np.add.outer(line**2, line**2) + line))
             vars(optics)["exit"] = optics.exit * change
+            benches[-1]._ends.cache_clear()
         control.answer("done", "operator")
 
     return run(out, bench, "mirror-sign", seed, changes, on_event=operator, control=control)[1]

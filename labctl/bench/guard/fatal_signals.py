@@ -23,6 +23,7 @@ class FatalSignals:
         self._taken = [
             each for each in system.stop_signals() if is_main and signal.getsignal(each) is signal.SIG_DFL
         ]
+        self._is_handled = is_main and not self._taken
         for number in self._taken:
             signal.signal(number, self._on_signal)
         return self
@@ -45,7 +46,7 @@ class FatalSignals:
         try:
             if self._received is not None:
                 raise Aborted(f"stopped by {system.signal_name(self._received)}")
-            with system.on_console_close(stop):
+            with contextlib.nullcontext() if self._is_handled else system.on_console_close(stop):
                 yield
         finally:
             self._stopper = None

@@ -27,6 +27,7 @@ _SEEN_WIDENING = 1.2
 #: The probes' mean strength is worth a finding from this share.
 _SEEN_SCALE_ERROR = 0.01
 
+_HALVES = "the difference between the fields from two halves of the probes"
 _CALIBRATE = "Calibrate the optics, and check the bench file's optics and mirror."
 _USE_OFFSET = (
     "This method rests on the model's cross matrix. Measure with method=offset, which hardly needs it."
@@ -154,9 +155,8 @@ def _with_halves_of_the_probes(estimate: Estimate, pairs: Pairs) -> Estimate:
     sigmas = float(
         np.sqrt(np.mean((intensity((first.cross - second.cross) / 2) / (magnified * variance))[known]))
     )
-    name = "the difference between the fields from two halves of the probes"
     estimate = error_bars.widened(estimate, halves=((sigmas / judgements.HALVES_ALLOWED) ** 2 - 1) * variance)
-    return estimate.with_checks(Check(name, sigmas, judgements.DISAGREEMENT, _CALIBRATE, "σ"))
+    return estimate.with_checks(Check(_HALVES, sigmas, judgements.DISAGREEMENT, _CALIBRATE, "σ"))
 
 
 def _halves_of_the_cycles(estimate: Estimate, cycles: Cycles) -> Check:
@@ -225,8 +225,8 @@ def _cross_matrix(pairs: Pairs, fit: Fit) -> Iterator[Check]:
 
 
 def _findings(estimate: Estimate, pairs: Pairs, fit: Fit) -> Iterator[str]:
-    # A fit that failed its tests can give any sign.
-    if _cross_gain_error(fit) < -1 and estimate.is_trusted:
+    # A fit that failed its tests can give any sign. But a wrong sign alone sets the probes' halves apart.
+    if _cross_gain_error(fit) < -1 and all(each.passed or each.name == _HALVES for each in estimate.checks):
         yield (
             f"{CONTRADICTION}'s cross matrix, in its sign. Check analyzer.sense (or polarizer.sense), the "
             "parabolas' angles and mirror.sign. Changing any one silences this, so settle each on its own."

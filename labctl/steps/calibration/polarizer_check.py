@@ -16,7 +16,7 @@ from labctl.sensing.retrieval.pose_fit import PoseFit
 from labctl.steps.calibration import kinds
 from labctl.steps.calibration.stored import StoredCalibrations
 from labctl.steps.calibration.turned_pair import measure_turned, sight_of
-from labctl.steps.turning import align_polarizer
+from labctl.steps.turning import align_polarizer, turn_from_crossed
 
 _PATTERNS = 6
 
@@ -82,7 +82,10 @@ class PolarizerCheck:
 def _try_pose(lab: Lab, parallel: Instrument, crossed_deg: float, turned_deg: float) -> PoseFit | None:
     """A test that cannot be made fails, but does not stop the run."""
     try:
-        return measure_turned(lab, parallel, crossed_deg, turned_deg, _PATTERNS)
+        pose = measure_turned(lab, parallel, crossed_deg, turned_deg, _PATTERNS)
     except MeasurementError as error:
         lab.warn(f"The polarizers could not be tested for a cross field of their own: {error}")
-        return None
+        pose = None
+    if not turned_deg:
+        turn_from_crossed(lab, crossed_deg, 0.0)
+    return pose

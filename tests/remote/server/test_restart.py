@@ -186,7 +186,12 @@ def test_a_queue_of_the_first_format_opens_whole(tmp_path):
     path = tmp_path / "queue.json"
     path.write_text(json.dumps(FIRST_FORMAT))
     queue = JobQueue(path)
-    assert queue.with_key("ada:night").model_dump() == {**FIRST_FORMAT["jobs"][0], "state": "waiting"}
+    assert queue.with_key("ada:night").model_dump() == {
+        **FIRST_FORMAT["jobs"][0],
+        "state": "waiting",
+        "tags": [],
+        "note": "",
+    }
     assert (queue.held, queue.add(procedure="count", who="ada").id) == ("paused by ada", 5)
 
 
