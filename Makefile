@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-browser lint bench accuracy
+.PHONY: demo test test-browser lint bench accuracy reference
 
 demo: $(VENV)/.base
 	$(BIN)/labctl run cross-polarization --bench paper
@@ -19,6 +19,9 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports
+
+reference: $(VENV)/.base
+	$(BIN)/python -m tools.reference
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks

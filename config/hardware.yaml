@@ -1,6 +1,6 @@
 # A real bench, to copy and edit: `labctl init DIR`, then `labctl check --bench DIR/config/hardware.yaml`.
-# Every port, serial number, file and limit here is an example. docs/hardware.md lists each driver's keys,
-# and what to verify at first contact.
+# Every port, serial number, file and limit here is an example. docs/reference/backends.md lists each driver's
+# keys, and docs/hardware.md what to verify at first contact.
 name: hardware
 
 # The nominal optics. Calibration refines them, and needs them only roughly right.

@@ -24,7 +24,8 @@ Regularisation = Annotated[
     tuple[Annotated[float, Field(ge=-10, le=2)], ...],
     BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value),
     Field(
-        min_length=1, description="log10 at each iteration, relative to the strongest mode; the last repeats."
+        min_length=1,
+        description="log10 of EFC's damping over the strongest mode, by iteration; the last repeats.",
     ),
 ]
 Wavelengths = Annotated[
@@ -70,7 +71,9 @@ Photons = Annotated[
 ]
 Candidates = Annotated[int, Field(ge=2, le=500, description="crossed: probes to design.")]
 ProbeCount = Annotated[int, Field(ge=2, le=13, description="crossed: probes to use.")]
-Pairs = Annotated[int, Field(ge=2, le=16, description="offset: pairs of probes.")]
+Pairs = Annotated[
+    int, Field(ge=2, le=16, description="offset: pairs of probes. A hole on both sides takes at least 4.")
+]
 PairContrast = Annotated[float, Field(ge=1e-11, le=1e-5, description="offset: contrast of each probe.")]
 OffsetDegrees = Annotated[float, Field(ge=0.2, le=25, description="offset: analyzer angle from crossed.")]
 
@@ -103,7 +106,7 @@ class Probes:
         OffsetDegrees | Annotated[tuple[OffsetDegrees, ...], Field(min_length=1, max_length=3)] | None,
         Field(
             description=(
-                "offset: the angle, or angles, either side of crossed. By default, two that suit the bench."
+                "offset: up to three angles either side of crossed. By default, two that suit the bench."
             )
         ),
     ] = None
@@ -112,12 +115,17 @@ class Probes:
         Field(
             ge=1e-4,
             le=1,
-            description="offset: probe until the relative error bar is this small, in place of photons.",
+            description=(
+                "offset: probe until relative_sigma is this small. Without max_minutes, it takes at most 30 "
+                "times the light of photons."
+            ),
         ),
     ] = None
     max_minutes: Annotated[
         float | None,
-        Field(gt=0, le=1e4, description="offset: probe until the whole run has had this much bench time."),
+        Field(
+            gt=0, le=1e4, description="offset: the whole run's bench time. Two short cycles are always taken."
+        ),
     ] = None
 
 

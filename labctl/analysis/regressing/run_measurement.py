@@ -25,10 +25,15 @@ class RunSettings(Section):
     """Each is the run's own unless it is set."""
 
     method: Literal["crossed", "offset"] | None = None
+    """Which probing to fit, after a run whose `method` was `both`."""
     leakage: float | None = Field(default=None, ge=0.0, le=0.02)
+    """The two polarizers' intensity leakage, summed."""
     saturation_counts: float | None = Field(default=None, gt=0.0)
+    """Counts this high are left out."""
     analyzer_sense: Literal["y-to-x", "x-to-y"] | None = None
+    """Which way its axis turns as the stage angle grows."""
     wavelength_m: float | None = Field(default=None, ge=1e-7, le=2e-5)
+    """Which of a run's bands to fit. By default, the main one."""
 
 
 def _chosen_band(run: RunFolder, bench: BenchSettings, wavelength_m: float | None) -> str | None:

@@ -13,7 +13,6 @@ import pytest
 import zmq
 
 from labctl.remote import errors, wire
-from labctl.remote.server.requests import METHODS
 from tests.remote.served import PATIENCE_S, ask, plain_socket, start_question, until
 
 
@@ -145,9 +144,7 @@ def test_a_plain_subscriber_can_choose_frames_by_prefix(served, client):
     assert data in [frame.counts.tobytes() for frame in frames]
 
 
-def test_the_manual_names_every_method_and_code():
+def test_the_manual_names_every_code():
     manual = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
     words = set(re.findall(r"[\w-]+", manual))
-    for name, method in METHODS.items():
-        assert {*name.split("."), *method.params.model_fields} <= words
     assert {str(code) for code in errors.CODES.values()} <= words
