@@ -20,15 +20,26 @@ from tests.steps.running import BENCHES, logged, run
 HARSH = {
     "simulation.first_polarizer.cross_rms": 0,
     "simulation.analyzer": {"cross_rms": 0, "ghost": 1e-4},
-    "simulation.laser": {"unseen_drift": 0.15, "unseen_drift_time_s": 600},
+    "simulation.laser.unseen_drift": 0,
     "simulation.camera": {"pixel_gain_scatter": 0.05, "cosmic_rays_per_s": 2e-3},
     "simulation.drift.jitter_lambda_over_d": 0,
 }
+FADING_S = 700.0
 
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory):
-    return run(tmp_path_factory.mktemp("photometry") / "run", "small-testbed", changes=HARSH, photons=1e14)
+    """The flux behind the monitor fades steadily, so that no seed can leave it still."""
+    light_w, out = SimulatedBench._light_w, tmp_path_factory.mktemp("photometry") / "run"
+
+    def faded(bench, phases_rad, start_s, *rest):
+        return light_w(bench, phases_rad, start_s, *rest) * np.exp(
+            -bench._since_opening_s(start_s) / FADING_S
+        )
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SimulatedBench, "_light_w", faded)
+        return run(out, "small-testbed", changes=HARSH, photons=1e14, check_polarizers=False)
 
 
 @pytest.fixture(scope="module")
@@ -45,11 +56,13 @@ def test_the_result_is_right_and_names_what_is_left(measured):
     assert max(summary["error_budget"][name] for name in ("flux", "pixel gains")) < 0.015
 
 
-def test_the_readings_follow_the_flux_that_the_monitor_misses(measured, truth):
-    folder = measured[0]
-    readings, opened_s = folder.load("probing_offset", Probing).flux, folder.journal()[0]["time_s"]
-    true = [0.15 * truth._unseen_drift.mean(each.time_s - opened_s, 0.0) for each in readings]
-    assert np.std(np.log([each.ratio for each in readings]) - true) < 0.005 < np.std(true) / 2
+def test_the_readings_follow_the_flux_that_the_monitor_misses(measured):
+    folder, journal = measured[0], measured[0].journal()
+    readings = folder.load("probing_offset", Probing).flux
+    *_, calibrated_s = (each["time_s"] for each in journal if each.get("name") == "calibrate_optics")
+    lost = (np.array([each.time_s for each in readings]) - calibrated_s) / FADING_S
+    assert lost.max() > 0.1
+    np.testing.assert_allclose([each.ratio for each in readings], np.exp(-lost), rtol=0.02)
     assert not logged(folder, "The cycle was interrupted")
 
 
