@@ -12,6 +12,7 @@ from labctl.errors import InputError, MeasurementError
 from labctl.records.fits import read_images
 from labctl.report import write_report
 from labctl.steps.calibration import polarizer_check
+from labctl_simulators.aberrations import Aberrations
 from labctl_simulators.devices import SimulatedStage
 from tests.commands import labctl
 from tests.steps.running import BENCHES, BRIEF, logged, run
@@ -128,13 +129,18 @@ def test_maps_and_pupil_are_dropped_if_the_polarizer_has_moved_since(
     assert not summary["result_trusted"]
 
 
-def test_clean_polarizers_give_a_limit(tmp_path):
+def test_clean_polarizers_give_a_limit_and_a_changed_bench_voids_its_pupil(tmp_path, monkeypatch):
     changes = {"calibration.folder": str(tmp_path / "calibrations")}
     folder, summary = run(tmp_path / "first", BENCH, "jones-pupil", changes=changes, patterns=6)
     assert summary["result_trusted"], summary["warnings"]
     assert 0 < summary["polarizer_share"] < 0.6
     assert "polarizers" not in summary["error_budget"]
     assert folder.result()[0].as_seen is None
+    # A mirror has been swapped, and the bench file says nothing of it.
+    screen = Aberrations.birefringence
+    monkeypatch.setattr(Aberrations, "birefringence", lambda self: screen(self)[..., ::-1, :])
+    _, summary = run(tmp_path / "second", BENCH, "analyzer", changes=changes)
+    assert any("stored jones-pupil calibration is not used" in text for text in summary["warnings"])
 
 
 def test_the_quick_test_can_be_left_out(tmp_path):

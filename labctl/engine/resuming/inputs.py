@@ -115,7 +115,10 @@ def _present_script(run: Mapping[str, Any], procedure: Procedure | None, copy: P
             "Where that is defined, call resume_run(folder, procedure=the_function)."
         )
     if procedure is None:
-        procedure = source if source in script_paths() or is_file(source) or not copy.is_file() else copy
+        # A later release may have changed a built-in script, and still runs the earlier one.
+        builtin = script_paths().get(source)
+        is_there = file_hash(builtin) == run["script_hash"] if builtin else is_file(source)
+        procedure = source if is_there or not copy.is_file() else copy
     try:
         return load_script(procedure, name=run["procedure"])
     except InputError as error:
