@@ -24,6 +24,7 @@ HARSH = {
     "simulation.camera": {"pixel_gain_scatter": 0.05, "cosmic_rays_per_s": 2e-3},
     "simulation.drift.jitter_lambda_over_d": 0,
 }
+QUICK = {"photons": 1e14, "target_contrast": 5e-10, "check_polarizers": False}
 FADING_S = 700.0
 
 
@@ -39,7 +40,7 @@ def measured(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(SimulatedBench, "_light_w", faded)
-        return run(out, "small-testbed", changes=HARSH, photons=1e14, check_polarizers=False)
+        return run(out, "small-testbed", changes=HARSH, **QUICK)
 
 
 @pytest.fixture(scope="module")
@@ -58,10 +59,14 @@ def test_the_result_is_right_and_names_what_is_left(measured):
 
 def test_the_readings_follow_the_flux_that_the_monitor_misses(measured):
     folder, journal = measured[0], measured[0].journal()
-    readings = folder.load("probing_offset", Probing).flux
+    probing = folder.load("probing_offset", Probing)
+    readings = probing.flux
     *_, calibrated_s = (each["time_s"] for each in journal if each.get("name") == "calibrate_optics")
     lost = (np.array([each.time_s for each in readings]) - calibrated_s) / FADING_S
     assert lost.max() > 0.1
+    monitored_j = sum(shot.exposure.energy_j for shot in probing.shots)
+    photons_per_joule = probing.response.peak_counts_per_joule * probing.camera.electrons_per_count
+    assert monitored_j * photons_per_joule < 1.15 * 16 * QUICK["photons"]
     np.testing.assert_allclose([each.ratio for each in readings], np.exp(-lost), rtol=0.02)
     assert not logged(folder, "The cycle was interrupted")
 

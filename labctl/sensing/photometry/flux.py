@@ -11,6 +11,8 @@ from labctl.arrays import RealArray
 _TOLERANCE = 0.015
 #: Or after this many times the span of the readings so far, since a short span shows the wander poorly.
 _GROWTH = 3.0
+#: Readings take at most this share of the time.
+_TIME_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,11 @@ def _wander_per_s(times_s: RealArray, ratios: RealArray) -> float:
     return float(np.sum(np.diff(np.log(ratios)) ** 2) / max(np.ptp(times_s), 1e-9))
 
 
-def is_reading_due(readings: Sequence[FluxReading], now_s: float) -> bool:
+def is_reading_due(readings: Sequence[FluxReading], now_s: float, reading_s: float) -> bool:
     times_s, ratios = _columns(readings)
     since_s = now_s - times_s[-1]
+    if _TIME_SHARE * since_s < reading_s:
+        return False
     return bool(
         since_s > _GROWTH * np.ptp(times_s) or _wander_per_s(times_s, ratios) * since_s > _TOLERANCE**2
     )

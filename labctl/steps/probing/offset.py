@@ -84,7 +84,7 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
         if cycle.stops is None:
             continue
         stops = stops.joined(cycle.stops) if stops else cycle.stops
-        if station.flux and is_reading_due(station.flux, cycle.ended_s):
+        if station.flux and is_reading_due(station.flux, cycle.ended_s, reading_s):
             station, cycle = _with_reading(lab, station, cycle)
         shots = tuple(replace(shot, hole=len(history)) for shot in cycle.shots)
         probing = replace(
@@ -137,9 +137,11 @@ def _error_bar(
     power = max(cycles.cross_contrast, cycles.noise_variance)
     noise, drift = cycles.noise_variance / power, cycles.drift_variance / power
     floor, inflation = (last.floor, last.inflation) if last else (0.0, 1.0)
+    # By the monitor, as cycles are asked for. In a light that fades unseen, the true sum is never reached.
+    probed = [shot for shot in probing.shots if shot.probe >= 0 and shot.analyzer_angle_deg]
     bar = ErrorBar(
         cycles=len(cycles.shares),
-        photons=float(stops.photons.sum()),
+        photons=sum(shot.exposure.energy_j for shot in probed) * station.instrument.photons_per_joule,
         bench_time_s=lab.bench_time_s(),
         falling=float(np.sqrt(inflation * noise + drift)),
         floor=floor,

@@ -78,14 +78,15 @@ def test_the_errors_of_the_flux_between_readings_are_those_of_a_random_walk():
 
 
 def test_a_steady_flux_is_read_seldom_and_a_wandering_one_often():
-    def count(ratios):
+    def count(ratios, reading_s=5.0):
         readings = [FluxReading(0.0, 1.0)]
         for cycle, ratio in enumerate(ratios, start=1):
-            readings += [FluxReading(30.0 * cycle, ratio)] * is_reading_due(readings, 30.0 * cycle)
+            readings += [FluxReading(30.0 * cycle, ratio)] * is_reading_due(readings, 30.0 * cycle, reading_s)
         return len(readings)
 
     assert count(1 + 1e-3 * (-1.0) ** np.arange(40)) <= 4
     assert count(1 + 0.02 * (-1.0) ** np.arange(40)) == 41
+    assert count(1 + 0.1 * np.arange(40), reading_s=20.0) == 14
 
 
 def ghost_found(level, offset):
