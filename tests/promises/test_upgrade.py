@@ -19,6 +19,7 @@ def test_a_built_in_procedure_that_has_changed_goes_on_from_the_runs_own_copy(tm
     assert summary["status"] == "aborted"
     shipped, changed = scripts.script_paths()["dark-hole"], tmp_path / "dark_hole.py"
     changed.write_text(Path(shipped).read_text("utf-8") + "\nraise RuntimeError\n", "utf-8")
-    monkeypatch.setattr("labctl.engine.resuming.inputs.script_paths", lambda: {"dark-hole": changed})
-    monkeypatch.setattr(scripts, "script_paths", lambda: {"dark-hole": changed})
-    assert resume_run(folder.path, report=False).status == "completed"
+    monkeypatch.setattr("labctl.engine.resuming.inputs.script_paths", lambda *_: {"dark-hole": changed})
+    monkeypatch.setattr(scripts, "script_paths", lambda *_: {"dark-hole": changed})
+    outcome = resume_run(folder.path, report=False)
+    assert outcome.status == "completed", outcome.error
