@@ -139,7 +139,9 @@ def calibrate_scalar(
             lambda: calibrate_analyzer(lab, polarized, crossed_deg),
             lambda known: confirm_analyzer(lab, polarized, crossed_deg, known) or _MISPREDICTS,
         )
-    return Calibration(instrument, polarized, crossed_deg, analyzer), maps
+    return Calibration(
+        instrument, polarized, crossed_deg, analyzer, predates_checks=stored.predates_checks
+    ), maps
 
 
 def _hole_on_detector(lab: Lab, response: Response) -> IntegerArray:

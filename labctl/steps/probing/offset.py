@@ -35,12 +35,13 @@ _FALLING = ("noise", "misfit", "drift", "flux")
 
 @step
 def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes) -> Probing:
-    is_fitted = calibration.with_polarizers.response.optics is not None
+    reads_flux = calibration.with_polarizers.response.optics is not None and not calibration.predates_checks
     scale_error = probe_strength_error(lab, calibration, hole)
-    flux, reading_s = read_flux(lab, calibration, hole.surface_m) if is_fitted else ((), 0.0)
+    flux, reading_s = read_flux(lab, calibration, hole.surface_m) if reads_flux else ((), 0.0)
     station = replace(station_for(lab, calibration, hole), flux=flux)
     # A ghost shows by turning with the analyzer.
-    ghost = look_for_ghost(lab, calibration) if calibration.analyzer else None
+    seeks_ghost = reads_flux and calibration.analyzer is not None
+    ghost = look_for_ghost(lab, calibration) if seeks_ghost else None
     station = station.centred(find_zero(lab, station, hole.surface_m))
     settled = settle(lab, station, hole.surface_m)
     station = replace(station, hole=replace(hole, field=settled.field))
@@ -60,7 +61,7 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
         # Once the flux is read, the probes' strength only stands in for the angle.
         scale_error=0.0 if flux else scale_error,
         turning_per_deg=float(np.radians(seen.turning[0])),
-        ghost_light=ghost_light if calibration.analyzer else None,
+        ghost_light=ghost_light if seeks_ghost else None,
     )
     cycle = fresh_start(lab, scouted.zero_deg, settled.surface_m, scouted.walk)
     stops: Stops | None = None
