@@ -164,7 +164,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, help="At most this many for each case.")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     given = parser.parse_args()
-    commit = subprocess.check_output(["git", "describe", "--always", "--dirty"], cwd=ROOT, text=True).strip()
+    commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, text=True).strip()
+    if subprocess.check_output(["git", "status", "--porcelain", "--", ":!docs"], cwd=ROOT):
+        commit += ", changed"
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(given.workers, get_context("spawn")) as pool:
         jobs = {

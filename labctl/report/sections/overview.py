@@ -41,7 +41,13 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
         "Rms, with a common phase and its slope removed.",
     ),
     "error_over_sigma": ("Error over σ", markup.number, "Rms; near 1 when the error bars are honest."),
-    "jones_closure": ("Closure", markup.number, "How far the four orientations disagree, in σ."),
+    "polarizer_share": (
+        "Polarizers' field",
+        markup.percent,
+        "Over the bench's; its upper limit if none was seen.",
+    ),
+    "polarizer_shift_widths": ("Slide", markup.number, "Of the first polarizer, in widths of the beam."),
+    "jones_closure": ("Closure", markup.number, "How far the poses disagree, in σ."),
     "jones_relative_error": ("Jones pupil's error", markup.percent, "The worst term's, against the truth."),
     "jones_error_without_tilt": ("Without tilt", markup.percent, "The same, with each term's tilt removed."),
     "jones_error_over_sigma": ("Zernike error over σ", markup.number, "Rms, over all modes and terms."),
@@ -67,7 +73,14 @@ _ROUTINE = {
     *("offset_angles_deg", "pair_contrast", "cycles"),
     *("methods_relative_difference", "methods_difference_over_sigma", "light", "companion"),
     *("companion_detected", "companion_contrast", "companion_sigma"),
-    *("jones", "jones_errors", "jones_relative_sigma", "prediction", "prediction_relative_sigma"),
+    *(
+        "polarizers",
+        "jones",
+        "jones_errors",
+        "jones_relative_sigma",
+        "prediction",
+        "prediction_relative_sigma",
+    ),
     *("prediction_relative_difference", "prediction_difference_over_sigma"),
 }
 
