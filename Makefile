@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/labctl run cross-polarization --bench paper
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --require-witnesses
+	$(BIN)/pytest -n 2 --require-witnesses -rfEs
 
 test-browser: $(VENV)/.browser
 	$(BIN)/pytest -m browser

@@ -1,12 +1,14 @@
 """The two halves of a polarizer stage, and what their drivers share."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable
 from typing import Protocol
 
+from labctl.bench.backend import BackendContext
 from labctl.bench.clock import Clock
-from labctl.errors import Aborted
+from labctl.errors import Aborted, InputError
 
 #: Told each position that is read during a move. It raises DeviceError to end the move.
 OnPosition = Callable[[float], None]
@@ -37,6 +39,16 @@ class Inserter(Mover, Protocol):
     def is_inserted(self) -> bool | None: ...
 
     def home(self) -> None: ...
+
+
+def claim_unit(key: str, part: str, context: BackendContext, held: contextlib.ExitStack) -> None:
+    """One motor under two names would turn the polarizer whenever the analyzer was meant."""
+    if key in context.shared:
+        raise InputError(
+            f"its {part} is the same unit as {context.shared[key]}; correct the port, address or axis"
+        )
+    context.shared[key] = f"the {context.role}'s {part}"
+    held.callback(context.shared.pop, key)
 
 
 class Arrival:

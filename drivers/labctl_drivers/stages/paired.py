@@ -3,10 +3,10 @@
 import contextlib
 
 from labctl.bench.backend import Backend, BackendContext
-from labctl.errors import DeviceError, InputError, LabctlError
+from labctl.errors import DeviceError, LabctlError
 from labctl_drivers.links.line import Link, shared_link
-from labctl_drivers.stages import apt, elliptec, esp301
-from labctl_drivers.stages.motion import Inserter, OnPosition, Rotator
+from labctl_drivers.stages import apt, elliptec, esp301, indi
+from labctl_drivers.stages.motion import Inserter, OnPosition, Rotator, claim_unit
 from labctl_drivers.stages.paired_options import (
     AptOptions,
     AptRotatorOptions,
@@ -16,6 +16,8 @@ from labctl_drivers.stages.paired_options import (
     EspOptions,
     EspSlideOptions,
     FlipMountOptions,
+    IndiInserterOptions,
+    IndiRotatorOptions,
     StageOptions,
 )
 
@@ -96,6 +98,10 @@ class PairedStage:
     def needs_homing(self) -> bool:
         return self._rotator.needs_homing()
 
+    def require_unmoved(self) -> None:
+        for half in (self._rotator, self._inserter):
+            getattr(half, "require_unmoved", bool)()
+
     def make_safe(self) -> None:
         try:
             self._rotator.stop()
@@ -109,6 +115,9 @@ class PairedStage:
 def _open_rotator(options: StageOptions, context: BackendContext, links: contextlib.ExitStack) -> Rotator:
     rotator = options.rotator
     tolerance_deg = getattr(context.settings, context.role).tolerance_deg
+    if isinstance(rotator, IndiRotatorOptions):
+        device = indi.claimed_device(rotator, rotator.property, "rotator", context, links)
+        return indi.IndiRotator(device, rotator, tolerance_deg, context.clock)
     link = _claim(rotator, "rotator", context, links)
     match rotator:
         case ElliptecRotatorOptions():
@@ -128,6 +137,9 @@ def _open_inserter(options: StageOptions, context: BackendContext, links: contex
             return apt.FlipMount(_claim(inserter, "inserter", context, links), inserter, context.clock)
         case EspSlideOptions():
             return esp301.EspSlide(_claim(inserter, "inserter", context, links), inserter, context.clock)
+        case IndiInserterOptions():
+            device = indi.claimed_device(inserter, inserter.property, "inserter", context, links)
+            return indi.IndiInserter(device, inserter, context.clock)
     return ByHand(context)
 
 
@@ -146,14 +158,7 @@ def _claim(
         case _:
             unit, line = 0, ("APT", apt.BAUD_RATE, True)
     link = links.enter_context(shared_link(context.shared, options.port, *line))
-    # One motor under two names would turn the polarizer whenever the analyzer was meant.
-    key = f"unit {unit} of {link.port}"
-    if key in context.shared:
-        raise InputError(
-            f"its {half} is the same unit as {context.shared[key]}; correct the port, address or axis"
-        )
-    context.shared[key] = f"the {context.role}'s {half}"
-    links.callback(context.shared.pop, key)
+    claim_unit(f"unit {unit} of {link.port}", half, context, links)
     return link
 
 

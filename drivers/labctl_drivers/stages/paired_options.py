@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from labctl.bench.file.section import Section
+from labctl_drivers.links.indi_setting import IndiMoverOptions
 from labctl_drivers.links.line import Port
 
 
@@ -96,14 +97,39 @@ class EspSlideOptions(EspOptions):
         return self
 
 
+class IndiRotatorOptions(IndiMoverOptions):
+    model: Literal["indi"]
+    property: str = "ABS_ROTATOR_ANGLE"
+    """The angle, in degrees from 0 to 360. MagAO-X's is absDeg or position."""
+
+
+class IndiSlotOptions(IndiMoverOptions):
+    property: str = "FILTER_SLOT"
+    """A number, or a switch such as MagAO-X's presetName."""
+    in_slot: int | str = 2
+    """The number, or the switch's element, at which it is in the beam."""
+    out_slot: int | str = 1
+    """One at which it is clear of the beam."""
+
+    @model_validator(mode="after")
+    def _has_two_slots(self) -> Self:
+        if self.in_slot == self.out_slot or type(self.in_slot) is not type(self.out_slot):
+            raise ValueError("in_slot and out_slot must be two different numbers, or two different names")
+        return self
+
+
+class IndiInserterOptions(IndiSlotOptions):
+    model: Literal["indi"]
+
+
 class ByHandOptions(Section):
     model: Literal["by-hand"]
 
 
 class StageOptions(Section):
-    rotator: ElliptecRotatorOptions | AptRotatorOptions | EspOptions = Field(discriminator="model")
+    rotator: ElliptecRotatorOptions | AptRotatorOptions | EspOptions | IndiRotatorOptions = Field(discriminator="model")
     """What turns the polarizer."""
-    inserter: ElliptecSliderOptions | FlipMountOptions | EspSlideOptions | ByHandOptions = Field(
+    inserter: ElliptecSliderOptions | FlipMountOptions | EspSlideOptions | IndiInserterOptions | ByHandOptions = Field(
         discriminator="model"
     )
     """What moves it in and out of the beam."""

@@ -211,7 +211,7 @@ class GuardedLaser(Guard[Laser]):
         with self._talking():
             emitting = bool(self._device.is_emitting())
             if not emitting and self._should_emit():
-                self._supervisor.hold.place("the laser went off")
+                self._supervisor.hold.place(getattr(self._device, "stop_cause", "the laser went off"))
                 # Some lasers would come back by themselves when the door closes.
                 self._device.make_safe()
         self.known_emitting = emitting
