@@ -57,11 +57,17 @@ def serving(folder, drivers):
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     os.mkfifo(orders := folder / "orders")
     command = ["indiserver", "-f", str(orders)]
-    with subprocess.Popen(command, env=os.environ | {"HOME": str(folder)}, stderr=subprocess.DEVNULL) as server:
+    with subprocess.Popen(
+        command, env=os.environ | {"HOME": str(folder)}, stderr=subprocess.DEVNULL
+    ) as server:
         try:
-            orders.write_text("".join(f'start indi_simulator_{kind} -n "{name}"\n' for name, kind in drivers.items()))
+            orders.write_text(
+                "".join(f'start indi_simulator_{kind} -n "{name}"\n' for name, kind in drivers.items())
+            )
             for name in drivers:
-                wait_until(lambda name=name: another_program("getprop", "-1", f"{name}.CONNECTION.CONNECT"), 60)
+                wait_until(
+                    lambda name=name: another_program("getprop", "-1", f"{name}.CONNECTION.CONNECT"), 60
+                )
                 # At its usual pace, a simulator takes one step in a second.
                 another_program("setprop", "-n", f"{name}.POLLING_PERIOD.PERIOD_MS=10")
             yield
@@ -72,11 +78,12 @@ def serving(folder, drivers):
 def main(folder):
     sections = {name: {"address": ADDRESS, "name": name, "timeout_s": 20.0} for name in DRIVERS}
     sections["attenuator"]["property"] = "ABS_ROTATOR_ANGLE"
+    sections["camera"]["corner"] = [0, 32]
     with serving(folder, DRIVERS), open_bench(load_bench(SMALL, bench_keys(sections))) as bench:
         seen = {"verdicts": verdicts(bench)}
         bench.analyzer.rotate(-25.7)
         seen["angle"] = float(another_program("getprop", "-1", "analyzer rotator.ABS_ROTATOR_ANGLE.ANGLE"))
-        frame = bench.camera.expose(0.02, Region(8, 32, 16, 32))
+        frame = bench.camera.expose(0.02, Region(8, 0, 16, 32))
         seen["frame"] = [*frame.counts.shape, float(frame.counts.std())]
         seen["window"] = another_program("getprop", *(f"camera.CCD_FRAME.{key}" for key in "XY")).split()
         another_program("setprop", "-n", "analyzer rotator.ABS_ROTATOR_ANGLE.ANGLE=335")

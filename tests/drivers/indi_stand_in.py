@@ -62,7 +62,7 @@ class StandIn(Instrument):
             if wanted in (None, name) and (is_connected or name == "CONNECTION"):
                 self._say("def", name)
 
-    def tell(self, name, state, **changes):
+    def tell(self, name, state, /, **changes):
         self.states[name] = state
         self.values[name] |= changes
         self._say("set", name)
@@ -87,7 +87,9 @@ class Mover(StandIn):
     def __init__(self, name, moved, place, arrive, presets=()):
         is_standard = moved.isupper()
         self.moved, self.place, self.arrive, self.presets = moved, place, arrive, presets
-        self.read_as = {"ABS_ROTATOR_ANGLE": "ANGLE", "FILTER_SLOT": "FILTER_SLOT_VALUE"}.get(moved, "current")
+        self.read_as = {"ABS_ROTATOR_ANGLE": "ANGLE", "FILTER_SLOT": "FILTER_SLOT_VALUE"}.get(
+            moved, "current"
+        )
         values = {moved: self._showing(place) | ({} if is_standard or presets else {"target": None})}
         if moved == "ABS_ROTATOR_ANGLE":
             values["ROTATOR_ABORT_MOTION"] = {"ABORT": False}
@@ -193,14 +195,20 @@ def standing_in(has_light=True, **options):
     light.laser.set_power(1.0)
     devices = {
         "polarizer rotator": Mover("Rotator", "ABS_ROTATOR_ANGLE", 0.0, light.polarizer.rotate),
-        "polarizer inserter": Mover("Wheel", "FILTER_SLOT", 1, lambda at: light.polarizer.set_inserted(at == 2)),
+        "polarizer inserter": Mover(
+            "Wheel", "FILTER_SLOT", 1, lambda at: light.polarizer.set_inserted(at == 2)
+        ),
         "analyzer rotator": Mover("rot", "absDeg", 0.0, light.analyzer.rotate),
         "analyzer inserter": Mover(
             "slide", "presetName", "out", lambda at: light.analyzer.set_inserted(at == "in"), ("in", "out")
         ),
         "attenuator": Mover("atten", "attenuation", 0.0, lambda db: light.laser.set_power(10 ** (-db / 10))),
         "block": Mover(
-            "block", "presetName", "in", lambda at: light.laser.set_emission(has_light and at == "out"), ("in", "out")
+            "block",
+            "presetName",
+            "in",
+            lambda at: light.laser.set_emission(has_light and at == "out"),
+            ("in", "out"),
         ),
         "camera": Ccd("CCD", load_bench(SMALL).camera.shape, lambda *how: light.camera.expose(*how).counts),
     }

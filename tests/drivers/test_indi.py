@@ -18,7 +18,7 @@ from tests.drivers.indi_simulators import ALONE, verdicts
 from tests.drivers.indi_stand_in import Mover, standing_in
 from tests.drivers.rigs import wait_until, with_device
 
-WINDOW = Region(8, 32, 8, 32)
+WINDOW = Region(8, 16, 8, 32)
 FRESH = "every frame shows the light as it is now"
 
 
@@ -79,7 +79,11 @@ def test_indis_own_simulators_turn_expose_and_get_the_stand_ins_verdicts(indi, t
 @pytest.mark.parametrize("role", ["polarizer", "analyzer"])
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [("ignores", "rests with .* at 0, when sent to 30"), ("never arrives", "still moving"), ("alert", "a fault")],
+    [
+        ("ignores", "rests with .* at 0, when sent to 30"),
+        ("never arrives", "still moving"),
+        ("alert", "a fault"),
+    ],
 )
 def test_a_turn_that_fails_is_given_up_and_not_sent_again(indi, role, fault, cause):
     devices, bench = indi(timeout_s=0.5, move_timeout_s=0.8)
@@ -107,7 +111,7 @@ def test_a_turn_is_followed_and_one_across_zero_may_go_either_way(indi):
     bench.polarizer.rotate(-1.0)
     assert devices["polarizer rotator"].place == pytest.approx(359.0)
     assert bench.polarizer.angle_deg() == pytest.approx(-1.0)
-    with pytest.raises(DeviceError, match="in a turn that should stay between -2.00° and -1.00°"):
+    with pytest.raises(DeviceError, match=r"in a turn that should stay between -2\.00° and -1\.00°"):
         bench.polarizer.rotate(-2.0)
 
 

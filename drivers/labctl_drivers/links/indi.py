@@ -3,11 +3,11 @@
 import asyncio
 import collections
 import contextlib
+import logging
 import math
 import threading
 import time
 from collections.abc import Callable, Coroutine, Mapping
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from pydantic import Field
@@ -19,6 +19,9 @@ from labctl_drivers.links.vendor import import_vendor
 _TICK_S = 0.02
 #: In these states of its `fsm`, a MagAO-X device goes on showing its last values.
 _OUT_OF_ORDER = ("POWEROFF", "NODEVICE", "NOTCONNECTED", "ERROR", "FAILURE")
+
+# It would print each attempt to connect. What it says reaches our errors instead.
+logging.getLogger("indipyclient").addHandler(logging.NullHandler())
 
 
 class IndiOptions(Section):
@@ -54,6 +57,8 @@ class IndiDevice:
         self._client = _make_client(options, self._hear)
         self._client.enableBLOBdefault = "Also" if with_frames else "Never"
         self._loop = asyncio.new_event_loop()
+        # A lost connection shows as a missed deadline.
+        self._loop.set_exception_handler(lambda loop, failure: None)
         self._task = self._loop.create_task(self._client.asyncrun())
         threading.Thread(target=self._serve, name=self.label, daemon=True).start()
         try:
@@ -167,7 +172,9 @@ class IndiDevice:
 def _values(vector: Any) -> dict[str, Any]:
     if vector.vectortype == "NumberVector":
         return {key: vector.getfloatvalue(key) for key in vector}
-    return {key: value == "On" if vector.vectortype == "SwitchVector" else value for key, value in vector.items()}
+    return {
+        key: value == "On" if vector.vectortype == "SwitchVector" else value for key, value in vector.items()
+    }
 
 
 def _make_client(options: IndiOptions, hear: Callable[[Any], None]) -> Any:
@@ -182,11 +189,6 @@ def _make_client(options: IndiOptions, hear: Callable[[Any], None]) -> Any:
         async def send_getProperties(self, devicename: str = "", vectorname: str | None = None) -> None:
             """Asked for no one device, a server would send all its traffic and every camera's frames."""
             await super().send_getProperties(options.name, vectorname)
-
-        async def warning(self, message: str) -> None:
-            """The library would print it."""
-            if message.startswith(("Connection refused", "Connection Error")):
-                hear(SimpleNamespace(eventtype="Message", devicename=None, vectorname=None, message=message))
 
         async def _rxhandler(self, message: Any) -> None:
             """MagAO-X leaves a number blank until it is set. The library would read 0, or drop the report."""

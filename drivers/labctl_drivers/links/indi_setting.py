@@ -76,7 +76,7 @@ class Setting:
         return self.latest()
 
     def reach(self, target: float, check: Callable[[], None]) -> None:
-        """`move`, unless it rests there. It is asked only if it seems to, so that no question delays a move."""
+        """`move`, unless it rests there. It is asked only if it seems to, lest a question delay the move."""
         readings = (self.latest, self.resting_value)
         if not self.is_unfinished and all(
             self._scale.distance(read(), target) <= self._scale.tolerance for read in readings

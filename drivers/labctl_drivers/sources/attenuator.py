@@ -1,4 +1,4 @@
-"""A source that is always on, in the laser's role: an INDI attenuator sets the power, and a block the emission."""
+"""A source that is always on, in the laser's role: an INDI attenuator sets its power, and a block cuts it."""
 
 import contextlib
 import math
@@ -60,7 +60,7 @@ class AttenuatedSource:
         self._is_lit = on
 
     def is_emitting(self) -> bool:
-        """Any move by another hand ends the light that labctl set. The guard then blocks the beam, and holds."""
+        """Any move by another hand ends the light that labctl set. The guard then blocks the beam."""
         is_blocked = self._block.is_inserted() is True
         is_disturbed = self._block.setting.is_disturbed or self._attenuation.is_disturbed
         return not is_blocked and not (self._is_lit and is_disturbed)

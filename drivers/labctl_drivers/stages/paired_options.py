@@ -127,9 +127,11 @@ class ByHandOptions(Section):
 
 
 class StageOptions(Section):
-    rotator: ElliptecRotatorOptions | AptRotatorOptions | EspOptions | IndiRotatorOptions = Field(discriminator="model")
-    """What turns the polarizer."""
-    inserter: ElliptecSliderOptions | FlipMountOptions | EspSlideOptions | IndiInserterOptions | ByHandOptions = Field(
+    rotator: ElliptecRotatorOptions | AptRotatorOptions | EspOptions | IndiRotatorOptions = Field(
         discriminator="model"
     )
+    """What turns the polarizer."""
+    inserter: (
+        ElliptecSliderOptions | FlipMountOptions | EspSlideOptions | IndiInserterOptions | ByHandOptions
+    ) = Field(discriminator="model")
     """What moves it in and out of the beam."""
