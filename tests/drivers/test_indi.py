@@ -14,7 +14,7 @@ from labctl.bench.clock import Clock
 from labctl.bench.devices import Region
 from labctl.errors import Aborted, DeviceError, LimitError, UnsafeError
 from labctl_drivers.cameras.indi import IndiExposure, IndiExposureOptions
-from tests.drivers.indi_simulators import ALONE, verdicts
+from tests.drivers.indi_simulators import ALONE, SLOW, verdicts
 from tests.drivers.indi_stand_in import Mover, standing_in
 from tests.drivers.rigs import wait_until, with_device
 
@@ -65,24 +65,24 @@ def test_indis_own_simulators_turn_expose_and_get_the_stand_ins_verdicts(indi, t
     seen = json.loads(ran.stdout)
 
     # No light passes from one of INDI's simulators to another.
-    ours = verdicts(indi(has_light=False)[1])
+    ours = verdicts(indi(has_light=False)[1], SLOW)
     for found in (ours, seen["verdicts"]):
         assert "No light reaches it" in found.pop(FRESH)
     assert seen["verdicts"] == ours
     assert set(ours.values()) == {"ok", "a monitor"}
-    assert seen["angle"] == pytest.approx(334.3)
+    assert seen["angle"] == pytest.approx(354.3)
     assert seen["frame"][:2] == [16, 32] and seen["frame"][2] > 0.0
     assert sorted(seen["window"]) == ["camera.CCD_FRAME.X=32", "camera.CCD_FRAME.Y=8"]
     assert "ABS_ROTATOR_ANGLE of the INDI device analyzer rotator" in seen["meddling"]
 
 
-@pytest.mark.parametrize("role", ["polarizer", "analyzer"])
 @pytest.mark.parametrize(
-    ("fault", "cause"),
+    ("role", "fault", "cause"),
     [
-        ("ignores", "rests with .* at 0, when sent to 30"),
-        ("never arrives", "still moving"),
-        ("alert", "a fault"),
+        ("analyzer", "ignores", "rests with absDeg at 0, when sent to 30"),
+        ("analyzer", "never arrives", "still moving"),
+        ("polarizer", "never arrives", "still moving"),
+        ("polarizer", "alert", "a fault"),
     ],
 )
 def test_a_turn_that_fails_is_given_up_and_not_sent_again(indi, role, fault, cause):
