@@ -1,6 +1,7 @@
 """`python -m benchmarks.indi HOST:PORT`: labctl's guarded devices beside indipyclient used directly.
 
-The server must run INDI's simulators of a CCD, a rotator and a filter wheel. See docs/stacks.md.
+The server must run INDI's simulators of a CCD, a rotator and a filter wheel, in a network namespace that has
+only loopback. Set the CCD's POLLING_PERIOD to 10 ms first, or it sends one frame in a second.
 """
 
 import asyncio

@@ -79,6 +79,7 @@ def serving(folder, drivers):
 def main(folder):
     sections = {name: {"address": ADDRESS, "name": name, "timeout_s": 20.0} for name in DRIVERS}
     sections["attenuator"]["property"] = "ABS_ROTATOR_ANGLE"
+    sections["block"] |= {"in_slot": 2, "out_slot": 1}
     sections["camera"]["corner"] = [0, 32]
     with serving(folder, DRIVERS), open_bench(load_bench(SMALL, bench_keys(sections))) as bench:
         seen = {"verdicts": verdicts(bench, SLOW)}

@@ -139,7 +139,6 @@ class IndiExposure:
         self._clock = context.clock
         self._asked_s: float | None = None
         self._device = device = IndiDevice(options, options.property)
-        self.describe, self.close = device.describe, device.close
         try:
             self._time = Setting(device, options.property, Scale(1e-7, scatter=1e-7), options)
             self._set_region({f"roi_region_{part}": value for part, value in options.region.items()})
@@ -161,6 +160,12 @@ class IndiExposure:
         self._asked_s = exposure_s
         return self._time.latest()
 
+    def describe(self) -> str:
+        return self._device.describe()
+
+    def close(self) -> None:
+        self._device.close()
+
     def _set_region(self, wanted: dict[str, float]) -> None:
         device = self._device
 
@@ -176,4 +181,3 @@ class IndiExposure:
 
 
 INDI_CAMERA = Backend(IndiCameraOptions, IndiCamera)
-INDI_EXPOSURE = Backend(IndiExposureOptions, IndiExposure)

@@ -22,10 +22,18 @@ class AttenuatorOptions(IndiMoverOptions):
     """How near counts as there. The power is then taken to be the one asked for."""
 
 
+class BlockOptions(IndiSlotOptions):
+    # No defaults: with a wrong guess, the safe state would let the light through.
+    in_slot: int | str
+    """The number, or the switch's element, at which it stops the beam."""
+    out_slot: int | str
+    """One at which it is clear of the beam."""
+
+
 class AttenuatedSourceOptions(Section):
     attenuator: AttenuatorOptions
     """What sets the power."""
-    block: IndiSlotOptions
+    block: BlockOptions
     """What stops the light when it is in the beam."""
 
 
