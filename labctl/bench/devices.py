@@ -3,6 +3,8 @@
 Every call returns only when the device has finished, has a deadline, and raises DeviceError on failure.
 Any device may add `warnings() -> list[str]`, for what it found doubtful when it connected. A laser or a stage
 may set `allows_polling = True`. The guard then also reads it from another thread, between commands.
+One that other programs can move may add `require_unmoved()`, which raises DeviceError if one has. The guard
+calls it after each frame.
 """
 
 from collections.abc import Callable

@@ -53,7 +53,7 @@ class GuardedCamera(Guard[Camera]):
         self._laser = laser
 
     def expose(self, exposure_s: float, region: Region) -> Frame:
-        """A frame begun after the last move settled, with the interlock closed before and after."""
+        """A frame begun after the last move settled, with the interlock closed and no device moved since."""
         exposure_s = self._checked_exposure(exposure_s)
         region = self._checked_region(region)
         clock = self._supervisor.clock
@@ -65,6 +65,8 @@ class GuardedCamera(Guard[Camera]):
             with self._talking():
                 frame, stale_frames = self._fresh_frame(exposure_s, region, settled_s)
             self._laser.require_interlock()
+            for guard in self._supervisor.guards:
+                guard.require_unmoved()
         self._tell("expose", exposure_s=frame.exposure_s, region=list(region), stale_frames=stale_frames)
         return frame
 

@@ -104,6 +104,12 @@ class Guard(Generic[Backing]):
         """For the supervisor: like `make_safe`, but a failure has no effect on other devices."""
         self._device.make_safe()
 
+    def require_unmoved(self) -> None:
+        """Raise DeviceError, from the safe state, if the device can tell that another program moved it."""
+        if check := getattr(self._device, "require_unmoved", None):
+            with self._alone(), self._talking():
+                check()
+
     def _tell(self, action: str, **details: Any) -> None:
         self._supervisor.tell(self.role, action, **details)
 
