@@ -20,6 +20,8 @@ from labctl.files.access import require_file, suggestion
 from labctl.files.checked import Origin, Origins, validate
 from labctl.files.faults import describe_fault
 
+#: Of what sets the exposure time of a camera in shared memory.
+EXPOSURE_ROLE = "camera's exposure"
 #: What a class must have. A camera, monitor or filter can do no harm, so it may leave out `make_safe`.
 _NEEDED = {
     "mirror": ("apply", "make_safe"),
@@ -35,7 +37,9 @@ _NEEDED = {
     ),
     "monitor": ("read_power_w",),
     "filter": ("set_band", "band"),
+    EXPOSURE_ROLE: ("set_exposure",),
 }
+_KINDS = KIND_OF_ROLE | {EXPOSURE_ROLE: EXPOSURE_ROLE}
 _serial_numbers = itertools.count()
 
 
@@ -64,7 +68,7 @@ class OwnDevice:
                 f"{options.file} has no class {options.class_name}.{suggestion(options.class_name, classes)}"
             )
         self._own = self._traced(kind)(**_arguments(kind, options, context))
-        needed = _NEEDED.get(KIND_OF_ROLE.get(context.role, ""), ("make_safe",))
+        needed = _NEEDED.get(_KINDS.get(context.role, ""), ("make_safe",))
         if missing := [name for name in needed if not callable(getattr(self._own, name, None))]:
             with contextlib.suppress(Exception):
                 self.close()

@@ -52,7 +52,11 @@ class Device(Protocol):
 
 
 class Mirror(Device, Protocol):
-    """Safe state: flat."""
+    """Safe state: flat.
+
+    One that sums several programs' commands may add `others_m()`, what the others add to the flat.
+    The limits then hold for the total too. Its safe state takes away labctl's part alone.
+    """
 
     def apply(self, surface_m: RealArray) -> None:
         """Set the surface height of each actuator, [y, x] in the device's own order, from flat."""

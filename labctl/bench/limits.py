@@ -25,6 +25,12 @@ def check_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     return surface
 
 
+def check_total(total_m: RealArray, mirror: MirrorSettings) -> None:
+    """Raise LimitError unless the mirror may take this sum of labctl's surface and other programs'."""
+    if breach := _height_breach(_as_surface(total_m, mirror), mirror):
+        raise LimitError(f"mirror command refused: with the other channels, {breach}; clear them")
+
+
 def project_onto_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     """A surface near the given one that the guard accepts: the same one if it already does.
 
@@ -74,7 +80,7 @@ def _as_surface(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     return surface.astype(np.float64)
 
 
-def _first_breach(surface: RealArray, mirror: MirrorSettings, drive: MirrorDrive | None) -> str | None:
+def _height_breach(surface: RealArray, mirror: MirrorSettings) -> str | None:
     height = np.abs(surface)
     if height.max() > mirror.max_stroke_m:
         return (
@@ -87,6 +93,12 @@ def _first_breach(surface: RealArray, mirror: MirrorSettings, drive: MirrorDrive
             f"neighbours {one} and {other} differ by {step_m:.4g} m, "
             f"and mirror.max_neighbour_difference_m is {mirror.max_neighbour_difference_m:.4g}"
         )
+    return None
+
+
+def _first_breach(surface: RealArray, mirror: MirrorSettings, drive: MirrorDrive | None) -> str | None:
+    if breach := _height_breach(surface, mirror):
+        return breach
     for actuator in mirror.dead_actuators:
         if surface[actuator] != 0.0:
             return f"actuator {actuator} is dead and must stay at 0"

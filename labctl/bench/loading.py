@@ -105,7 +105,13 @@ def _read_with_parents(chain: list[Path], origins: Origins) -> dict[str, Any]:
     return _merge(inherited, own)
 
 
-_CHOSEN_BY = {"device": "backend", "rotator": "model", "inserter": "model", "focal_mask": "kind"}
+_CHOSEN_BY = {
+    "device": "backend",
+    "exposure": "backend",
+    "rotator": "model",
+    "inserter": "model",
+    "focal_mask": "kind",
+}
 #: The second key holds where both are given, so writing the first must undo an inherited second.
 _IN_PLACE_OF = {"occulter": "focal_mask", "parabolas": "train"}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import RealArray
+from labctl.arrays import BooleanArray, RealArray
 from labctl.bench.layout.geometry import lit_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import DeviceError, InputError
@@ -18,7 +18,7 @@ class VendorMirror(ABC):
     """Connects as it is made. `_open`, `_send` and `_release` run on the vendor's thread."""
 
     def __init__(self, name: str, maps: MirrorMaps, settings: BenchSettings, timeout_s: float) -> None:
-        _require_lit_actuators(maps, settings)
+        require_lit_actuators(maps.layout.present, settings)
         self._name, self._maps, self._timeout_s = name, maps, timeout_s
         self._mirror: Any = None
         self._thread = VendorThread(f"the {name}")
@@ -53,9 +53,9 @@ class VendorMirror(ABC):
     def _release(self) -> None: ...
 
 
-def _require_lit_actuators(maps: MirrorMaps, settings: BenchSettings) -> None:
+def require_lit_actuators(present: BooleanArray, settings: BenchSettings) -> None:
     """A beam that is wider than the mirror is most likely a wrong aperture or a wrong mask."""
-    missing = lit_actuators(settings) & ~maps.layout.present
+    missing = lit_actuators(settings) & ~present
     for actuator in settings.mirror.dead_actuators:
         missing[actuator] = False
     if missing.any():

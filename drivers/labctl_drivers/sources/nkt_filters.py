@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic import Field
@@ -22,9 +23,9 @@ _FAULTS = {
 
 _UPPER_EDGE, _LOWER_EDGE, _DENSITY = 0x33, 0x34, 0x32
 _INTERLOCK_OFF, _MOVING = 1 << 1, 0b111 << 12
-_EDGE_STEP_M = 1e-10
+EDGE_STEP_M = 1e-10
 #: The VARIA has no register for these.
-_VARIA_RANGE = TuningRange(400e-9, 850e-9, 10e-9, 100e-9)
+VARIA_RANGE = TuningRange(400e-9, 850e-9, 10e-9, 100e-9)
 #: Its moving bits may rise late. If they are never seen, a move is given this long, and this for each step.
 _START_S, _STEP_S = 0.25, 0.0013
 
@@ -127,6 +128,22 @@ class _Accessory:
             )
 
 
+def edge_turns(lower: int, upper: int, band: Band, widest_m: float) -> Iterator[tuple[bool, int]]:
+    """A VARIA's moves: whether it is the upper edge, and where to. Edges count in steps of EDGE_STEP_M.
+
+    They take turns, so that they neither meet nor part far enough to pass too much light.
+    """
+    VARIA_RANGE.require(band)
+    wanted_lower, wanted_upper = (round(edge_m / EDGE_STEP_M) for edge_m in band.edges_m)
+    narrowest = min(round(VARIA_RANGE.min_width_m / EDGE_STEP_M), wanted_upper - wanted_lower)
+    widest = max(round(widest_m / EDGE_STEP_M), wanted_upper - wanted_lower, 2 * narrowest)
+    while (lower, upper) != (wanted_lower, wanted_upper):
+        upper = min(max(wanted_upper, lower + narrowest), max(lower + widest, upper))
+        yield True, upper
+        lower = max(min(wanted_lower, upper - narrowest), min(upper - widest, lower))
+        yield False, lower
+
+
 class Varia(_Accessory):
     def __init__(self, options: VariaOptions, context: BackendContext) -> None:
         super().__init__(options, context, "VARIA", 0x68)
@@ -134,29 +151,20 @@ class Varia(_Accessory):
         self._widest_m = tuning_range(context.settings).max_width_m
 
     def set_band(self, centre_m: float, width_m: float) -> None:
-        band = Band(centre_m, width_m)
-        _VARIA_RANGE.require(band)
-        wanted_lower, wanted_upper = (round(edge_m / _EDGE_STEP_M) for edge_m in band.edges_m)
-        narrowest = min(round(_VARIA_RANGE.min_width_m / _EDGE_STEP_M), wanted_upper - wanted_lower)
-        widest = max(round(self._widest_m / _EDGE_STEP_M), wanted_upper - wanted_lower, 2 * narrowest)
         if self._status() & _INTERLOCK_OFF:
             raise DeviceError("the VARIA reports that the interlock is off; close it, and reset the laser")
         # Only setpoints can be read, and they say where the edges are once nothing moves.
         self._await_rest()
         lower, upper = (self._module.read_number(edge, (2,)) for edge in (_LOWER_EDGE, _UPPER_EDGE))
-        # The edges take turns, so that they neither meet nor part far enough to pass too much light.
-        while (lower, upper) != (wanted_lower, wanted_upper):
-            upper = min(max(wanted_upper, lower + narrowest), max(lower + widest, upper))
-            self._move(_UPPER_EDGE, upper)
-            lower = max(min(wanted_lower, upper - narrowest), min(upper - widest, lower))
-            self._move(_LOWER_EDGE, lower)
+        for is_upper, steps in edge_turns(lower, upper, Band(centre_m, width_m), self._widest_m):
+            self._move(_UPPER_EDGE if is_upper else _LOWER_EDGE, steps)
         if self._options.density_setting is not None:
             self._move(_DENSITY, round(1000 * self._options.density_setting))
 
     def band(self) -> Band | None:
         self._await_rest()
         lower_m, upper_m = (
-            self._module.read_number(edge, (2,)) * _EDGE_STEP_M for edge in (_LOWER_EDGE, _UPPER_EDGE)
+            self._module.read_number(edge, (2,)) * EDGE_STEP_M for edge in (_LOWER_EDGE, _UPPER_EDGE)
         )
         return Band((lower_m + upper_m) / 2, upper_m - lower_m) if lower_m < upper_m else None
 
@@ -256,5 +264,5 @@ def _select_widths(options: SelectOptions) -> TuningRange:
     return TuningRange(min_width_m=options.line_width_m, max_width_m=_CHANNELS * options.line_width_m)
 
 
-VARIA = Backend(VariaOptions, Varia, tuning=lambda options, settings: _VARIA_RANGE)
+VARIA = Backend(VariaOptions, Varia, tuning=lambda options, settings: VARIA_RANGE)
 SELECT = Backend(SelectOptions, Select, tuning=lambda options, settings: _select_widths(options))

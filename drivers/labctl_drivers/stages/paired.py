@@ -5,7 +5,7 @@ import contextlib
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError, LabctlError
 from labctl_drivers.links.line import Link, shared_link
-from labctl_drivers.stages import apt, elliptec, esp301, indi
+from labctl_drivers.stages import apt, catkit2, elliptec, esp301, indi
 from labctl_drivers.stages.motion import Inserter, OnPosition, Rotator, claim_unit
 from labctl_drivers.stages.paired_options import (
     AptOptions,
@@ -118,6 +118,9 @@ def _open_rotator(options: StageOptions, context: BackendContext, links: context
     if isinstance(rotator, IndiRotatorOptions):
         device = indi.claimed_device(rotator, rotator.property, "rotator", context, links)
         return indi.IndiRotator(device, rotator, tolerance_deg, context.clock)
+    if isinstance(rotator, catkit2.CatkitRotatorOptions):
+        claim_unit(f"{rotator.motor} of {rotator.service} at {rotator.port}", "rotator", context, links)
+        return catkit2.CatkitRotator(rotator, tolerance_deg, context.clock)
     link = _claim(rotator, "rotator", context, links)
     match rotator:
         case ElliptecRotatorOptions():
@@ -140,6 +143,9 @@ def _open_inserter(options: StageOptions, context: BackendContext, links: contex
         case IndiInserterOptions():
             device = indi.claimed_device(inserter, inserter.property, "inserter", context, links)
             return indi.IndiInserter(device, inserter, context.clock)
+        case catkit2.CatkitFlipOptions():
+            claim_unit(f"{inserter.service} at {inserter.port}", "inserter", context, links)
+            return catkit2.CatkitFlipMount(inserter, context.clock)
     return ByHand(context)
 
 

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from labctl.bench.file.section import Section
 from labctl_drivers.links.indi_setting import IndiMoverOptions
 from labctl_drivers.links.line import Port
+from labctl_drivers.stages.catkit2 import CatkitFlipOptions, CatkitRotatorOptions
 
 
 class ElliptecOptions(Section):
@@ -127,11 +128,16 @@ class ByHandOptions(Section):
 
 
 class StageOptions(Section):
-    rotator: ElliptecRotatorOptions | AptRotatorOptions | EspOptions | IndiRotatorOptions = Field(
-        discriminator="model"
-    )
+    rotator: (
+        ElliptecRotatorOptions | AptRotatorOptions | EspOptions | IndiRotatorOptions | CatkitRotatorOptions
+    ) = Field(discriminator="model")
     """What turns the polarizer."""
     inserter: (
-        ElliptecSliderOptions | FlipMountOptions | EspSlideOptions | IndiInserterOptions | ByHandOptions
+        ElliptecSliderOptions
+        | FlipMountOptions
+        | EspSlideOptions
+        | IndiInserterOptions
+        | CatkitFlipOptions
+        | ByHandOptions
     ) = Field(discriminator="model")
     """What moves it in and out of the beam."""

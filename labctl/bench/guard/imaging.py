@@ -8,7 +8,7 @@ from labctl.arrays import RealArray
 from labctl.bench.devices import Camera, Frame, Mirror, Region
 from labctl.bench.guard.light import GuardedLaser
 from labctl.bench.guard.supervisor import Guard, Supervisor
-from labctl.bench.limits import check_limits
+from labctl.bench.limits import check_limits, check_total
 from labctl.errors import DeviceError, LimitError
 
 FRAME_ATTEMPTS = 4
@@ -32,6 +32,9 @@ class GuardedMirror(Guard[Mirror]):
         surface_m = check_limits(surface_m, self._settings)
         surface_m.flags.writeable = False
         with self._command():
+            self.require_unmoved()
+            if others_m := getattr(self._device, "others_m", None):
+                check_total(surface_m + others_m(), self._settings)
             with self._talking():
                 self._device.apply(surface_m)
             self._note(surface_m)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 RUN_LOCK = ".lock"
 
-_ADDRESS_KEYS = ("port", "address", "ip_address", "resource", "serial", "serial_number")
+_ADDRESS_KEYS = ("port", "address", "ip_address", "resource", "serial", "serial_number", "stream", "service")
 # Long enough to outlast another process that only looks.
 _PATIENCE_S = 0.5
 

@@ -1,0 +1,25 @@
+import os
+import sys
+
+import pytest
+
+from labctl.bench.loading import load_bench
+from tests.drivers.rigs import SMALL
+from tests.drivers.stacks.laboratories import STAND_IN, Catkit, Milk
+
+
+@pytest.fixture
+def start(stack, tmp_path, monkeypatch):
+    """start(kind) -> the laboratory. LABCTL_TEST_BINDINGS=ImageStreamIOWrap tries the real library."""
+    monkeypatch.setenv("MILK_SHM_DIR", str(tmp_path))
+
+    def start_one(kind, overrides=None):
+        settings = load_bench(SMALL, overrides)
+        if kind == "catkit2":
+            return stack.enter_context(Catkit(settings, tmp_path).running())
+        if sys.platform == "win32":
+            pytest.skip("ImageStreamIO does not run on Windows")
+        module = os.environ.get("LABCTL_TEST_BINDINGS", STAND_IN)
+        return stack.enter_context(Milk(settings, tmp_path, module).running())
+
+    return start_one
