@@ -60,12 +60,13 @@ def test_indis_own_simulators_turn_expose_and_get_the_stand_ins_verdicts(indi, t
     if [line.split()[0] for line in network.stdout.splitlines()] != ["lo"]:
         pytest.skip("INDI's simulators were not run: no network namespace with only loopback can be made")
     command = [*ALONE, sys.executable, "-m", "tests.drivers.indi_simulators", str(tmp_path)]
-    ran = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2], timeout=240)
-    assert ran.returncode == 0, ran.stderr
-    seen = json.loads(ran.stdout)
-
-    # No light passes from one of INDI's simulators to another.
-    ours = verdicts(indi(has_light=False)[1], SLOW)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as real:
+        try:
+            # No light passes from one of INDI's simulators to another.
+            ours = verdicts(indi(has_light=False)[1], SLOW)
+            seen = json.loads(real.communicate(timeout=240)[0])
+        finally:
+            real.kill()
     for found in (ours, seen["verdicts"]):
         assert "No light reaches it" in found.pop(FRESH)
     assert seen["verdicts"] == ours
@@ -128,12 +129,14 @@ def test_a_stage_that_is_not_homed_is_homed_first_and_one_without_power_is_not_b
         wait_until(lambda: bench.analyzer.angle_deg() is None)
 
 
-def test_a_lost_server_is_not_answered_for_from_memory(indi):
+def test_a_lost_server_is_not_answered_for_from_memory(indi, driver):
     devices, bench = indi(timeout_s=0.5)
     devices["analyzer rotator"].wire.unplug()
     with pytest.raises(DeviceError, match=r"analyzer: .*server run.*NOT confirmed for: analyzer\."):
         bench.analyzer.angle_deg()
     assert devices["block"].place == "in"
+    with pytest.raises(DeviceError, match=r"rot at .* cannot be reached"):
+        driver(bench.settings, "analyzer")
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import collections
 import contextlib
 import logging
 import math
+import socket
 import threading
 import time
 from collections.abc import Callable, Coroutine, Mapping
@@ -20,7 +21,7 @@ _TICK_S = 0.02
 #: In these states of its `fsm`, a MagAO-X device goes on showing its last values.
 _OUT_OF_ORDER = ("POWEROFF", "NODEVICE", "NOTCONNECTED", "ERROR", "FAILURE")
 
-# It would print each attempt to connect. What it says reaches our errors instead.
+# It would print each attempt to connect.
 logging.getLogger("indipyclient").addHandler(logging.NullHandler())
 
 
@@ -63,8 +64,11 @@ class IndiDevice:
         threading.Thread(target=self._serve, name=self.label, daemon=True).start()
         try:
             self.wait(
+                lambda: self._client.connected, "cannot be reached; check `address`, and that its server runs"
+            )
+            self.wait(
                 lambda: needed in self.reports or "CONNECTION" in self.reports,
-                f"is not there, or has no {needed}; check `address`, `name` and `property`",
+                f"is not there, or has no {needed}; check `name` and `property`",
             )
             if "CONNECTION" in self.reports and not self.reports["CONNECTION"].values["CONNECT"]:
                 self.send("CONNECTION", {"CONNECT": True})
@@ -154,7 +158,8 @@ class IndiDevice:
             return
         kind, name = event.eventtype, event.vectorname
         with self.news:
-            self._last_words = getattr(event, "message", "") or self._last_words
+            if event.devicename:
+                self._last_words = getattr(event, "message", "") or self._last_words
             if kind == "ConnectionLost" or (kind == "Delete" and name is None):
                 self.reports.clear()
             elif kind == "Delete":
@@ -184,6 +189,10 @@ def _make_client(options: IndiOptions, hear: Callable[[Any], None]) -> Any:
         async def rxevent(self, event: Any) -> None:
             if event.eventtype == "ConnectionMade":
                 await self.send_getProperties()
+            # indiserver holds back a frame until its last message is acknowledged: on Linux, for 40 ms.
+            if self.connected and (at_once := getattr(socket, "TCP_QUICKACK", None)):
+                with contextlib.suppress(OSError):
+                    self._writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, at_once, 1)
             hear(event)
 
         async def send_getProperties(self, devicename: str = "", vectorname: str | None = None) -> None:
