@@ -131,9 +131,11 @@ def test_the_safe_state_reaches_a_mirror_whose_streams_were_made_anew(laboratory
     assert not laboratory.channel_m(OURS).any() and is_near(laboratory.surface_m, 0)
 
 
-def test_no_frame_has_the_old_light_or_the_old_exposure_time(laboratory, opened):
-    laboratory.latency_s = 0.03
-    bench = opened(laboratory, camera={"latency_s": 0.4})
+@pytest.mark.parametrize("latency_s", [0.0, 0.03])
+def test_no_frame_has_the_old_light_or_the_old_exposure_time(laboratory, opened, latency_s):
+    laboratory.latency_s = latency_s
+    # A busy computer adds to the true latency.
+    bench = opened(laboratory, camera={"latency_s": 15 * latency_s})
 
     def light(exposure_s):
         return bench.camera.expose(exposure_s, WHOLE).counts.mean()
