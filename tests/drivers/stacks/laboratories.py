@@ -69,7 +69,8 @@ class Laboratory:
 
     def move_mirror(self, surface_m):
         self.surface_m = surface_m
-        self.path.bench.mirror.apply(surface_m)
+        # Another program may send NaN, of which the simulator can make no light.
+        self.path.bench.mirror.apply(np.nan_to_num(surface_m))
 
     def frames_due(self):
         if self.is_filming and self._exposing is not None:
