@@ -77,7 +77,7 @@ def _key_tables(models: dict[str, type[BaseModel]]) -> Iterator[str]:
 
     def add(at: str, section: Schema, definitions: Schema) -> None:
         keys = section.get("properties", {})
-        model = keys.get("model", {})
+        model = keys.get("model") or keys.get("backend", {})
         if choices := model.get("enum") or ([model["const"]] if "const" in model else []):
             at = f"{at} {' / '.join(choices)}"
         rows = [_key_row(name, section, definitions) for name in keys]
