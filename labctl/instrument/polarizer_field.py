@@ -39,10 +39,17 @@ class PolarizerField:
         field, *draws, turned = model.scattered_fields(instrument.radians(surface_m), *placed)
         # An uneven axis is the same at every wavelength, but stress is not, and the maps may be either.
         share = np.hypot(optics.field_error, instrument.settings.optics.wavelength_m / maps.wavelength_m - 1)
-        variance = intensity(np.array(draws)).mean(axis=0) + np.mean(
-            intensity(turned) + share**2 * intensity(field)
+        # A later fit may put the whole beam a little aside, which tilts the phase. The mirror moves with it.
+        aside = (
+            np.subtract(optics.shift_pitches, maps.mirror_pitches or optics.shift_pitches)
+            * model.mirror.pitch
         )
-        return cls(field, variance, maps.checks, maps.is_measured)
+        shared = intensity(turned) + (
+            share**2 + (2 * np.pi * instrument.frequencies @ aside) ** 2
+        ) * intensity(field)
+        return cls(
+            field, intensity(np.array(draws)).mean(axis=0) + shared.mean(), maps.checks, maps.is_measured
+        )
 
 
 def without_polarizers(estimate: Estimate, field: PolarizerField | None) -> Estimate:

@@ -74,6 +74,8 @@ class PolarizerMaps:
     checks: tuple[Check, ...] = ()
     #: Otherwise only their size is known, or a limit to it.
     is_measured: bool = True
+    #: `FittedOptics.shift_pitches` of the optics through which they were measured.
+    mirror_pitches: tuple[float, float] | None = None
 
     @property
     def matters(self) -> bool:

@@ -138,7 +138,7 @@ def _separate_band(
     pupil = JonesPupil(wavelength_m, designed, seen, found.terms[0], found.terms[1:], checks)
     pupil, maps = with_common_errors(pupil, max(each.field_error for each in poses)), None
     if centres:
-        maps = replace(found.maps(wavelength_m), checks=checks)
+        maps = replace(found.maps(wavelength_m), checks=checks, mirror_pitches=optics.shift_pitches)
         lab.summarize(polarizers=dict(zip(PLATES, plate_figures(pupil, maps), strict=True)))
     if 0 in centres and any(is_slid or ()):
         lab.summarize(polarizer_shift_widths=abs(found.model.centres[0][-1] - found.model.centres[0][0]))
