@@ -55,7 +55,13 @@ def maps_of(rms: float) -> dict[str, Any]:
 MEASURE, SLID = Run(None, "polarizers"), Run(None, "polarizers", {"shift": True})
 INDEPENDENT = {"simulation.aberrations.independent_birefringence": True}
 CASES = {
-    "paper": Case("paper", [Run("`paper`"), Run("`paper`, `crossed`", parameters={"method": "crossed"})]),
+    "paper": Case(
+        "paper",
+        [
+            Run("`paper`", parameters={"method": "offset"}),
+            Run("`paper`, `crossed`", parameters={"method": "crossed"}),
+        ],
+    ),
     "realistic": Case(
         "realistic", [Run("`realistic`"), Run("`realistic`, `crossed`", parameters={"method": "crossed"})]
     ),

@@ -179,7 +179,7 @@ def test_the_shipped_real_bench_is_valid():
 
 
 def test_every_driver_key_is_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "hardware.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "backends.md").read_text("utf-8")
     for point in entry_points(group="labctl.backends"):
         if point.value.startswith("labctl_drivers."):
             schema = point.load().options.model_json_schema()
