@@ -21,3 +21,9 @@ def rough_spectrum(cycles: RealArray) -> RealArray:
 def complex_noise(generator: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
     """With unit variance in each part."""
     return np.asarray(generator.standard_normal(shape) + 1j * generator.standard_normal(shape))
+
+
+def rough_surfaces(generator: np.random.Generator, cycles: RealArray, shape: tuple[int, ...]) -> ComplexArray:
+    """[*shape, y, x]: the cosine series of complex rough surfaces, each of unit rms."""
+    noise = complex_noise(generator, (*shape, cycles.size, cycles.size))
+    return np.asarray(rough_spectrum(cycles) * noise / np.sqrt(2))

@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.sensing.checks import Check
-from labctl.sensing.fields import complex_noise, intensity, rough_spectrum
+from labctl.sensing.fields import intensity, rough_surfaces
 from labctl.sensing.retrieval.polarizer_maps import DRAWS, PolarizerMaps
 from labctl.sensing.retrieval.pose_fit import PoseFit
 from labctl.sensing.retrieval.sight import Sight
@@ -49,14 +49,8 @@ def difference(sight: Sight, fits: Sequence[PoseFit], expected: ComplexArray | N
     noise = power(sight.noise(generator, 8, fits).sum(axis=2))
     if expected is not None:
         maps, noise = maps - expected[:, 0], noise + power(sight.seen(expected[:, 1:]))
-    unit = power(sight.seen(sight.maps(_rough(generator, sight.cycles, DRAWS).swapaxes(0, 1))))
+    unit = power(sight.seen(sight.maps(rough_surfaces(generator, sight.cycles, (DRAWS, 2)).swapaxes(0, 1))))
     return Difference(np.sqrt(power(sight.seen(maps[:, None])) / noise), np.sqrt(noise / unit))
-
-
-def _rough(generator: np.random.Generator, cycles: RealArray, count: int) -> ComplexArray:
-    """[count, 2, modes, modes], each of unit rms."""
-    noise = complex_noise(generator, (count, 2, cycles.size, cycles.size))
-    return np.asarray(rough_spectrum(cycles) * noise / np.sqrt(2))
 
 
 def half_turn_check(sight: Sight, poses: Sequence[PoseFit], known: PolarizerMaps | None = None) -> Check:
@@ -85,7 +79,7 @@ def unmeasured_maps(
         # A map less itself turned has twice its variance.
         both, first = sigmas * found.error_rms / np.sqrt(2) * [1, first_matters]
         rms = np.array([first, np.sqrt(max(both**2 - first**2, both**2 / 4))])
-    cycles = np.arange(round(width / sight.span * sight.cycles.size)) / (2 * width)
-    draws = (rms[:, None, None] * _rough(np.random.default_rng(0), cycles, DRAWS)).astype(np.complex64)
+    draws = rough_surfaces(np.random.default_rng(0), sight.cycles_on(width), (DRAWS, 2))
+    draws = (rms[:, None, None] * draws).astype(np.complex64)
     checks = (half_turn_check(sight, poses),)
     return PolarizerMaps(wavelength_m, width, np.zeros(2, complex), 0 * draws[0], draws, checks, False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.optics.propagation import fourier_matrix, transform
-from labctl.sensing.fields import complex_noise, intensity, rough_spectrum
+from labctl.sensing.fields import complex_noise, intensity, rough_surfaces
 from labctl.sensing.retrieval.jones_pupil import TERMS, JonesPupil, in_sigmas, series_basis, terms_of
 from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
 
@@ -23,9 +23,7 @@ def with_common_errors(pupil: JonesPupil, field_error: float) -> JonesPupil:
     basis = series_basis(pupil.coordinates, modes)
     # The terms also change the dominant field as the polarizers turn, which the fitted optics follow in part.
     field_error = float(np.hypot(field_error, rms_seen(pupil, pupil.terms).max() / 2))
-    rough = (
-        rough_spectrum(np.arange(modes) / 2) * complex_noise(generator, (count, 1, modes, modes)) / np.sqrt(2)
-    )
+    rough = rough_surfaces(generator, np.arange(modes) / 2, (count, 1))
     factors = _ROUGH_SHARE * basis @ rough @ basis.T + _COMMON_SHARE * complex_noise(
         generator, (count, 1, 1, 1)
     )

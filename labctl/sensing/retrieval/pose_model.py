@@ -35,7 +35,7 @@ class PoseModel:
     @property
     def cycles(self) -> RealArray:
         """Of each mode along one axis, across the beam."""
-        return np.arange(round(self.width / self.sight.span * self.sight.cycles.size)) / (2 * self.width)
+        return self.sight.cycles_on(self.width)
 
     @cached_property
     def _placements(self) -> list[Placement]:

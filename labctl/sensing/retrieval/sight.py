@@ -45,6 +45,10 @@ class Sight:
         self._mask = optics.focal_plane.on(line)
         self._star = self._mask.apply(self._aperture.astype(np.complex64))
 
+    def cycles_on(self, width: float) -> RealArray:
+        """As `cycles`, for a series that is as fine and spans so many beam widths."""
+        return np.arange(round(width / self.span * self.cycles.size)) / (2 * width)
+
     def basis(self, line: RealArray) -> RealArray:
         return series_basis(line / self.span, self.cycles.size)
 

@@ -79,8 +79,7 @@ class SlopeModel:
         turned, kept = jones.multiply(train.exit_jones, train.entrance)[::-1, 0]
         #: [y, x]: the `whole` of the design, inside the aperture.
         self.designed_map = np.divide(turned, kept, out=0 * kept, where=kept != 0)
-        #: [pattern, row, column]: |D|², and the slope of the optics as they were designed.
-        self.dominant = self._gathered([intensity(each.dominant) for _, each in self._colours])
+        #: [pattern, row, column]: the slope of the optics as they were designed.
         self.designed = self._beat([each.designed for _, each in self._colours])
 
     def _gathered(self, images: list[RealArray]) -> RealArray:
