@@ -70,7 +70,7 @@ class Hole:
 
 
 @dataclass(frozen=True)
-class _Position:
+class Position:
     """One shape of the mirror, and what is known of the hole there in each band."""
 
     views: tuple[View, ...]
@@ -118,27 +118,27 @@ def correction(
     return best
 
 
-class _Digger:
+class Digger:
     def __init__(self, lab: Lab, instruments: Sequence[Instrument], digging: Digging) -> None:
         self._together = SeveralBands(instruments)
         self.watches = [Watch(lab, each, digging) for each in instruments]
 
-    def start(self, surface_m: RealArray) -> _Position:
-        return _Position(tuple(watch.start(surface_m) for watch in self.watches))
+    def start(self, surface_m: RealArray) -> Position:
+        return Position(tuple(watch.start(surface_m) for watch in self.watches))
 
-    def sensed(self, position: _Position, always: bool) -> _Position:
+    def sensed(self, position: Position, always: bool) -> Position:
         pairs = zip(self.watches, position.views, strict=True)
-        return _Position(tuple(watch.sensed(view, always) for watch, view in pairs))
+        return Position(tuple(watch.sensed(view, always) for watch, view in pairs))
 
-    def revisited(self, position: _Position) -> _Position:
+    def revisited(self, position: Position) -> Position:
         """The same shape as it is now, if the bench has drifted since."""
         pairs = zip(self.watches, position.views, strict=True)
-        now = _Position(
+        now = Position(
             tuple(watch.visit(position.surface_m, view.belief, view.contrast) for watch, view in pairs)
         )
         return now if now.contrast > _DRIFTED_FACTOR * position.contrast else position
 
-    def corrected(self, position: _Position, regularisation: float, is_stalled: bool) -> _Position:
+    def corrected(self, position: Position, regularisation: float, is_stalled: bool) -> Position:
         pairs = list(zip(self.watches, position.views, strict=True))
         controller = self._together.joined([watch.controller(view) for watch, view in pairs])
         surface_m, change = correction(
@@ -150,7 +150,7 @@ class _Digger:
             # At its floor the hole will not get much darker, and exposing as if it would wastes bench time.
             expected = max(float(intensity(belief.field).mean()), view.contrast / (2 if is_stalled else 100))
             views.append(watch.visit(surface_m, belief, expected))
-        return _Position(tuple(views))
+        return Position(tuple(views))
 
 
 @step
@@ -164,18 +164,18 @@ def dig(
     guard: Callable[[RealArray, float], None],
 ) -> Hole:
     """With one instrument for each band. `guard` is told each best surface, and the first band's contrast."""
-    digger, is_shared = _Digger(lab, instruments, digging), len(instruments) > 1
+    digger, is_shared = Digger(lab, instruments, digging), len(instruments) > 1
     patience, stalled_share = (_SHARED_PATIENCE, _SHARED_STALLED) if is_shared else (_PATIENCE, _STALLED)
     history: list[Iteration] = []
 
-    def recorded(position: _Position) -> _Position:
+    def recorded(position: Position) -> Position:
         lab.report_contrast(first_iteration + len(history), position.contrast)
         lab.progress("Digging the hole", len(history), digging.max_iterations)
         exposures = sum(len(watch.exposures) for watch in digger.watches)
         history.append(Iteration(position.contrast, exposures, is_kept=True))
         return position
 
-    def tried(start: _Position, regularisation: float, is_stalled: bool) -> _Position | None:
+    def tried(start: Position, regularisation: float, is_stalled: bool) -> Position | None:
         """A step, and a gentle one if that may mend it. None if they made the hole too bright to measure."""
         try:
             trial = recorded(digger.corrected(start, regularisation, is_stalled))
