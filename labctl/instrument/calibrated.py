@@ -225,8 +225,6 @@ class Calibration:
     jones: JonesPupil | None = None
     #: What is known of the polarizers' own maps, from the nearest band.
     polarizers: PolarizerMaps | None = None
-    #: In a run that an earlier release began, a resume must leave out the steps that it did not have.
-    predates_checks: bool = False
 
     @property
     def each_band(self) -> tuple["Calibration", ...]:

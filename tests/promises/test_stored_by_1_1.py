@@ -5,6 +5,7 @@ It holds a run of jones-pupil, a run in two bands that used that pupil, and all 
 and only the frames of probing are there. The makers' paths are replaced by `{folder}` or made relative.
 """
 
+import re
 import shutil
 import tarfile
 from pathlib import Path
@@ -103,3 +104,13 @@ def test_a_band_for_which_no_jones_pupil_is_stored_is_named():
     outcome = run_procedure(procedure, "bench.yaml", seed=3, report=False)
     assert outcome.status == "completed", outcome.error
     assert len(logged(RunFolder(outcome.folder), "not measured at 980nm")) == 1
+
+
+def test_a_run_that_either_release_began_takes_no_step_that_they_lacked(monkeypatch):
+    monkeypatch.setattr("labctl.engine.bookkeeping.provenance.__version__", "1.0.0")
+    outcome = run_procedure(
+        lambda lab: steps.calibrate(lab, "pixel-gains") and None, "bench.yaml", seed=3, report=False
+    )
+    assert outcome.status == "completed", outcome.error
+    assert "optics" in outcome.summary["calibrations"]
+    assert not [each for each in outcome.summary["steps"] if re.search("check_camera|gains", each["name"])]

@@ -27,7 +27,7 @@ from labctl.steps.calibration.pixel_gains import (
     with_gains,
 )
 from labctl.steps.calibration.polarizer_check import PolarizerCheck
-from labctl.steps.calibration.stored import StoredCalibrations
+from labctl.steps.calibration.stored import StoredCalibrations, predates_checks
 from labctl.steps.turning import arrange_polarizers
 
 #: In the order taken. Each needs those before it.
@@ -86,14 +86,14 @@ def calibrate_scalar(
     if not (settings.calibration.enabled or retake):
         instrument = with_gains(instrument, flat_field)
         return Calibration(instrument, instrument, crossed_deg), Maps()
-    stored = StoredCalibrations(lab, retake)
+    stored, is_old = StoredCalibrations(lab, retake), predates_checks(lab)
 
     def arranged(polarizers_in: bool) -> Instrument:
         arrange_polarizers(lab, crossed_deg, polarizers_in, polarizers_in)
         return instrument
 
     def checked_camera(known: CameraCalibration) -> CameraCalibration | str:
-        if stored.predates_checks:
+        if is_old:
             return known
         return check_camera(lab, replace(arranged(False), camera=known)) or known
 
@@ -109,7 +109,7 @@ def calibrate_scalar(
     if up_to != "camera":
         found = response(kinds.OPTICS, False)
         instrument = replace(instrument, response=found, pixels=_hole_on_detector(lab, found))
-    if up_to not in ("camera", "optics") and instrument.response.optics and not stored.predates_checks:
+    if up_to not in ("camera", "optics") and instrument.response.optics and not is_old:
         gains = stored.obtain(
             kinds.PIXEL_GAINS,
             lambda: calibrate_pixel_gains(lab, arranged(False)),
@@ -128,9 +128,7 @@ def calibrate_scalar(
     maps = Maps()
     if polarized.response.optics:
         # Stored maps go unchecked in a run that does not cross the polarizers.
-        check = PolarizerCheck(
-            lab, stored, polarized, crossed_deg, up_to == "analyzer" and not stored.predates_checks
-        )
+        check = PolarizerCheck(lab, stored, polarized, crossed_deg, up_to == "analyzer" and not is_old)
         theirs = check.maps(check_polarizers) if polarized is not instrument else ()
         maps = Maps(check.pupils(theirs), theirs)
     if up_to == "analyzer" and polarized.response.optics and not settings.polarizer.before_pinhole:
@@ -139,9 +137,7 @@ def calibrate_scalar(
             lambda: calibrate_analyzer(lab, polarized, crossed_deg),
             lambda known: confirm_analyzer(lab, polarized, crossed_deg, known) or _MISPREDICTS,
         )
-    return Calibration(
-        instrument, polarized, crossed_deg, analyzer, predates_checks=stored.predates_checks
-    ), maps
+    return Calibration(instrument, polarized, crossed_deg, analyzer), maps
 
 
 def _hole_on_detector(lab: Lab, response: Response) -> IntegerArray:

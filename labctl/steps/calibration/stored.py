@@ -33,17 +33,18 @@ _Usable: Any = make_dataclass(
 )
 
 
+def predates_checks(lab: Lab) -> bool:
+    """Whether release 1.0 or 1.1 began this run. A resume must then leave out the steps that they lacked."""
+    # Both called themselves so.
+    return bool(RunFolder(lab.folder).description()["versions"]["labctl"] == "1.0.0")
+
+
 class StoredCalibrations:
     """The calibrations that were stored when it was made. `retake` names kinds to take afresh."""
 
     def __init__(self, lab: Lab, retake: Collection[str] = ()) -> None:
         self._lab, self._retake, self._usable = lab, retake, _look_up(lab)
         self._dates: dict[str, str] = {}
-
-    @property
-    def predates_checks(self) -> bool:
-        """Whether labctl 1.0 began this run. A resume must then leave out the checks that it did not make."""
-        return self._usable.objections is None
 
     def obtain(self, kind: Kind[Value], take: Callable[[], Value], check: Check[Value]) -> Value:
         """The stored value if it passes its check. Otherwise a new one, which is stored."""

@@ -16,6 +16,7 @@ from labctl.sensing.photometry.flux import is_reading_due
 from labctl.sensing.probes.planning import MIN_CYCLES, Conditions, Plan, cycle_photons, plan_probing
 from labctl.sensing.regression.cycles import fit_cycles
 from labctl.sensing.regression.stops import Stops
+from labctl.steps.calibration.stored import predates_checks
 from labctl.steps.hole.efc_loop import Hole
 from labctl.steps.hole.pairwise_probing import pairs_needed
 from labctl.steps.parameters import Probes
@@ -35,7 +36,7 @@ _FALLING = ("noise", "misfit", "drift", "flux")
 
 @step
 def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes) -> Probing:
-    reads_flux = calibration.with_polarizers.response.optics is not None and not calibration.predates_checks
+    reads_flux = calibration.with_polarizers.response.optics is not None and not predates_checks(lab)
     scale_error = probe_strength_error(lab, calibration, hole)
     flux, reading_s = read_flux(lab, calibration, hole.surface_m) if reads_flux else ((), 0.0)
     station = replace(station_for(lab, calibration, hole), flux=flux)
