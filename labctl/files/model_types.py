@@ -10,6 +10,7 @@ from pydantic.fields import FieldInfo
 
 def alternatives(annotation: Any) -> list[Any]:
     """The members of a union, without their constraints."""
+    annotation = getattr(annotation, "__value__", annotation)  # What a `type` statement names.
     origin = get_origin(annotation)
     if origin is Annotated:
         return alternatives(get_args(annotation)[0])

@@ -71,7 +71,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_bytes(path, (json.dumps(plain(content), indent=2) + "\n").encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest_version: int | None = None) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except OSError as error:
@@ -80,6 +80,8 @@ def read_json(path: Path) -> dict[str, Any]:
         raise RecordError(f"{path} is damaged ({error}). Restore it from a copy.") from error
     if not isinstance(content, dict):
         raise RecordError(f"{path} is damaged (not a JSON object). Restore it from a copy.")
+    if newest_version:
+        check_version(content.get("format_version"), newest_version, path)
     return content
 
 

@@ -6,29 +6,29 @@ No class name is stored: the reader names the type, so classes can be renamed, o
 import dataclasses
 import enum
 import functools
+import hashlib
 import io
 import json
 import math
-import types
 import typing
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path, PurePath
-from typing import Any, TypeVar, overload
+from typing import Any
 
 import numpy as np
 
 from labctl.errors import RecordError
+from labctl.files.model_types import alternatives
 from labctl.records.atomic import Writer, check_version, write_bytes
 
 FORMAT_VERSION = 1
 
 Arrays = dict[str, np.ndarray[Any, Any]]
-Value = TypeVar("Value")
 
 
 def encode(value: Any, arrays: Arrays) -> Any:
-    """The JSON tree of `value`. Copies of its arrays are added to `arrays`."""
+    """The JSON tree of `value`. Its arrays are added to `arrays`, equal ones only once."""
     refuse_unit(value)
     if isinstance(value, enum.Enum):
         return encode(value.value, arrays)
@@ -77,15 +77,16 @@ def _encode_numpy(value: Any, arrays: Arrays) -> Any:
         raise RecordError("masked arrays and arrays of objects cannot be stored. Use plain arrays.")
     if isinstance(value, np.generic) and value.dtype.kind in "biufc" and value.itemsize <= 8:
         return {"scalar": [value.dtype.name, encode(value.item(), arrays)]}
-    name = f"array_{len(arrays)}"
-    # The order that a .npy file would give back, so that sums round alike before and after a resume.
-    arrays[name] = np.array(value, order="A")
+    array = np.asarray(value)
+    layout = repr((array.dtype, array.shape, np.isfortran(array))).encode()
+    name = hashlib.sha256(layout + array.tobytes("A")).hexdigest()[:16]
+    arrays[name] = array
     return {"array" if isinstance(value, np.ndarray) else "item": name}
 
 
 def decode(tree: Any, arrays: Arrays, hint: Any = Any) -> Any:
     """The value that `encode` was given, with its dataclasses and enumerations built as `hint` says."""
-    options = _alternatives(hint)
+    options = alternatives(hint)
     if isinstance(tree, list):
         return _decode_items(tree, arrays, options)
     if not isinstance(tree, dict):
@@ -94,7 +95,8 @@ def decode(tree: Any, arrays: Arrays, hint: Any = Any) -> Any:
     ((tag, content),) = tree.items()
     match tag:
         case "array":
-            return arrays[content]
+            # In the order that a .npy file gives back, so that sums round alike before and after a resume.
+            return arrays[content].copy("A")
         case "item":
             return arrays[content][()]
         case "scalar":
@@ -117,16 +119,6 @@ def decode(tree: Any, arrays: Arrays, hint: Any = Any) -> Any:
         case "fields":
             return _decode_record(content, arrays, options)
     raise RecordError(f"a stored value has the unknown form {tag!r}. Upgrade labctl.")
-
-
-def _alternatives(hint: Any) -> list[Any]:
-    hint = getattr(hint, "__value__", hint)  # what a `type` statement names
-    origin = typing.get_origin(hint)
-    if origin is typing.Annotated:
-        return _alternatives(typing.get_args(hint)[0])
-    if origin is typing.Union or origin is types.UnionType:
-        return [each for member in typing.get_args(hint) for each in _alternatives(member)]
-    return [hint]
 
 
 def _decode_items(items: list[Any], arrays: Arrays, options: list[Any]) -> list[Any]:
@@ -206,10 +198,6 @@ def save(path: Path, value: Any) -> None:
     write_tree(path, encode(value, arrays), arrays)
 
 
-@overload
-def load(path: Path, kind: type[Value]) -> Value: ...
-@overload
-def load(path: Path, kind: Any = ...) -> Any: ...
 def load(path: Path, kind: Any = dict) -> Any:
     """Read what `save` wrote, as `kind`. Without one, dataclasses come back as dicts."""
     tree, arrays = read_tree(path)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.errors import RecordError
-from labctl.records.atomic import check_version, read_json
+from labctl.records.atomic import read_json
 from labctl.records.pack import require_folder
 
 FORMAT_VERSION = 1
@@ -15,14 +15,8 @@ def read_description(run: Path) -> dict[str, Any]:
         require_folder(run)
         cause = "it has no run.json" if run.is_dir() else "there is no such folder"
         raise RecordError(f"{run} is not a run: {cause}. `labctl runs` lists past runs.")
-    return _read(run / "run.json")
+    return read_json(run / "run.json", FORMAT_VERSION)
 
 
 def read_summary(run: Path) -> dict[str, Any]:
-    return _read(run / "summary.json") if (run / "summary.json").is_file() else {}
-
-
-def _read(path: Path) -> dict[str, Any]:
-    content = read_json(path)
-    check_version(content.get("format_version"), FORMAT_VERSION, path)
-    return content
+    return read_json(run / "summary.json", FORMAT_VERSION) if (run / "summary.json").is_file() else {}

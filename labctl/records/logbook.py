@@ -8,7 +8,7 @@ from typing import Any
 from filelock import FileLock
 
 from labctl.errors import InputError, RecordError
-from labctl.records.atomic import check_version, read_json, write_failure, write_json
+from labctl.records.atomic import read_json, write_failure, write_json
 
 FORMAT_VERSION = 1
 LOGBOOK = "logbook.json"
@@ -32,9 +32,7 @@ def read_logbook(run: Path) -> dict[str, Any]:
     path = run / LOGBOOK
     if not path.is_file():
         return {"tags": [], "notes": []}
-    content = read_json(path)
-    check_version(content.get("format_version"), FORMAT_VERSION, path)
-    match content:
+    match read_json(path, FORMAT_VERSION):
         case {"tags": list(tags), "notes": list(notes)} if all(map(_is_note, notes)):
             return {"tags": list(map(str, tags)), "notes": notes}
     raise RecordError(f"{path} is damaged (it needs lists of tags and of notes). Mend it, or remove it.")

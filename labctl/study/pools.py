@@ -1,6 +1,5 @@
 """Where jobs run: on this computer, or on a Dask cluster. Each yields (job, row) as they finish."""
 
-import os
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 from labctl.errors import InputError
 from labctl.study.design import Job
 from labctl.study.launch import Launcher, failed_row, launch
+from labctl.system import core_count
 
 Finished = Generator[tuple[Job, dict[str, Any]], None, None]
 
@@ -16,9 +16,8 @@ CONNECT_TIMEOUT_S = 10
 
 
 def run_locally(jobs: Sequence[Job], workers: int | None, scratch: Path, runs: Path | None) -> Finished:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     launcher = Launcher()
-    pool = ThreadPoolExecutor(workers or cores)
+    pool = ThreadPoolExecutor(workers or core_count())
     try:
         futures = {
             pool.submit(launcher.run, job.order, str(scratch), _keep_in(runs, job)): job for job in jobs

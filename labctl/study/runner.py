@@ -76,7 +76,7 @@ def run_study(
 
 def _require_study_or_empty(folder: Path) -> None:
     if (folder / "study.json").exists():
-        check_version(read_json(folder / "study.json").get("format_version"), FORMAT_VERSION, folder)
+        read_json(folder / "study.json", FORMAT_VERSION)
     elif foreign_names(folder):
         raise RecordError(f"{folder} holds something other than a study. Choose another --out.")
 

@@ -101,3 +101,16 @@ def test_a_pickle_a_cut_file_and_a_later_version_are_refused(tmp_path, monkeypat
         codec.save(path, 1)
     with pytest.raises(RecordError, match="Upgrade labctl"):
         codec.load(path)
+
+
+def test_equal_arrays_are_stored_once_and_come_back_apart(tmp_path):
+    image, path = np.arange(1e4).reshape(100, 100), tmp_path / "images.npz"
+    alike = [image.T, np.asfortranarray(image), image.view(np.int64), image.ravel()]
+    codec.save(path, [image.copy() for _ in range(20)] + alike)
+    assert path.stat().st_size < 5.1 * image.nbytes
+    first, second, *others = codec.load(path)
+    first += 1
+    np.testing.assert_array_equal(second, image, strict=True)
+    for read, kept in zip(others[-4:], alike, strict=True):
+        np.testing.assert_array_equal(read, kept, strict=True)
+        assert read.strides == kept.strides
