@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from labctl.bench.backend import KIND_OF_ROLE, Backend, BackendContext
+from labctl.bench.backend import Backend, BackendContext
 from labctl.bench.devices import Frame, Region
 from labctl.errors import DeviceError, InputError, LabctlError
 from labctl.files.access import require_file, suggestion
@@ -39,7 +39,6 @@ _NEEDED = {
     "filter": ("set_band", "band"),
     EXPOSURE_ROLE: ("set_exposure",),
 }
-_KINDS = KIND_OF_ROLE | {EXPOSURE_ROLE: EXPOSURE_ROLE}
 _serial_numbers = itertools.count()
 
 
@@ -68,7 +67,7 @@ class OwnDevice:
                 f"{options.file} has no class {options.class_name}.{suggestion(options.class_name, classes)}"
             )
         self._own = self._traced(kind)(**_arguments(kind, options, context))
-        needed = _NEEDED.get(_KINDS.get(context.role, ""), ("make_safe",))
+        needed = _NEEDED.get(context.kind, ("make_safe",))
         if missing := [name for name in needed if not callable(getattr(self._own, name, None))]:
             with contextlib.suppress(Exception):
                 self.close()

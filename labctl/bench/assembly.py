@@ -3,13 +3,13 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from labctl.bench.backend import BackendContext, chosen_backend, inheritance_hint, mirror_drive
 from labctl.bench.bench import Bench, BenchState
 from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
-from labctl.bench.file.device_sections import DeviceSettings
 from labctl.bench.guard.fatal_signals import FatalSignals
 from labctl.bench.guard.light import StageState
 from labctl.bench.guard.supervisor import Listener, describe_safety
@@ -93,8 +93,12 @@ def bench_clock(settings: BenchSettings, start_s: float | None = None) -> Clock:
 @contextlib.contextmanager
 def connect(context: BackendContext) -> Iterator[Device]:
     """One device with no guard, put in its safe state, and closed afterwards."""
-    backend, options = chosen_backend(context.role, device_section(context.settings, context.role))
-    if context.role == "mirror":
+    role, settings = context.role, context.settings
+    backend, options = chosen_backend(role, settings.device_sections[role], context.kind)
+    if context.kind == "mirror":
+        context = replace(
+            context, settings=settings.with_only(getattr(settings, role)), whole_settings=settings
+        )
         # The guard's ranges must come from the same files as the driver's.
         mirror_drive(context.settings.mirror, reread=True)
     device = backend.open(options, context)
@@ -105,10 +109,6 @@ def connect(context: BackendContext) -> Iterator[Device]:
         # A port that is already gone must not keep the other devices open.
         with contextlib.suppress(Exception):
             device.close()
-
-
-def device_section(settings: BenchSettings, role: str) -> DeviceSettings:
-    return settings.device_sections[role]
 
 
 def _unsafe_message(failures: list[str]) -> str:

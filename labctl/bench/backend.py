@@ -20,6 +20,7 @@ from labctl.errors import InputError, LimitError
 
 KIND_OF_ROLE: dict[str, str] = {
     "mirror": "mirror",
+    "second_mirror": "mirror",
     "camera": "camera",
     "polarizer": "stage",
     "analyzer": "stage",
@@ -39,6 +40,7 @@ class BackendContext:
 
     #: Or the name of a further device.
     role: str
+    #: A mirror finds its own section under `mirror`, so that any driver serves either role.
     settings: BenchSettings
     clock: Clock
     seed: int
@@ -49,6 +51,13 @@ class BackendContext:
     #: One dictionary for all devices of the bench, for shared ports. A simulator keeps its
     #: `Truth` under "simulation".
     shared: dict[str, Any] = field(default_factory=dict)
+    #: For a mirror: the settings as the bench file has them.
+    whole_settings: BenchSettings | None = None
+
+    @property
+    def kind(self) -> str:
+        # Before there was such a role, a further device could be named second_mirror.
+        return FURTHER_KIND if self.role in self.settings.devices else KIND_OF_ROLE.get(self.role, self.role)
 
 
 @dataclass(frozen=True)
@@ -63,14 +72,15 @@ class Backend(Generic[Options]):
     tuning: Callable[[Options, BenchSettings], TuningRange] | None = None
 
 
-def chosen_backend(role: str, section: DeviceSettings) -> tuple[Backend[Any], BaseModel]:
+def chosen_backend(role: str, section: DeviceSettings, kind: str = "") -> tuple[Backend[Any], BaseModel]:
     """The backend that a `device` section names, and its validated options."""
-    backend = find_backend(KIND_OF_ROLE.get(role, FURTHER_KIND), section.backend)
+    kind = kind or KIND_OF_ROLE.get(role, FURTHER_KIND)
+    backend = find_backend(kind, section.backend)
     try:
         return backend, backend.options.model_validate(section.model_extra or {})
     except ValidationError as error:
         problems = (f"{'.'.join(map(str, item['loc']))}: {item['msg']}" for item in error.errors())
-        key = f"{role}.device" if role in KIND_OF_ROLE else f"devices.{role}"
+        key = f"devices.{role}" if kind == FURTHER_KIND else f"{role}.device"
         raise InputError(f"correct {key} in the bench file: {'; '.join(problems)}") from None
 
 
@@ -84,7 +94,7 @@ def mirror_drive(mirror: MirrorSettings, *, reread: bool = False) -> MirrorDrive
         return None
     key = mirror.model_dump_json()
     if reread or key not in _drives:
-        _drives[key] = read(chosen_backend("mirror", mirror.device)[1], mirror)
+        _drives[key] = read(chosen_backend(mirror.role, mirror.device)[1], mirror)
     return _drives[key]
 
 

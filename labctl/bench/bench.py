@@ -8,6 +8,7 @@ from labctl.arrays import RealArray
 from labctl.bench.band import Band
 from labctl.bench.clock import Clock
 from labctl.bench.devices import warnings_of
+from labctl.bench.file.device_sections import MirrorRole
 from labctl.bench.guard.filter import GuardedFilter
 from labctl.bench.guard.further import GuardedDevice
 from labctl.bench.guard.imaging import GuardedCamera, GuardedMirror
@@ -33,6 +34,14 @@ class BenchState:
     devices: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: The filter's. Also None on a bench that has none.
     band: Band | None = None
+    second_surface_m: RealArray | None = None
+
+    @property
+    def surfaces_m(self) -> dict[MirrorRole, RealArray]:
+        """Of each mirror that the bench has."""
+        if self.second_surface_m is None:
+            return {"mirror": self.surface_m}
+        return {"mirror": self.surface_m, "second_mirror": self.second_surface_m}
 
 
 class Bench:
@@ -57,7 +66,10 @@ class Bench:
         self.hold = supervisor.hold
         stages = {"polarizer": StageState(), "analyzer": StageState()}
         self.laser = GuardedLaser(devices["laser"], supervisor, stages)
-        self.mirror = GuardedMirror(devices["mirror"], supervisor)
+        self.mirrors = {
+            role: GuardedMirror(devices[role], supervisor, own) for role, own in settings.mirrors.items()
+        }
+        self.mirror, self.second_mirror = self.mirrors["mirror"], self.mirrors.get("second_mirror")
         self.camera = GuardedCamera(devices["camera"], supervisor, self.laser)
         self.sentry = Sentry(supervisor, self.laser)
         pair: dict[str, Any] = {
@@ -82,7 +94,7 @@ class Bench:
             self.laser.emission_checks.append(self.filter.check_for_emission)
         supervisor.guards = [
             self.laser,
-            self.mirror,
+            *self.mirrors.values(),
             *self.devices.values(),
             self.polarizer,
             self.analyzer,
@@ -110,7 +122,8 @@ class Bench:
             self.laser.look_for_stop()
         if self.laser.needs_operator and self.laser.known_emitting and not self.clock.is_interrupted:
             # First, since the answer may take all night.
-            self.mirror.make_safe()
+            for mirror in self.mirrors.values():
+                mirror.make_safe()
             self.laser.set_emission(False)
 
     def make_safe(self) -> list[str]:
@@ -139,6 +152,7 @@ class Bench:
             monitor_power_w=self.monitor.known_power_w,
             devices={name: device.known for name, device in self.devices.items() if device.known},
             band=self.filter.known_band if self.filter else None,
+            second_surface_m=self.second_mirror.surface_m if self.second_mirror else None,
         )
 
     def commanded_state(self) -> BenchState:
@@ -159,7 +173,8 @@ class Bench:
             stage.return_to(recorded)
             if recorded.inserted is not None:
                 stage.set_inserted(recorded.inserted)
-        self.mirror.apply(state.surface_m)
+        for role, surface_m in state.surfaces_m.items():
+            self.mirrors[role].apply(surface_m)
         if self.filter and state.band:
             self.filter.return_to(state.band)
         for name, device in self.devices.items():

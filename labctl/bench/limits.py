@@ -1,4 +1,4 @@
-"""The mirror's limits: the guard's test, and the projection that controllers use to pass it."""
+"""A mirror's limits: the guard's test, and the projection that controllers use to pass it."""
 
 import itertools
 
@@ -21,14 +21,14 @@ def check_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     """Raise LimitError unless the mirror may take this surface. Returns the copy that was checked."""
     surface = _as_surface(surface_m, mirror)
     if breach := _first_breach(surface, mirror, mirror_drive(mirror)):
-        raise LimitError(f"mirror command refused: {breach}; {_CURE}")
+        raise _refusal(mirror, f"{breach}; {_CURE}")
     return surface
 
 
 def check_total(total_m: RealArray, mirror: MirrorSettings) -> None:
     """Raise LimitError unless the mirror may take this sum of labctl's surface and other programs'."""
     if breach := _height_breach(_as_surface(total_m, mirror), mirror):
-        raise LimitError(f"mirror command refused: with the other channels, {breach}; clear them")
+        raise _refusal(mirror, f"with the other channels, {breach}; clear them")
 
 
 def project_onto_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
@@ -63,20 +63,24 @@ def project_onto_limits(surface_m: RealArray, mirror: MirrorSettings) -> RealArr
     return _eased_to_volts(surface, mirror.max_neighbour_difference_m, ties, drive)
 
 
+def _refusal(mirror: MirrorSettings, cause: str) -> LimitError:
+    return LimitError(f"{mirror.role} command refused: {cause}")
+
+
 def _as_surface(surface_m: RealArray, mirror: MirrorSettings) -> RealArray:
     """A copy in double precision."""
     shape = (mirror.actuators_across,) * 2
     try:
         surface = np.asarray(surface_m)
     except ValueError:
-        raise LimitError(f"mirror command refused: it is not an array; send one of shape {shape}") from None
+        raise _refusal(mirror, f"it is not an array; send one of shape {shape}") from None
     if surface.dtype.kind not in "fiu" or np.ma.is_masked(surface_m):
-        raise LimitError("mirror command refused: it does not hold real numbers; send heights in metres")
+        raise _refusal(mirror, "it does not hold real numbers; send heights in metres")
     if surface.shape != shape:
-        raise LimitError(f"mirror command refused: its shape is {surface.shape}; send one of shape {shape}")
+        raise _refusal(mirror, f"its shape is {surface.shape}; send one of shape {shape}")
     if not np.isfinite(surface).all():
         where = _actuator(np.argmin(np.isfinite(surface)), shape)
-        raise LimitError(f"mirror command refused: actuator {where} is NaN or infinite; send finite heights")
+        raise _refusal(mirror, f"actuator {where} is NaN or infinite; send finite heights")
     return surface.astype(np.float64)
 
 
@@ -85,13 +89,13 @@ def _height_breach(surface: RealArray, mirror: MirrorSettings) -> str | None:
     if height.max() > mirror.max_stroke_m:
         return (
             f"actuator {_actuator(height.argmax(), height.shape)} is {height.max():.4g} m from flat, "
-            f"and mirror.max_stroke_m is {mirror.max_stroke_m:.4g}"
+            f"and {mirror.role}.max_stroke_m is {mirror.max_stroke_m:.4g}"
         )
     step_m, one, other = largest_step(surface)
     if step_m > mirror.max_neighbour_difference_m:
         return (
             f"neighbours {one} and {other} differ by {step_m:.4g} m, "
-            f"and mirror.max_neighbour_difference_m is {mirror.max_neighbour_difference_m:.4g}"
+            f"and {mirror.role}.max_neighbour_difference_m is {mirror.max_neighbour_difference_m:.4g}"
         )
     return None
 

@@ -12,16 +12,19 @@ from labctl.bench.file.device_sections import (
     DeviceSettings,
     FilterSettings,
     LaserSettings,
+    MirrorRole,
     MirrorSettings,
     MonitorSettings,
     PolarizerSettings,
+    SecondMirrorSettings,
 )
 from labctl.bench.file.optics_sections import HoleSettings, ModelFilesSettings, OpticsSettings
 from labctl.bench.file.section import Section
 
-Role = Literal["mirror", "camera", "polarizer", "analyzer", "laser", "monitor", "filter"]
+Role = Literal["mirror", "second_mirror", "camera", "polarizer", "analyzer", "laser", "monitor", "filter"]
 #: Those of every bench, in the order of connecting. The laser is first, to be off while the others connect.
 ROLES: tuple[Role, ...] = ("laser", "mirror", "polarizer", "analyzer", "camera", "monitor")
+OPTIONAL_ROLES: tuple[Role, ...] = ("second_mirror", "filter")
 
 
 class CalibrationSettings(Section):
@@ -43,6 +46,8 @@ class BenchSettings(Section):
     model: ModelFilesSettings | None = None
     """An outside model, used in place of the one computed from `optics`."""
     mirror: MirrorSettings
+    second_mirror: SecondMirrorSettings | None = None
+    """Out of the pupil, so that a hole can lie all round the star. Null for a bench with one mirror."""
     camera: CameraSettings
     polarizer: PolarizerSettings
     analyzer: AnalyzerSettings
@@ -78,6 +83,38 @@ class BenchSettings(Section):
             )
         return self
 
+    @model_validator(mode="after")
+    def _second_mirror_makes_sense(self) -> Self:
+        if (second := self.second_mirror) is None:
+            return self
+        if "second_mirror" in self.devices:
+            raise ValueError("second_mirror is both a section and a further device. Remove one")
+        if self.model is not None or self.simulation.get("model"):
+            raise ValueError(
+                "outside matrices hold one mirror. Remove second_mirror, or describe the coronagraph under "
+                "`optics`"
+            )
+        if second.device == self.mirror.device and second.device.backend not in ("simulated", "remote"):
+            raise ValueError(
+                "second_mirror.device is the same as mirror.device, so both would drive one mirror. Give the "
+                "second its own serial number, channels or stream"
+            )
+        if second.distance_m == 0.0:
+            raise ValueError(
+                "second_mirror.distance_m is 0, and a mirror in the plane of the first adds no control of "
+                "the amplitude. Give the length of the beam between the two, in metres"
+            )
+        return self
+
+    @property
+    def mirrors(self) -> dict[MirrorRole, MirrorSettings]:
+        """One or two, by role."""
+        return {each.role: each for each in (self.mirror, self.second_mirror) if each}
+
+    def with_only(self, mirror: MirrorSettings) -> Self:
+        """For code that knows of one mirror: the same bench, with this one as its `mirror`."""
+        return self.model_copy(update={"mirror": mirror, "second_mirror": None})
+
     @property
     def band(self) -> Band:
         return Band(self.optics.wavelength_m, self.optics.bandwidth * self.optics.wavelength_m)
@@ -103,7 +140,7 @@ class BenchSettings(Section):
 
     @property
     def roles(self) -> tuple[Role, ...]:
-        return ROLES if self.filter is None else (*ROLES, "filter")
+        return (*ROLES, *(role for role in OPTIONAL_ROLES if getattr(self, role)))
 
     @property
     def device_sections(self) -> dict[str, DeviceSettings]:

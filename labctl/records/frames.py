@@ -9,6 +9,7 @@ import numpy as np
 from labctl.arrays import RealArray
 from labctl.bench.band import Band
 from labctl.bench.devices import Region
+from labctl.bench.file.device_sections import MirrorRole
 from labctl.bench.guard.light import StageState
 from labctl.bench.settings import BenchSettings
 from labctl.errors import RecordError
@@ -18,6 +19,8 @@ from labctl.records.fits import Cards, Image, read_images, utc_text, write_image
 from labctl.version import __version__
 
 FORMAT_VERSION = 1
+#: The card by which a frame names each mirror's command.
+COMMAND_CARDS: dict[MirrorRole, str] = {"mirror": "DMCMDID", "second_mirror": "DM2CMDID"}
 
 
 @dataclass(frozen=True)
@@ -134,15 +137,17 @@ def read_frame(path: str | Path) -> StoredFrame:
     )
 
 
-def surface_id(surface_m: RealArray) -> str:
-    return hashlib.sha256(np.asarray(surface_m, "<f8").tobytes()).hexdigest()[:16]
+def surface_id(surface_m: RealArray, role: str = "mirror") -> str:
+    """Two mirrors with the same heights, such as both flat, still get a file each."""
+    prefix = "" if role == "mirror" else "second-"
+    return prefix + hashlib.sha256(np.asarray(surface_m, "<f8").tobytes()).hexdigest()[:16]
 
 
-def write_surface(path: Path, surface_m: RealArray, cards: Cards) -> None:
+def write_surface(path: Path, surface_m: RealArray, cards: Cards, role: str = "mirror") -> None:
     own: Cards = {
         "FORMATV": (FORMAT_VERSION, "labctl format version"),
         "BUNIT": ("m", "surface height; the optical path is twice this"),
-        "DMCMDID": (surface_id(surface_m), "mirror command identifier"),
+        "DMCMDID": (surface_id(surface_m, role), "mirror command identifier"),
         "FLATINCL": (False, "heights are from flat: no flat map is included"),
         "ASREQ": (True, "applied as requested: the guard never clips"),
     }
@@ -152,6 +157,6 @@ def write_surface(path: Path, surface_m: RealArray, cards: Cards) -> None:
 def read_surface(path: Path) -> RealArray:
     surface_m, header = read_images(path)["PRIMARY"]
     check_version(header.get("FORMATV"), FORMAT_VERSION, path)
-    if surface_id(surface_m) != header.get("DMCMDID"):
+    if not str(header.get("DMCMDID")).endswith(surface_id(surface_m)):
         raise RecordError(f"{path} is damaged (its heights do not match their hash). Restore it from a copy.")
     return np.asarray(surface_m)

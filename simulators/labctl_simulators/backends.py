@@ -15,9 +15,8 @@ def _open(options: NoOptions, context: BackendContext) -> Device:
     from labctl_simulators.bench import SimulatedBench
 
     if "simulation" not in context.shared:
-        context.shared["simulation"] = SimulatedBench(
-            context.settings, context.seed, context.clock, context.attempt
-        )
+        settings = context.whole_settings or context.settings
+        context.shared["simulation"] = SimulatedBench(settings, context.seed, context.clock, context.attempt)
     device: Device = getattr(context.shared["simulation"], context.role)
     return device
 

@@ -46,7 +46,11 @@ class SimulatedBench:
             pitch = settings.mirror.pitch_m / settings.optics.aperture.width_m
             line = centred_grid(settings.mirror.actuators_across, pitch)
             self._air = Air(truth.drift, line, truth.aberrations.spectral_index, noise("air"))
-        self.mirror = SimulatedMirror(settings, truth, seed, clock)
+        self.mirrors = {
+            role: SimulatedMirror(settings.with_only(own), getattr(truth, role), seed, clock)
+            for role, own in settings.mirrors.items()
+        }
+        self.mirror, self.second_mirror = self.mirrors["mirror"], self.mirrors.get("second_mirror")
         self.laser = SimulatedLaser(truth, noise("laser"), clock)
         self.polarizer = SimulatedStage(
             truth.stages,

@@ -15,7 +15,7 @@ from labctl.optics.mirror import radians_per_metre
 from labctl.optics.propagation import centred_grid
 from labctl_simulators.plates import Pose
 from labctl_simulators.randomness import Drift, stream
-from labctl_simulators.settings import MonitorTruth, SimulationSettings, StageTruth
+from labctl_simulators.settings import MirrorTruth, MonitorTruth, SimulationSettings, StageTruth
 
 
 class SimulatedDevice:
@@ -30,22 +30,23 @@ class SimulatedDevice:
 
 
 class SimulatedMirror(SimulatedDevice):
-    def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int, clock: Clock) -> None:
+    def __init__(self, settings: BenchSettings, truth: MirrorTruth, seed: int, clock: Clock) -> None:
         self._clock = clock
         self._live = live_actuators(settings.mirror)
-        self._stuck_m = truth.mirror.stuck_surface_m
-        scatter = truth.mirror.gain_scatter * stream(seed, "gains").standard_normal(self._live.size)
-        self._gains = truth.mirror.gain * (1 + scatter)
-        if truth.mirror.gain_map is not None:
-            self._gains *= _measured_gains(truth.mirror.gain_map, settings)
-        self._bias_m = truth.mirror.bias_deflection_m
-        bits = truth.mirror.dac_bits
+        self._stuck_m = truth.stuck_surface_m
+        name = "gains" if settings.mirror.role == "mirror" else "second gains"
+        scatter = truth.gain_scatter * stream(seed, name).standard_normal(self._live.size)
+        self._gains = truth.gain * (1 + scatter)
+        if truth.gain_map is not None:
+            self._gains *= _measured_gains(truth.gain_map, settings)
+        self._bias_m = truth.bias_deflection_m
+        bits = truth.dac_bits
         self._step_m = None if bits is None else 2 * settings.mirror.max_stroke_m / 2**bits
-        sign = truth.mirror.sign or settings.mirror.phase_sign
+        sign = truth.sign or settings.mirror.phase_sign
         self._radians_per_metre = sign * radians_per_metre(settings.optics.wavelength_m)
         self.true_phases_rad = self.true_response_rad(np.zeros(self._live.size))
         self.moved_s = clock.now_s()
-        self._creep, self._creep_time_s = truth.mirror.creep, truth.mirror.creep_time_s
+        self._creep, self._creep_time_s = truth.creep, truth.creep_time_s
         self._lag_at_move_rad = np.zeros(self._live.size)
 
     def true_lag_rad(self, time_s: float) -> RealArray:

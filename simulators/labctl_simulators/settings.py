@@ -294,6 +294,7 @@ class SimulationSettings(Section):
     masks: MaskTruth = MaskTruth()
     drift: DriftTruth = DriftTruth()
     mirror: MirrorTruth = MirrorTruth()
+    second_mirror: MirrorTruth = MirrorTruth()
     polarizers: PolarizerTruth = PolarizerTruth()
     first_polarizer: FirstPolarizerTruth = FirstPolarizerTruth()
     analyzer: AnalyzerTruth = AnalyzerTruth()

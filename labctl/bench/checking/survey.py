@@ -41,8 +41,9 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
                     role, settings, clock, seed=0, attempt=0, ask=ask_at_terminal, shared=shared
                 )
                 device = connections.enter_context(connect(context))
-                read = _READERS.get(role, _read_nothing)
-                text = f"{device.describe()}: {read(device, settings)}"
+                read = _READERS.get(context.kind, _read_nothing)
+                own = settings.with_only(getattr(settings, role)) if context.kind == "mirror" else settings
+                text = f"{device.describe()}: {read(device, own)}"
                 warnings = warnings_of(device)
                 if role == "monitor" and findings[0].is_ok:
                     warnings += _doubt_darkness(device, settings)
@@ -132,8 +133,7 @@ def _read_nothing(device: Any, settings: BenchSettings) -> str:
 _READERS: dict[str, Callable[[Any, BenchSettings], str]] = {
     "laser": _read_laser,
     "mirror": _read_mirror,
-    "polarizer": _read_stage,
-    "analyzer": _read_stage,
+    "stage": _read_stage,
     "camera": _read_camera,
     "filter": _read_filter,
     "monitor": lambda monitor, settings: (

@@ -34,7 +34,8 @@ _CAMERA_CONTROLS = ("camera.bias_counts", "camera.electrons_per_count")
 def conditions_of(settings: BenchSettings, seed: int) -> Conditions:
     content = settings.model_dump(exclude_defaults=True, exclude={"simulation", "procedures", "devices"})
     # Writing down the sign that was assumed changes nothing.
-    content["mirror"]["sign"] = settings.mirror.phase_sign
+    for name, mirror in settings.mirrors.items():
+        content[name]["sign"] = mirror.phase_sign
     for role in settings.roles:
         section = settings.device_sections[role]
         options = chosen_backend(role, section)[1].model_dump(exclude_defaults=True, by_alias=True)

@@ -1,7 +1,7 @@
 """The sections of a bench file that describe each role: what is known of it, its limits, its backend."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -9,6 +9,7 @@ from labctl.bench.band import TuningRange
 from labctl.bench.file.section import Section
 
 Actuator = tuple[int, int]
+MirrorRole = Literal["mirror", "second_mirror"]
 Orientation = Literal[
     "identity", "rotate-90", "rotate-180", "rotate-270", "flip-x", "flip-y", "transpose", "anti-transpose"
 ]
@@ -24,6 +25,8 @@ class DeviceSettings(Section):
 
 
 class MirrorSettings(Section):
+    role: ClassVar[MirrorRole] = "mirror"
+
     device: DeviceSettings
     actuators_across: int = Field(ge=4, le=128)
     """The grid is square."""
@@ -74,6 +77,13 @@ class MirrorSettings(Section):
     @property
     def is_sign_settled(self) -> bool:
         return self.sign in (1, -1) or (self.sign is None and self.device.backend == "simulated")
+
+
+class SecondMirrorSettings(MirrorSettings):
+    role: ClassVar[MirrorRole] = "second_mirror"
+
+    distance_m: float = Field(ge=-10.0, le=10.0)
+    """How far behind the first mirror it lies, in the collimated beam; negative if ahead of it."""
 
 
 class CameraSettings(Section):

@@ -1,4 +1,4 @@
-"""The guards of the mirror and the camera."""
+"""The guards of the mirrors and the camera."""
 
 import operator
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from labctl.arrays import RealArray
 from labctl.bench.devices import Camera, Frame, Mirror, Region
+from labctl.bench.file.device_sections import MirrorSettings
 from labctl.bench.guard.light import GuardedLaser
 from labctl.bench.guard.supervisor import Guard, Supervisor
 from labctl.bench.limits import check_limits, check_total
@@ -15,9 +16,9 @@ FRAME_ATTEMPTS = 4
 
 
 class GuardedMirror(Guard[Mirror]):
-    def __init__(self, device: Mirror, supervisor: Supervisor) -> None:
-        super().__init__("mirror", device, supervisor)
-        self._settings = supervisor.settings.mirror
+    def __init__(self, device: Mirror, supervisor: Supervisor, settings: MirrorSettings) -> None:
+        super().__init__(settings.role, device, supervisor)
+        self._settings = settings
         self._flat_m = np.zeros((self._settings.actuators_across,) * 2)
         self._flat_m.flags.writeable = False
         self._surface_m: RealArray = self._flat_m

@@ -77,7 +77,7 @@ class MirrorDrive:
             return None
         return (
             f"neighbours {one} and {other} differ by {step:.4g} V, flat included, "
-            f"and mirror.device.max_neighbour_difference_v is {self.max_step:g}"
+            f"and its device.max_neighbour_difference_v is {self.max_step:g}"
         )
 
 

@@ -134,9 +134,17 @@ class _Size(NamedTuple):
 
 
 def _sizes(settings: BenchSettings) -> Iterator[_Size]:
-    optics, mirror, design = settings.optics, settings.mirror, design_of(settings.optics)
-    span = mirror.actuators_across * mirror.pitch_m / optics.aperture.width_m
-    yield _Size("mirror.pitch_m", span, "beam widths across all actuators", 0.5, 4.0)
+    optics, design = settings.optics, design_of(settings.optics)
+    for role, mirror in settings.mirrors.items():
+        span = mirror.actuators_across * mirror.pitch_m / optics.aperture.width_m
+        yield _Size(f"{role}.pitch_m", span, "beam widths across all actuators", 0.5, 4.0)
+    if second := settings.second_mirror:
+        # Nearer, its finest ripple turns under a hundredth into amplitude. Farther, that ripple's light
+        # walks off by more than the beam's width.
+        cycles = optics.aperture.width_m / second.pitch_m / 2
+        walk = cycles * optics.wavelength_m * abs(second.distance_m) / optics.aperture.width_m**2
+        unit = "beam widths of walk between the mirrors, for the light of the finest ripple"
+        yield _Size("second_mirror.distance_m", walk, unit, float(f"{0.01 / np.pi / cycles:.1g}"), 1.0)
     if optics.aperture.path:
         width = design.aperture.outer_width
         yield _Size(

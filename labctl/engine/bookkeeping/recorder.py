@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from labctl.arrays import RealArray
-from labctl.bench.assembly import ROLES, Bench, BenchState, StageState, device_section
+from labctl.bench.assembly import Bench, BenchState, StageState
 from labctl.bench.band import Band
 from labctl.bench.devices import Frame
 from labctl.engine.control import Control
@@ -20,6 +20,7 @@ from labctl.records.fits import Cards
 from labctl.records.flushing import Flusher
 from labctl.records.folder import RunFolder
 from labctl.records.frames import (
+    COMMAND_CARDS,
     StoredFrame,
     axis_cards,
     band_cards,
@@ -59,7 +60,7 @@ class Recorder:
         self.bench = bench
         self.control = control
         self.on_event = on_event
-        backends = {device_section(bench.settings, role).backend for role in ROLES}
+        backends = {section.backend for section in bench.settings.device_sections.values()}
         self.cards = origin_cards(bench.settings, run_id, "simulated" in backends)
         names = folder.frame_names()
         self.frame_count = int(names[-1].partition(".")[0]) if names else 0
@@ -98,8 +99,8 @@ class Recorder:
         try:
             fields = {key: value for key, value in details.items() if not isinstance(value, np.ndarray)}
             if "surface_m" in details:
-                fields["command_id"] = self.save_surface(details["surface_m"])
-                self.emit("mirror", surface_m=details["surface_m"], command_id=fields["command_id"])
+                fields["command_id"] = self.save_surface(role, details["surface_m"])
+                self.emit(role, surface_m=details["surface_m"], command_id=fields["command_id"])
             self.write("device", role=role, action=action, details=plain(fields))
         except RecordError as error:
             self._failure = error
@@ -111,25 +112,25 @@ class Recorder:
             self.write("control", action=action, who=who, state=state)
         self.emit("state", state=state, action=action, who=who)
 
-    def save_surface(self, surface_m: RealArray) -> str:
-        command_id = surface_id(surface_m)
+    def save_surface(self, role: str, surface_m: RealArray) -> str:
+        command_id = surface_id(surface_m, role)
         if command_id not in self._saved_surfaces:
             path = self.folder.surface_path(command_id)
             if not path.exists():
-                mirror = self.bench.settings.mirror
+                mirror = getattr(self.bench.settings, role)
                 cards = {
                     "DEVICE": (mirror.device.backend, "the mirror's backend"),
                     "ORIENT": (mirror.orientation, "as in the bench file; data in device order"),
                     "C2CDX_M": (mirror.pitch_m, "[m] actuator pitch"),
                 }
-                write_surface(path, surface_m, {**self.cards, **cards})
+                write_surface(path, surface_m, {**self.cards, **cards}, role)
             self._saved_surfaces.add(command_id)
         return command_id
 
     def describe_state(self) -> Entry:
         state = self.bench.commanded_state()
         return {
-            "mirror": self.save_surface(state.surface_m),
+            **{role: self.save_surface(role, each) for role, each in state.surfaces_m.items()},
             "polarizer": dataclasses.asdict(state.polarizer),
             "analyzer": dataclasses.asdict(state.analyzer),
             "laser_emitting": state.laser_emitting,
@@ -139,6 +140,7 @@ class Recorder:
         }
 
     def rebuild_state(self, described: Entry) -> BenchState:
+        second_id = described.get("second_mirror")
         return BenchState(
             surface_m=self.folder.surface_m(described["mirror"]),
             polarizer=StageState(**described["polarizer"]),
@@ -148,6 +150,7 @@ class Recorder:
             monitor_power_w=None,
             devices=described.get("devices", {}),
             band=Band(*described["band"]) if "band" in described else None,
+            second_surface_m=self.folder.surface_m(second_id) if second_id else None,
         )
 
     def save_frame(
@@ -183,7 +186,11 @@ class Recorder:
         return {
             **self.cards,
             "FRAMENO": (self.frame_count, "frame number in the run"),
-            "DMCMDID": (self.save_surface(state.surface_m), "the command in mirror/DMCMDID.fits"),
+            **{
+                key: (self.save_surface(role, state.surfaces_m[role]), f"the command in mirror/{key}.fits")
+                for role, key in COMMAND_CARDS.items()
+                if role in state.surfaces_m
+            },
             **device_cards(self.bench.settings, *laser, polarizer=state.polarizer, analyzer=state.analyzer),
             **band_cards(state.band if self.bench.filter else self.bench.settings.band),
         }

@@ -136,7 +136,12 @@ class Lab:
         self.bench_fingerprint = bench_fingerprint
         self.folder: Path = self._recorder.folder.path
         self.clock = cast(Clock, _Replayed("clock", bench.clock, sequencer))
-        self.mirror = cast(GuardedMirror, _Replayed("mirror", bench.mirror, sequencer))
+        #: One or two, by role.
+        self.mirrors = {
+            role: cast(GuardedMirror, _Replayed(role, each, sequencer))
+            for role, each in bench.mirrors.items()
+        }
+        self.mirror = self.mirrors["mirror"]
         self.polarizer = cast(GuardedStage, _Replayed("polarizer", bench.polarizer, sequencer))
         self.analyzer = cast(GuardedStage, _Replayed("analyzer", bench.analyzer, sequencer))
         self.laser = cast(GuardedLaser, _Replayed("laser", bench.laser, sequencer))
@@ -159,6 +164,12 @@ class Lab:
     def calibration_store(self) -> CalibrationStore:
         conditions = conditions_of(self._recorder.bench.settings, self.seed)
         return CalibrationStore(self.settings, conditions, self.bench_fingerprint)
+
+    @property
+    def second_mirror(self) -> GuardedMirror:
+        if "second_mirror" not in self.mirrors:
+            raise InputError("the bench has one mirror. Add a `second_mirror` section to the bench file.")
+        return self.mirrors["second_mirror"]
 
     @property
     def filter(self) -> GuardedFilter:
