@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
-from labctl.optics.propagation import fourier_matrix, transform
+from labctl.optics.propagation import Lens, fourier_matrix, transform
 
 # Keeps a pixel that lies exactly on a border inside, whatever the rounding.
 _BORDER_LAMBDA_OVER_D = 1e-9
@@ -24,9 +24,15 @@ class DetectorGeometry:
     def fourier_matrices(
         self, rows: IntegerArray, columns: IntegerArray, coordinates: RealArray
     ) -> tuple[ComplexArray, ComplexArray]:
-        y = (rows - self.star_pixel[0]) / self.pixels_per_lambda_over_d
-        x = (columns - self.star_pixel[1]) / self.pixels_per_lambda_over_d
+        y, x = self._lines(rows, columns)
         return fourier_matrix(y, coordinates), fourier_matrix(x, coordinates)
+
+    def lens(self, rows: RealArray, columns: RealArray, coordinates: RealArray, precision: type) -> Lens:
+        return Lens(*self._lines(rows, columns), coordinates, precision)
+
+    def _lines(self, rows: RealArray, columns: RealArray) -> tuple[RealArray, RealArray]:
+        (row, column), scale = self.star_pixel, self.pixels_per_lambda_over_d
+        return (rows - row) / scale, (columns - column) / scale
 
 
 class PixelTransform:

@@ -46,3 +46,33 @@ def transform(rows: ComplexArray, field: ComplexArray, columns: ComplexArray) ->
     # One tall product is much quicker than a stack of small ones.
     half = (field.reshape(-1, field.shape[-1]) @ columns.T).reshape(*field.shape[:-1], -1)
     return np.asarray(rows @ half)
+
+
+class Lens:
+    """From a pupil's samples to a grid of frequencies, `y` × `x`, in the complex type `precision`.
+
+    Pixels oversample a field, so it is quicker to pass through the few real modes that span each axis.
+    """
+
+    def __init__(self, y: RealArray, x: RealArray, coordinates: RealArray, precision: type) -> None:
+        (self._y_modes, self._rows), (self._x_modes, self._columns) = (
+            _factors(*(np.asarray(line, float).tobytes() for line in (each, coordinates)), precision)
+            for each in (y, x)
+        )
+
+    def __call__(self, field: ComplexArray) -> ComplexArray:
+        across = transform(self._rows, field, self._columns) @ self._x_modes.T
+        return np.asarray((self._y_modes @ across.view(self._y_modes.dtype)).view(across.dtype))
+
+    def transposed(self, image: ComplexArray) -> ComplexArray:
+        across = (self._y_modes.T @ image.view(self._y_modes.dtype)).view(image.dtype)
+        return transform(self._rows.T, across @ self._x_modes, self._columns.T)
+
+
+@lru_cache(maxsize=64)
+def _factors(frequencies: bytes, coordinates: bytes, precision: type) -> tuple[RealArray, ComplexArray]:
+    """A real and a complex matrix whose product is the Fourier matrix, to the last digit."""
+    matrix, digits = _fourier_matrix.__wrapped__(frequencies, coordinates), np.finfo(precision)
+    modes, strengths, _ = np.linalg.svd(matrix.view(float), full_matrices=False)
+    modes = modes[:, strengths > max(digits.eps / 10, 1e-14) * strengths[0]]
+    return modes.astype(digits.dtype), (modes.T @ matrix).astype(precision)

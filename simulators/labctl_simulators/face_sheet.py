@@ -33,9 +33,14 @@ def true_mirror_field(geometry: MirrorGeometry, truth: MirrorTruth) -> Callable[
     starts = np.arange(0, heights.size + 1, window.size**2)
     matrix = csc_array((heights.ravel(), samples.ravel(), starts), shape=(line.size**2, len(centres)))
     matrix.eliminate_zeros()
+    in_precision = {np.dtype(float): matrix, np.dtype(np.float32): matrix.astype(np.float32)}
+
+    def summed(values: ComplexArray) -> ComplexArray:
+        return np.asarray(in_precision[values.real.dtype] @ values).reshape(line.size, -1)
+
     if geometry.surface == "phasor":
-        return lambda phases_rad: (1 + matrix @ (phasor(phases_rad) - 1)).reshape(line.size, -1)
-    return lambda phases_rad: phasor(matrix @ phases_rad).reshape(line.size, -1)
+        return lambda phases_rad: 1 + summed(phasor(phases_rad) - 1)
+    return lambda phases_rad: phasor(summed(phases_rad))
 
 
 def _stretched_bell(truth: MirrorTruth) -> Shape:

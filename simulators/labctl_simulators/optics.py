@@ -12,13 +12,12 @@ from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.devices import Region
 from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
-from labctl.cores import side_by_side
 from labctl.instrument.nominal import jones_pupils, propagated_model
 from labctl.optics import jones
 from labctl.optics.coronagraph import MaskErrors
 from labctl.optics.detector import DetectorGeometry, PixelTransform
 from labctl.optics.mirror import phasor
-from labctl.optics.propagation import tilt, transform
+from labctl.optics.propagation import tilt
 from labctl_simulators.aberrations import Aberrations
 from labctl_simulators.face_sheet import true_mirror_field
 from labctl_simulators.motion import Pointing, WanderingWavefront
@@ -139,6 +138,8 @@ class PropagatedOptics:
         wedge_lambda_over_d = truth.analyzer.wedge_pixels / self._detector.pixels_per_lambda_over_d
         wedge = random_direction(seed, "wedge", wedge_lambda_over_d)
         self._analyzer = Plate("analyzer", truth.analyzer, rms_rad, wedge, 90.0, errors, seed, retardance)
+        # Frames that are co-added share the mirror's shape.
+        self._reflected = functools.lru_cache(1)(self._reflected_beam)
         self._ends = functools.lru_cache(1)(self._entrance_and_exit)
 
         to_hole = PixelTransform(self._detector, nominal.pixels, line)
@@ -227,7 +228,8 @@ class PropagatedOptics:
         images = self._images(scene, places, region, points, precision)
         if self._truth.speckles.dominant or self._truth.speckles.cross:
             images += self._file_speckles[:, :, *region.slices].repeat(count, axis=2).repeat(count, axis=3)
-        images *= 1 / math.sqrt(len(places))
+        if len(places) > 1:
+            images *= 1 / math.sqrt(len(places))
         companion = self._truth.companion
         if not companion.contrast:
             return images
@@ -236,6 +238,11 @@ class PropagatedOptics:
         )
         faint = self._images(scene, place, region, points, precision, is_star=False)
         return np.concatenate([images, math.sqrt(companion.contrast) * faint])
+
+    def _reflected_beam(self, phases_rad: bytes, precision: type) -> ComplexArray:
+        heights_rad = self._spread(np.frombuffer(phases_rad)) / self._ratio
+        reflected = self._mirror_field(heights_rad.astype(np.finfo(precision).dtype))
+        return np.asarray((self._optics.aperture * self._errors.beam).astype(precision) * reflected)
 
     def _images(
         self,
@@ -248,11 +255,12 @@ class PropagatedOptics:
         has_faults: bool = True,
     ) -> ComplexArray:
         """[place, out, in, y, x] for sources at K × 2 places."""
-        places, phases_rad = places / self._ratio, self._spread(scene.phases_rad) / self._ratio
-        beam = self._optics.aperture * self._errors.beam * self._mirror_field(phases_rad)
+        places, beam = places / self._ratio, self._reflected(scene.phases_rad.tobytes(), precision)
         if self._wandering is not None:
-            beam *= phasor(self._wandering.phase_rad(scene.time_s) / self._ratio)
-        beam = self._errors.through_relay(beam.astype(precision))
+            beam = beam * phasor(
+                self._wandering.phase_rad(scene.time_s).astype(beam.real.dtype) / self._ratio
+            )
+        beam = self._errors.through_relay(beam)
         polarizer, analyzer = self._poses(scene)
         entrance, exit_ = self._ends(polarizer, analyzer, has_faults, precision)
         screen = self._polarizer.scalar(polarizer) if polarizer else np.ones(1)
@@ -266,10 +274,4 @@ class PropagatedOptics:
         rows, columns = (
             np.add.outer(np.arange(part.start, part.stop), points).ravel() for part in region.slices
         )
-        along_y: ComplexArray
-        along_x: ComplexArray
-        along_y, along_x = (
-            each.astype(precision) for each in self._detector.fourier_matrices(rows, columns, self._line)
-        )
-        images = side_by_side(lambda output: transform(along_y, output, along_x), lyot)
-        return np.stack([image.swapaxes(0, 1) for image in images], axis=1)
+        return self._detector.lens(rows, columns, self._line, precision)(np.moveaxis(lyot, 2, 0))

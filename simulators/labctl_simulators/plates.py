@@ -23,6 +23,12 @@ class Pose(NamedTuple):
     slide_widths: complex = 0j
 
 
+def _splines(values: ComplexArray) -> ComplexArray:
+    from scipy.ndimage import spline_filter
+
+    return np.asarray(spline_filter(values, output=values.dtype, mode="reflect"))
+
+
 class Plate:
     """Its maps are as drawn when its axis is at `upright_deg`. Its `deflection` is (y, x) in λ/D."""
 
@@ -47,6 +53,7 @@ class Plate:
             # With y upwards, NumPy turns from y towards x.
             self._cross = self._cross + retardance * np.rot90(measured, -round(upright_deg / 90))
         self._has_cross = self._cross.size > 1
+        self._cross_splines, self._screen_splines = map(_splines, (self._cross, self._screen_rad))
         self._deflection, self._ghost, self._axis_widths = (
             complex(x, y)
             for y, x in (
@@ -63,13 +70,13 @@ class Plate:
     def _turn(self, pose: Pose) -> complex:
         return complex(np.exp(1j * np.radians(pose.axis_deg - self._upright_deg)))
 
-    def _in_beam(self, values: ComplexArray, pose: Pose) -> ComplexArray:
+    def _in_beam(self, splines: ComplexArray, pose: Pose) -> ComplexArray:
         from scipy.ndimage import map_coordinates
 
         line = self._line
         on_glass = (line + 1j * line[:, None] - self._axis_widths - pose.slide_widths) / self._turn(pose)
-        places = np.array([on_glass.imag, on_glass.real]) / (line[1] - line[0]) + (len(values) - 1) / 2
-        return np.asarray(map_coordinates(values, places, mode="reflect"))
+        places = np.array([on_glass.imag, on_glass.real]) / (line[1] - line[0]) + (len(splines) - 1) / 2
+        return np.asarray(map_coordinates(splines, places, mode="reflect", prefilter=False))
 
     def _steered(self, deflection: complex, pose: Pose) -> ComplexArray:
         turned = deflection * self._turn(pose)
@@ -77,7 +84,7 @@ class Plate:
 
     def _scalar(self, pose: Pose) -> ComplexArray:
         """What it does to both polarizations alike. That counts as part of the bench."""
-        screen_rad = self._in_beam(self._screen_rad, pose) if self._turns else self._screen_rad
+        screen_rad = self._in_beam(self._screen_splines, pose) if self._turns else self._screen_rad
         return np.asarray(np.exp(1j * screen_rad) * self._steered(self._deflection, pose))
 
     def _faults(self, pose: Pose) -> ComplexArray | None:
@@ -85,6 +92,6 @@ class Plate:
         if not (self._has_cross or self._truth.ghost):
             return None
         along, across = jones.rotation(np.radians(pose.axis_deg)).T
-        cross = self._in_beam(self._cross, pose) if self._has_cross else self._cross
+        cross = self._in_beam(self._cross_splines, pose) if self._has_cross else self._cross
         matrices = np.eye(2)[:, :, None, None] + np.multiply.outer(np.outer(across, along), cross)
         return np.asarray(matrices * (1 + np.sqrt(self._truth.ghost) * self._steered(self._ghost, pose)))

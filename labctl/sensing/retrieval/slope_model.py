@@ -12,7 +12,6 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.optics import jones
 from labctl.optics.models import PropagatedModel
-from labctl.optics.propagation import transform
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.image_model import ImageStack, pixel_blur
@@ -25,10 +24,7 @@ class _Colour:
     def __init__(self, model: PropagatedModel, stack: ImageStack, area: float, reference: int) -> None:
         optics, self._mask = model.coronagraph, model.coronagraph.mask
         (rows, _), (columns, _) = (pixel_blur(line, area) for line in (stack.rows, stack.columns))
-        self._rows, self._columns = (
-            each.astype(np.complex64)
-            for each in model.detector.fourier_matrices(rows, columns, optics.coordinates)
-        )
+        self._lens = model.detector.lens(rows, columns, optics.coordinates, np.complex64)
         mirror = model.mirror.field(model.actuation.heights_rad(stack.commands_rad).astype(np.float32))
         entrance, exit_ = optics.entrance.astype(np.complex64), optics.exit.astype(np.complex64)
         single = replace(optics, entrance=entrance, exit=exit_)
@@ -36,15 +32,15 @@ class _Colour:
         lit = optics.lit.astype(np.float32)
         self._unscattered = np.tensordot(mirror, lit / lit.sum())[:, None, None]
         self._passed = self._mask.apply(self._before)
-        dominant, self.designed = transform(self._rows, single.lyot_fields(mirror), self._columns)
+        dominant, self.designed = self._lens(single.lyot_fields(mirror))
         self.dominant = self.field(*np.array([[1], [0]], np.complex64)) if reference else dominant
 
     def field(self, whole: ComplexArray, ahead: ComplexArray) -> ComplexArray:
         at_stop = self._mask.apply(self._before * ahead) + self._passed * (whole - ahead)
-        return transform(self._rows, at_stop * self._after, self._columns)
+        return self._lens(at_stop * self._after)
 
     def transposed(self, pull: ComplexArray, as_seen: bool) -> ComplexArray:
-        at_stop = transform(self._rows.T, pull, self._columns.T) * self._after
+        at_stop = self._lens.transposed(pull) * self._after
         by_whole = at_stop * self._passed
         if as_seen:
             return np.array([by_whole, at_stop * self._unscattered])
