@@ -10,6 +10,7 @@ from labctl.analysis.comparing.stored_fields import read_measured
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.layout.geometry import detector_geometry
 from labctl.errors import InputError
+from labctl.files.pixel_rows import as_image
 from labctl.records.pack import unpacked
 from labctl.records.result import read_axes
 
@@ -71,19 +72,13 @@ def read_fields(path: str | Path) -> FieldImages:
             f"{path} records no star or plate scale. `read_estimate` gives its fields as vectors."
         )
     first, shape = pixels.min(axis=0), np.ptp(pixels, axis=0) + 1
-
-    def image(values: Any) -> Any:
-        spread = np.full(shape, complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan)
-        spread[*(pixels - first).T] = values
-        return spread
-
     step = 1 / axes.pixels_per_lambda_over_d
     y, x = (
         start + step * np.arange(count) for start, count in zip(axes.frequencies(first), shape, strict=True)
     )
     names = ("cross", "sigma_re", "sigma_im", "dominant", "flags")
     return FieldImages(
-        **{name: image(getattr(estimate, name)) for name in names},
+        **{name: as_image(getattr(estimate, name), pixels) for name in names},
         x_lambda_over_d=x,
         y_lambda_over_d=y,
         extent=(x[0] - step / 2, x[-1] + step / 2, y[0] - step / 2, y[-1] + step / 2),

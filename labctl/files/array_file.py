@@ -63,7 +63,10 @@ class ArrayFile:
 
                 self._add("", partial(open_png, path))
             case "tiff":
-                self._add_tiff()
+                from labctl.files.tiff_file import list_tiff_images
+
+                for image in list_tiff_images(path):
+                    self._add(f"image {image.index}", image.whole)
             case "fits":
                 self._add_fits(fits_axes_if_complex)
             case None:
@@ -109,28 +112,20 @@ class ArrayFile:
         for name in arrays:
             self._add(name.split(".", is_one_struct)[-1], partial(arrays.__getitem__, name))
 
-    def _add_tiff(self) -> None:
-        from labctl.files.tiff_file import list_tiff_images
-
-        for image in list_tiff_images(self.path):
-            self._add(f"image {image.index}", image.whole)
-
     def _add(self, name: str, opener: Callable[[], StoredArray]) -> None:
         if name.lower() in self._openers:
             raise InputError(f"{self.path}: {name}: two arrays have this name. Keep one.")
         self._openers[name.lower()] = opener
 
     def _add_fits(self, axes_if_complex: Sequence[int]) -> None:
-        from labctl.files.fits_file import list_fits_images
+        from labctl.files.fits_file import fits_array, list_fits_images
 
         for image in list_fits_images(self.path):
-            name = image.name or f"extension {image.index}"
+            name, array = image.name or f"extension {image.index}", partial(fits_array, self.path, image)
             if image.shape[0] == 2 and len(image.shape) - 1 in axes_if_complex and name != "PIXELS":
-                self._add(
-                    name, partial(_joined, image.label, partial(image.array, 0), partial(image.array, 1))
-                )
+                self._add(name, partial(_joined, image.label, partial(array, 0), partial(array, 1)))
             else:
-                self._add(name, image.array)
+                self._add(name, array)
         for name in self.names:
             stem, separator, part = name.rpartition("_")
             for real, imaginary in _PART_NAMES:

@@ -52,7 +52,12 @@ def validate(model: type[Model], data: Any, origins: Origins, prefix: Location =
     try:
         return model.model_validate(prepared), prepared
     except ValidationError as error:
-        raise InputError(describe_errors(error, model, origins.label, prefix=prefix)) from error
+        raise InputError(describe_errors(error, model, origins.label, prefix)) from error
+
+
+def validated(model: type[Model], data: Any, label: str) -> Model:
+    """Of values that come from no file, but from a place such as `--set`."""
+    return validate(model, data, Origins(Origin(label, Path.cwd())))[0]
 
 
 def absolute_path(written: str | Path, folder: Path) -> Path:

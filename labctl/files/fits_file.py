@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,62 +17,15 @@ from astropy.io import fits
 from labctl.arrays import IntegerArray, RealArray
 from labctl.errors import InputError
 from labctl.files.access import reporting_damage
-from labctl.files.stored_array import Image, StoredArray
+from labctl.files.stored_array import Image, StoredArray, require_size
 
 MAX_EXTENSIONS = 4000
 MAX_UNZIPPED_BYTES = 2_000_000_000
 _UNZIPPERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
-@dataclass(frozen=True)
-class FitsImage:
-    path: Path
-    index: int
-    #: EXTNAME, in capitals; PRIMARY or empty without one.
-    name: str
-    shape: tuple[int, ...]
-    #: Its own keywords, over those of the primary header.
-    header: dict[str, Any]
-    comments: dict[str, str]
-    is_int16: bool
-
-    @property
-    def label(self) -> str:
-        return f"{self.path}: {self.name or f'extension {self.index}'}" if self.index else str(self.path)
-
-    def array(self, *leading: int) -> StoredArray:
-        """The image, or the part of it at these indices along its first axes."""
-
-        def reader(rows: IntegerArray | None) -> RealArray:
-            with _opened(self.path) as units:
-                unit = units[self.index]
-                if rows is None:
-                    return _physical(unit.section[(*leading, ...)], unit.header)
-                runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
-                parts = [unit.section[(*leading, slice(int(run[0]), int(run[-1]) + 1))] for run in runs]
-                return _physical(np.concatenate(parts), unit.header)
-
-        unit = str(self.header.get("BUNIT") or self.header.get("UNITS") or "").strip().lower()
-        return StoredArray(self.label, self.shape[len(leading) :], False, reader, unit)
-
-    def as_frames(self) -> Image:
-        def read_plane(plane: int) -> RealArray:
-            return self.array(*map(int, np.unravel_index(plane, self.shape[:-2]))).read()
-
-        return Image(
-            label=self.label,
-            index=self.index,
-            name=self.name,
-            shape=self.shape,
-            read_plane=read_plane,
-            header=self.header,
-            comments=self.comments,
-            is_int16=self.is_int16,
-        )
-
-
-def list_fits_images(path: Path) -> list[FitsImage]:
-    """Every image that holds data, in the file's order."""
+def list_fits_images(path: Path) -> list[Image]:
+    """Every image that holds data, in the file's order, with its own keywords over the primary header's."""
     images = []
     with reporting_damage(path, "FITS"):
         size = _expanded_size(path)
@@ -89,13 +42,14 @@ def list_fits_images(path: Path) -> list[FitsImage]:
             if layout["datLoc"] + stored > size:
                 raise EOFError(f"its data need {layout['datLoc'] + stored:,} bytes, and it has {size:,}")
             if unit.is_image and unit.shape and math.prod(unit.shape):
-                cards = primary | _cards(unit.header)
+                cards, name = primary | _cards(unit.header), unit.name.upper()
                 images.append(
-                    FitsImage(
-                        path=path,
+                    Image(
+                        label=f"{path}: {name or f'extension {index}'}" if index else str(path),
                         index=index,
-                        name=unit.name.upper(),
+                        name=name,
                         shape=tuple(unit.shape),
+                        read_plane=partial(_read_plane, path, index, unit.shape),
                         header={keyword: value for keyword, (value, _) in cards.items()},
                         comments={keyword: comment for keyword, (_, comment) in cards.items()},
                         is_int16=unit.header["BITPIX"] == 16 and not unit.header.get("BZERO"),
@@ -106,6 +60,28 @@ def list_fits_images(path: Path) -> list[FitsImage]:
     if not images:
         raise InputError(f"{path} holds no image.")
     return images
+
+
+def fits_array(path: Path, image: Image, *leading: int) -> StoredArray:
+    """The image, or the part of it at these indices along its first axes."""
+    unit = str(image.header.get("BUNIT") or image.header.get("UNITS") or "").strip().lower()
+    reader = partial(_read, path, image.index, leading)
+    return StoredArray(image.label, image.shape[len(leading) :], False, reader, unit)
+
+
+def _read_plane(path: Path, index: int, shape: tuple[int, ...], plane: int) -> RealArray:
+    require_size(str(path), shape[-2:])
+    return _read(path, index, tuple(map(int, np.unravel_index(plane, shape[:-2]))), None)
+
+
+def _read(path: Path, index: int, leading: tuple[int, ...], rows: IntegerArray | None) -> RealArray:
+    with _opened(path) as units:
+        unit = units[index]
+        if rows is None:
+            return _physical(unit.section[(*leading, ...)], unit.header)
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        parts = [unit.section[(*leading, slice(int(run[0]), int(run[-1]) + 1))] for run in runs]
+        return _physical(np.concatenate(parts), unit.header)
 
 
 def _unzipper(path: Path) -> Callable[..., Any] | None:

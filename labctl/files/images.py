@@ -31,7 +31,7 @@ def list_images(path: Path) -> list[Image]:
         case "fits":
             from labctl.files.fits_file import list_fits_images
 
-            images = [image.as_frames() for image in list_fits_images(path)]
+            images = list_fits_images(path)
         case "tiff":
             from labctl.files.tiff_file import list_tiff_images
 

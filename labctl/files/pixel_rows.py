@@ -29,10 +29,23 @@ def checked_pixels(values: RealArray, count: int, label: str) -> IntegerArray:
     return pixels
 
 
-def rows_in_list(listed: IntegerArray, pixels: IntegerArray, label: str) -> IntegerArray:
-    """Where each of `pixels` stands in `listed`."""
+def as_image(values: RealArray, pixels: IntegerArray, shape: tuple[int, ...] | None = None) -> RealArray:
+    """M values at their pixels, with NaN elsewhere. Without a shape, only their bounding box."""
+    places = pixels if shape else pixels - pixels.min(axis=0)
+    blank = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan
+    image = np.full(shape or places.max(axis=0) + 1, blank)
+    image[*places.T] = values
+    return image
+
+
+def find_rows(listed: IntegerArray, pixels: IntegerArray) -> IntegerArray:
+    """Where each of `pixels` stands in `listed`; -1 if it does not."""
     row_of = {(row, column): index for index, (row, column) in enumerate(listed.tolist())}
-    rows = np.array([row_of.get((row, column), -1) for row, column in pixels.tolist()])
+    return np.array([row_of.get((row, column), -1) for row, column in pixels.tolist()])
+
+
+def rows_in_list(listed: IntegerArray, pixels: IntegerArray, label: str) -> IntegerArray:
+    rows = find_rows(listed, pixels)
     if (rows < 0).any():
         raise InputError(
             f"{label}: lacks {(rows < 0).sum()} of the {len(pixels)} pixels that are needed, such as "

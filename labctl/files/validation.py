@@ -34,13 +34,9 @@ _BOUNDS = {
 
 
 def describe_errors(
-    error: ValidationError,
-    model_class: type[BaseModel],
-    source: str | Callable[[Location], str],
-    *,
-    prefix: Location = (),
+    error: ValidationError, model_class: type[BaseModel], where: Callable[[Location], str], prefix: Location
 ) -> str:
-    """`source` names where the data came from, or finds that for each key. `prefix` leads to the model."""
+    """`where` names the place at which a key was written. `prefix` leads to the model."""
     problems: dict[Location, str] = {}
     suggested: set[Location] = set()
     # Unknown keys first: a misspelt key is also a missing one, and is reported once.
@@ -62,8 +58,7 @@ def describe_errors(
     lines = []
     for location, problem in list(problems.items())[:_MAX_LINES]:
         whole = (*prefix, *location)
-        where = source if isinstance(source, str) else source(whole)
-        lines.append(": ".join(part for part in (where, dotted(whole), problem) if part))
+        lines.append(": ".join(part for part in (where(whole), dotted(whole), problem) if part))
     if len(problems) > _MAX_LINES:
         lines.append("... and more.")
     return "\n".join(lines)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from labctl.study.tables import Row, figures, group, label, series_factor
+from labctl.study.tables import Row, figures, group, series_factor
 
 MAX_CURVES = 8
 _MARKERS = "osD^vP<>"
@@ -117,7 +117,7 @@ def _draw_dots(
         axes.plot(medians, list(samples), marker, color=f"C{index}", label=_name(across, key))
         for at, values in samples.items():
             axes.plot(values, [at] * len(values), ".", color=f"C{index}", alpha=0.4)
-    axes.set_yticks(range(len(places)), [_name(down, [label(part) for part in key]) for key in places])
+    axes.set_yticks(range(len(places)), [_name(down, key) for key in places])
     axes.set_ylim(len(places) - 0.5, -0.5)
     _finish(axes, "x", panel, _values(rows, panel))
 

@@ -192,7 +192,7 @@ def test_the_command_writes_figures_a_residual_map_and_a_page(results, tmp_path)
         fits.getdata(tmp_path / "out/residual.fits", f"OVER_SIGMA_{part}")[*PIXELS.T] for part in ("RE", "IM")
     ]
     assert np.sum(np.square(pulls)) == pytest.approx(figures["chi_square"])
-    assert "data:image/png" in (tmp_path / "out/comparison.html").read_text(encoding="utf-8")
+    assert (tmp_path / "out/comparison.html").read_text(encoding="utf-8").count("data:image/svg") == 2
 
 
 def test_two_results_are_matched_by_pixel(results):

@@ -7,8 +7,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from labctl.optics.detector import DetectorGeometry
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import Grid, HoleMaps, Map, MapSheet, Scale, border_of
+from labctl.report.drawing.residuals import Residuals, parts_of
 from labctl.report.drawing.sheet import house_style
-from labctl.report.sections.comparison import Comparison, parts_of
 from labctl.report.sections.images import draw_whole
 from labctl.sensing.regression.scoring import score
 from tests.report.pages import noisy_estimate
@@ -95,7 +95,7 @@ def test_a_written_number_reads_back(size, sign):
 
 def test_residuals_lose_the_common_phase_and_keep_each_parts_sigma():
     estimate, truth = noisy_estimate(10_000, phase_rad=1.2)
-    comparison = Comparison.of(estimate, truth)
+    comparison = Residuals.of(estimate, truth)
     assert np.array_equal(comparison.values[0], estimate.cross.real)
     assert comparison.pulls.std(axis=1) == pytest.approx([1, 1], abs=0.05)
     assert np.sqrt(np.mean(comparison.pulls**2)) == pytest.approx(score(estimate, truth)["error_over_sigma"])

@@ -1,6 +1,5 @@
 """What `labctl compare` does: finds the two fields, compares them, and writes the outcome."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from labctl.analysis.models import chosen_model, matching_bench, measured_model
 from labctl.arrays import ComplexArray
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
+from labctl.files.pixel_rows import as_image
 from labctl.records.atomic import write_bytes, write_json
 from labctl.records.fits import Image, write_images
 from labctl.records.pack import unpacked
@@ -35,9 +35,7 @@ class Outcome:
     warnings: tuple[str, ...]
 
     def figures(self) -> dict[str, Any]:
-        values = {
-            field.name: getattr(self.comparison, field.name) for field in dataclasses.fields(Comparison)
-        }
+        values = vars(self.comparison)
         scalars = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
         return {
             **scalars,
@@ -133,6 +131,36 @@ def _differences(measured: Measured, other: Measured, reference: Estimate) -> li
     return notes
 
 
+def figure_rows(comparison: Comparison) -> list[tuple[str, str]]:
+    each, slope = comparison, comparison.phase_slope_deg_per_pixel
+    return [
+        ("pixels used", f"{each.used.sum()} of {each.used.size}"),
+        ("complex correlation", f"{each.correlation:.6f}"),
+        ("scale of the field", f"{each.scale:.5g} ± {each.scale_sigma:.2g}"),
+        ("common phase", f"{each.phase_deg:.2f}°"),
+        (
+            "slope of the phase",
+            f"{slope[1]:+.3f}° a pixel along x, {slope[0]:+.3f}° along y" if slope else "not fitted",
+        ),
+        ("residual, rms", f"{100 * each.relative_residual:.3g} % of the measured field"),
+        ("χ²", f"{each.chi_square:.5g} for {each.degrees_of_freedom} degrees of freedom"),
+        (
+            "reduced χ²",
+            f"{each.reduced_chi_square:.3g} (limit {each.reduced_chi_square_limit:.3g}); "
+            f"{each.scaled_reduced_chi_square:.3g} with the scale fitted",
+        ),
+        (
+            "intensity, mean",
+            f"{each.measured_intensity_mean:.4g} measured, {each.reference_intensity_mean:.4g} reference",
+        ),
+        (
+            "intensity, variance",
+            f"{each.measured_intensity_variance:.4g} measured, "
+            f"{each.reference_intensity_variance:.4g} reference",
+        ),
+    ]
+
+
 def write_outcome(folder: Path, outcome: Outcome) -> Path:
     """comparison.json, residual.fits, and the page, whose path is returned."""
     from labctl.analysis.comparing.page import comparison_page
@@ -150,9 +178,7 @@ def write_outcome(folder: Path, outcome: Outcome) -> Path:
         ("OVER_SIGMA", "sigma", comparison.residual_over_sigma),
     ):
         if measured.pixels is not None and measured.detector_shape is not None:
-            image = np.full(measured.detector_shape, complex(np.nan, np.nan))
-            image[measured.pixels[:, 0], measured.pixels[:, 1]] = values
-            values = image
+            values = as_image(values, measured.pixels, measured.detector_shape)
         images += [
             Image(f"{name}_{part}", data, {"BUNIT": (unit, "")})
             for part, data in (("RE", values.real), ("IM", values.imag))
@@ -171,5 +197,6 @@ def write_outcome(folder: Path, outcome: Outcome) -> Path:
         },
     )
     page = folder / "comparison.html"
-    write_bytes(page, comparison_page(outcome.measured, outcome.reference_name, comparison, outcome.warnings))
+    rows = figure_rows(comparison)
+    write_bytes(page, comparison_page(measured, outcome.reference_name, comparison, rows, outcome.warnings))
     return page

@@ -11,7 +11,7 @@ from labctl.bench.band import band_label
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, require_complex
-from labctl.files.pixel_rows import checked_pixels
+from labctl.files.pixel_rows import checked_pixels, find_rows
 from labctl.files.stored_array import shape_text
 from labctl.instrument.nominal import command_rad_per_m
 from labctl.instrument.outside_model import NAMES
@@ -121,8 +121,7 @@ def at_pixels(values: RealArray, pixels: IntegerArray | None, measured: Measured
                 "Without a list of pixels on both sides, they must be the same."
             )
         return values
-    place = {(row, column): index for index, (row, column) in enumerate(pixels.tolist())}
-    places = np.array([place.get((row, column), -1) for row, column in measured.pixels.tolist()])
+    places = find_rows(pixels, measured.pixels)
     if (places < 0).all():
         raise InputError(f"{label} shares no pixel with {measured.path}. Check that both have the same hole.")
     return np.where(places >= 0, values[places], np.nan)
@@ -137,17 +136,12 @@ def estimate_at_pixels(other: Measured, measured: Measured) -> Estimate:
                 f"{band_label(centres_m[1])}, so their speckles lie in different pixels. Give one band of "
                 "each, as in RUN/result-980nm.fits."
             )
-    if (
-        other.bench
-        and measured.bench
-        and (other.bench.camera.star, other.bench.camera.pixels_per_lambda_over_d)
-        != (measured.bench.camera.star, measured.bench.camera.pixels_per_lambda_over_d)
-    ):
-        raise InputError(
-            f"{other.path} and {measured.path} differ in star_pixel or plate scale, "
-            "so their pixels do not match."
-        )
-
+        theirs, ours = other.bench.camera, measured.bench.camera
+        if (theirs.star, theirs.pixels_per_lambda_over_d) != (ours.star, ours.pixels_per_lambda_over_d):
+            raise InputError(
+                f"{other.path} and {measured.path} differ in star_pixel or plate scale, "
+                "so their pixels do not match."
+            )
     return other.estimate.rearranged(
         lambda values: at_pixels(values, other.pixels, measured, str(other.path))
     )

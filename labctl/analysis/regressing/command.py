@@ -18,7 +18,7 @@ from labctl.analysis.regressing.output import require_new_folder, write_regressi
 from labctl.analysis.regressing.source import Source
 from labctl.errors import InputError, MeasurementError
 from labctl.files.access import require_file, suggestion
-from labctl.files.checked import Origin, Origins, validate
+from labctl.files.checked import validated
 from labctl.records.folder import RunFolder
 from labctl.records.pack import is_run
 from labctl.sensing.regression.cross_field import regress
@@ -41,10 +41,10 @@ def regress_files(
     require_new_folder(out)
     given = dict(settings or {})
     asked = {name: given.pop(name) for name in FitSettings.model_fields if name in given}
-    _checked_fit(asked)
+    validated(FitSettings, asked, "--set")
     source = _read_source(path, out, bench, model, given)
 
-    fit = _checked_fit(source.fit | asked)
+    fit = validated(FitSettings, source.fit | asked, "--set")
     warnings = list(source.warnings)
     if not source.knows_dominant:
         fit, note = _without_dominant(source, fit, "fit_dominant" in asked)
@@ -66,10 +66,6 @@ def regress_files(
         duration_s=time.perf_counter() - started_s,
         report=report,
     )
-
-
-def _checked_fit(values: dict[str, Any]) -> FitSettings:
-    return validate(FitSettings, values, Origins(Origin("--set", Path())))[0]
 
 
 def _read_source(

@@ -1,13 +1,11 @@
 """The regression, for data from outside: the same fit as a run's, behind checks of its inputs."""
 
-from pathlib import Path
-
 from pydantic import Field
 
 from labctl.analysis.regressing.flux_scale import with_flux_scale
 from labctl.analysis.regressing.measurement_file import checked_measurement
 from labctl.bench.file.section import Section
-from labctl.files.checked import Origin, Origins, validate
+from labctl.files.checked import validated
 from labctl.sensing.regression import cross_field
 from labctl.sensing.regression.estimate import Estimate
 from labctl.sensing.regression.measurement import Measurement
@@ -32,6 +30,6 @@ def regress(
     `fit_dominant` fits the dominant field as well, and `fit_angle` the error of the analyzer's angle.
     """
     given = {"starts": starts, "fit_dominant": fit_dominant, "fit_angle": fit_angle}
-    settings, _ = validate(FitSettings, given, Origins(Origin("regress", Path())))
+    settings = validated(FitSettings, given, "regress")
     measurement = checked_measurement(measurement)
     return with_flux_scale(cross_field.regress(measurement, **settings.model_dump()), Pairs(measurement))

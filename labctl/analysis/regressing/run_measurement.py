@@ -15,7 +15,7 @@ from labctl.bench.band import band_label
 from labctl.bench.file.section import Section
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
-from labctl.files.checked import Origin, Origins, validate
+from labctl.files.checked import validated
 from labctl.instrument.nominal import command_rad_per_m, model_hash
 from labctl.instrument.reduction import Probing, caveats, rebuild
 from labctl.records.folder import RunFolder
@@ -50,7 +50,7 @@ def _chosen_band(run: RunFolder, bench: BenchSettings, wavelength_m: float | Non
 
 
 def measure_run(path: Path, bench: str | None, model_file: Path | None, given: Mapping[str, Any]) -> Source:
-    settings, _ = validate(RunSettings, dict(given), Origins(Origin("--set", Path())))
+    settings = validated(RunSettings, dict(given), "--set")
     description = RunFolder(path).description()
     own = BenchSettings.model_validate(description["bench"])
     label = _chosen_band(RunFolder(path), own, settings.wavelength_m)

@@ -34,9 +34,8 @@ def compare(
     ] = None,
 ) -> None:
     """Say whether a measured cross field or Jones pupil agrees with a model's, or with another run's."""
-    from labctl.analysis.comparing.command import compare_files, write_outcome
+    from labctl.analysis.comparing.command import compare_files, figure_rows, write_outcome
     from labctl.analysis.comparing.jones_pupils import compare_jones, is_jones_pupil
-    from labctl.analysis.comparing.page import figure_rows
     from labctl.analysis.regressing.output import require_new_folder
     from labctl.cli.listing import print_rows
 

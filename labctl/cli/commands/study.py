@@ -85,7 +85,7 @@ def _design(
     subject: str, bench: str | None, seeds: str | None, vary: list[str], fixed: list[str]
 ) -> "Design":
     from labctl.cli.assignments import parse_assignments, parse_value, split_assignments
-    from labctl.files.checked import Origin, Origins, validate
+    from labctl.files.checked import validated
     from labctl.study.design import Design, read_design
 
     data: dict[str, Any] = {"procedure": subject, "set": {}, "grid": {}}
@@ -102,7 +102,7 @@ def _design(
     # The command line wins over the file, whichever of the two varies a name.
     data["set"] = {name: value for name, value in data["set"].items() if name not in grid} | values
     data["grid"] = {name: value for name, value in data["grid"].items() if name not in values} | grid
-    return validate(Design, data, Origins(Origin("the study", Path.cwd())))[0]
+    return validated(Design, data, "the study")
 
 
 def _seeds(text: str) -> int | list[int]:

@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 
 from labctl.arrays import BooleanArray, IntegerArray, RealArray
+from labctl.files.pixel_rows import as_image
 from labctl.optics.detector import DetectorGeometry
 from labctl.report.drawing.markup import power_of_ten
 from labctl.report.drawing.sheet import Box, Sheet, log_tick_label, tick_label, ticks_between
@@ -99,14 +100,6 @@ class Grid:
 
 
 ACTUATORS = Grid(labels=("column (actuators)", "row (actuators)"))
-
-
-def spread(values: RealArray, pixels: IntegerArray) -> RealArray:
-    """M values as an image of the pixels' bounding box."""
-    first = pixels.min(axis=0)
-    image = np.full(pixels.max(axis=0) - first + 1, np.nan)
-    image[*(pixels - first).T] = values
-    return image
 
 
 def border_of(inside: BooleanArray) -> RealArray:
@@ -217,7 +210,7 @@ class HoleMaps:
     def draw(self, cell: tuple[float, float], title: str, values: RealArray, scale: Scale) -> Map:
         corner = self.pixels.min(axis=0)
         grid = Grid.on_detector(corner, self.geometry)
-        drawn = Map(self.sheet, cell, title, spread(values, self.pixels), grid=grid, scale=scale)
+        drawn = Map(self.sheet, cell, title, as_image(values, self.pixels), grid=grid, scale=scale)
         if self.flagged is not None and self.flagged.any():
             drawn.mark(self.pixels[self.flagged] - corner)
         return drawn

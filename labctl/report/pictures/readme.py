@@ -10,8 +10,8 @@ from labctl.errors import InputError, LabctlError
 from labctl.records.atomic import write_bytes
 from labctl.report.contents import Contents
 from labctl.report.drawing.maps import CELL_WIDTH, MapSheet
+from labctl.report.drawing.residuals import Residuals, draw_against, draw_histogram
 from labctl.report.drawing.sheet import Box, house_style
-from labctl.report.sections.comparison import Comparison, draw_against, draw_histogram
 from labctl.report.sections.images import draw_whole, scale_for
 
 
@@ -20,7 +20,7 @@ def write_picture(folder: Path, path: Path) -> None:
     before, after = run.survey("dominant_before"), run.survey("dominant_after")
     if not (before and after and run.result) or run.true_cross is None or run.pixels is None:
         raise InputError(f"{folder} lacks images or the truth. Use a simulated run of cross-polarization.")
-    comparison, buffer = Comparison.of(run.result.estimate, run.true_cross, pixels=run.pixels), io.BytesIO()
+    comparison, buffer = Residuals.of(run.result.estimate, run.true_cross, pixels=run.pixels), io.BytesIO()
     hole = run.hole("hole")["pixels"]
     with house_style():
         sheet, scale = MapSheet(1, width=1100), scale_for([before, after], hole)

@@ -8,8 +8,8 @@ import numpy as np
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import HoleMaps, MapSheet, Scale, unit_for
+from labctl.report.drawing.residuals import FIELD
 from labctl.report.drawing.sheet import BLUE, GREEN, ORANGE, PINK, Box, Sheet, decades_around
-from labctl.report.sections.comparison import FIELD
 from labctl.report.sections.images import UNIT
 
 _LINES = {

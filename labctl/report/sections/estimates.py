@@ -6,18 +6,18 @@ from labctl.records.result import read_calibrated_axes
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import HoleMaps, MapSheet, Scale, unit_for
-from labctl.report.drawing.sheet import GREY, Box, Sheet
-from labctl.report.sections.comparison import (
+from labctl.report.drawing.residuals import (
     FIELD,
     PARTS,
-    Comparison,
-    comparison_sheet,
+    Residuals,
     draw_flags,
     draw_points,
     hold,
     parts_of,
+    residuals_sheet,
     sigmas_of,
 )
+from labctl.report.drawing.sheet import GREY, Box, Sheet
 from labctl.report.sections.images import UNIT
 from labctl.sensing.regression.estimate import Estimate, Flag
 from labctl.sensing.regression.scoring import score
@@ -36,14 +36,14 @@ def estimate_section(run: Contents) -> str:
     if run.result is None:
         return ""
     estimate, truth = run.result.estimate, run.true_cross
-    comparison = None if truth is None else Comparison.of(estimate, truth, pixels=run.pixels)
+    comparison = None if truth is None else Residuals.of(estimate, truth, pixels=run.pixels)
     parts = [_maps(run, estimate, comparison), _by_pixel(estimate, comparison)]
     if comparison:
         caption = (
             f"{_TURNED} Every pixel with an answer is counted, flagged or not. Honest error bars give "
             "residuals over σ with an rms near 1."
         )
-        sheet = comparison_sheet(comparison, ("estimate", "truth"))
+        sheet = residuals_sheet(comparison, ("estimate", "truth"))
         parts.append(markup.figure(sheet.address(), "Against the simulator's truth", caption))
     flags = [
         (flag.name or "", f"{count:,}", _FLAG_MEANINGS.get(flag, ""))
@@ -53,7 +53,7 @@ def estimate_section(run: Contents) -> str:
     return "".join(parts) + markup.table(flags, ("Flag", "Pixels", "Meaning"))
 
 
-def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> str:
+def _maps(run: Contents, estimate: Estimate, comparison: Residuals | None) -> str:
     if run.pixels is None:
         return markup.element("p", "The measurement does not say where its pixels lie, so there are no maps.")
     values, sigmas = parts_of(estimate.cross), sigmas_of(estimate)
@@ -90,7 +90,7 @@ def _maps(run: Contents, estimate: Estimate, comparison: Comparison | None) -> s
     )
 
 
-def _by_pixel(estimate: Estimate, comparison: Comparison | None) -> str:
+def _by_pixel(estimate: Estimate, comparison: Residuals | None) -> str:
     values, sigmas, flagged = parts_of(estimate.cross), sigmas_of(estimate), estimate.flags != 0
     fields = np.array([values, comparison.reference]) if comparison else values
     size, unit = unit_for(fields, FIELD)
@@ -138,7 +138,7 @@ def methods_section(run: Contents) -> str:
         )
         if key in columns[0]
     ]
-    sheet = comparison_sheet(Comparison.of(crossed, offset.cross, sigmas_of(offset)), ("crossed", "offset"))
+    sheet = residuals_sheet(Residuals.of(crossed, offset.cross, sigmas_of(offset)), ("crossed", "offset"))
     caption = (
         "One common phase is removed. The bars are the two methods' σ, added in quadrature. Crosses mark the "
         "pixels that the crossed method flags."
@@ -148,8 +148,8 @@ def methods_section(run: Contents) -> str:
         markup.figure(sheet.address(), "The crossed method against the offset method", caption),
     ]
     if run.true_cross is not None:
-        sheet = comparison_sheet(
-            Comparison.of(crossed, run.true_cross, pixels=run.pixels), ("crossed", "truth")
+        sheet = residuals_sheet(
+            Residuals.of(crossed, run.true_cross, pixels=run.pixels), ("crossed", "truth")
         )
         parts.append(markup.figure(sheet.address(), "The crossed method against the truth", _TURNED))
     return "".join(parts)

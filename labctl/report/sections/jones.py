@@ -9,8 +9,8 @@ from labctl.records.folder import RunFolder
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import Grid, HoleMaps, Map, MapSheet, Scale, largest, unit_for
+from labctl.report.drawing.residuals import FIELD
 from labctl.report.sections.budget import checks_table
-from labctl.report.sections.comparison import FIELD
 from labctl.sensing.regression.scoring import align_phase
 from labctl.sensing.retrieval.jones_pupil import TERMS, JonesPupil, pauli_parts, sigmas_of
 from labctl.sensing.retrieval.jones_terms import FIGURE_CYCLES, flattened, plate_figures, term_figures

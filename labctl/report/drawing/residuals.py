@@ -31,7 +31,7 @@ def sigmas_of(estimate: Estimate) -> RealArray:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Residuals:
     """Each array is 2 × M. The reference is what is turned, so the estimate keeps its own error bars."""
 
     values: RealArray
@@ -88,7 +88,7 @@ def hold(set_limits: Callable[[float, float], object], values: RealArray, room: 
     set_limits(-reach, reach)
 
 
-def draw_against(sheet: Sheet, box: Box, comparison: Comparison, names: tuple[str, str]) -> None:
+def draw_against(sheet: Sheet, box: Box, comparison: Residuals, names: tuple[str, str]) -> None:
     both = np.array([comparison.values, comparison.reference])
     size, unit = unit_for(both, FIELD)
     values, reference = both / size
@@ -105,7 +105,7 @@ def draw_against(sheet: Sheet, box: Box, comparison: Comparison, names: tuple[st
     axes.legend(loc="upper left", handletextpad=0.1, borderpad=0.3)
 
 
-def draw_residuals(sheet: Sheet, box: Box, comparison: Comparison) -> None:
+def draw_residuals(sheet: Sheet, box: Box, comparison: Residuals) -> None:
     residuals = comparison.values - comparison.reference
     size, unit = unit_for(residuals, FIELD)
     axes = sheet.graph(box, "Residuals, with 1σ bars", "pixel number", f"residual ({unit})")
@@ -120,7 +120,7 @@ def draw_residuals(sheet: Sheet, box: Box, comparison: Comparison) -> None:
     hold(axes.set_ylim, (np.abs(residuals) + (np.median(sigmas) if sigmas.size else 0)) / size)
 
 
-def draw_histogram(sheet: Sheet, box: Box, comparison: Comparison) -> None:
+def draw_histogram(sheet: Sheet, box: Box, comparison: Residuals) -> None:
     pulls = comparison.pulls[np.isfinite(comparison.pulls)]
     title = f"rms {np.sqrt(np.mean(pulls**2)):.2f}σ, largest {largest(pulls):.1f}σ" if pulls.size else ""
     reach = float(np.clip(largest(pulls), 4.0, _HISTOGRAM_SIGMAS))
@@ -136,7 +136,7 @@ def draw_histogram(sheet: Sheet, box: Box, comparison: Comparison) -> None:
     axes.legend(loc="upper right", handlelength=1.2, borderpad=0.3)
 
 
-def comparison_sheet(comparison: Comparison, names: tuple[str, str]) -> Sheet:
+def residuals_sheet(comparison: Residuals, names: tuple[str, str]) -> Sheet:
     """`names` are of the estimate and of the reference."""
     sheet = Sheet(316)
     draw_against(sheet, Box(54, 26, 246, 246), comparison, names)
