@@ -64,7 +64,8 @@ DRIVE_UNITS = {
     }.items()
     for spelling in spellings.split()
 }
-_DRIVE_WORDS = {*DRIVE_UNITS, "mv", "millivolts", "kv", "dac", "counts", "rad", "radians", "waves"}
+#: The units that a command may state, besides lengths.
+COMMAND_UNITS = {*DRIVE_UNITS, "mv", "millivolts", "kv", "dac", "counts", "rad", "radians", "waves"}
 
 
 def unit_in_heading(heading: str) -> str:
@@ -72,7 +73,7 @@ def unit_in_heading(heading: str) -> str:
     text = re.sub(r"(?m)^\s*[#%]+", " ", heading.lower()).replace(" per ", "/")
     words = re.findall(r"(\d\.? ?)?((?:[^\W\d]|%)[\w/%-]*)(?=( *[=:]? *\d)?)", text.replace("_", " "))
     named = [word for before, word, after in words if not (before or after)]
-    known = (word for word in named if (top := word.partition("/")[0]) in _DRIVE_WORDS or LENGTH.size(top))
+    known = (word for word in named if (top := word.partition("/")[0]) in COMMAND_UNITS or LENGTH.size(top))
     return " and ".join(dict.fromkeys(DRIVE_UNITS.get(word, word) for word in known))
 
 

@@ -303,10 +303,11 @@ def test_what_would_give_a_quiet_wrong_answer_is_refused(folder, rows):
     write_list(folder, [rows[0] | {"polarizer_deg": 5}, *rows[1:]])
     with pytest.raises(InputError, match="polarizer_deg: 5 is not aligned_deg"):
         measure(folder)
-    write_list(folder, rows)
-    fits.setval(folder / "dm3.fits", "BUNIT", value="V")
-    with pytest.raises(InputError, match=r"dm3\.fits: its stated unit is v"):
-        measure(folder)
+    write_list(folder, rows, command_unit="m")
+    for unit in ("V", "mV", "DAC", "waves", "rad", "nm"):
+        fits.setval(folder / "dm3.fits", "BUNIT", value=unit)
+        with pytest.raises(InputError, match=rf"dm3\.fits: its stated unit is {unit.lower()},"):
+            measure(folder)
     fits.writeto(folder / "frame1.fits", fits.getdata(folder / "frame1.fits").T, overwrite=True)
     with pytest.raises(InputError, match=r"frame1\.fits.*transposed"):
         measure(folder)

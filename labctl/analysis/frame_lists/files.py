@@ -15,7 +15,7 @@ from labctl.files.array_file import ArrayFile, detect_format
 from labctl.files.images import stated_exposure_s, stated_orientation
 from labctl.files.numbers import without_numbering
 from labctl.files.stored_array import Image, StoredArray, require_finite, shape_text
-from labctl.files.units import DRIVE_UNITS, LENGTH
+from labctl.files.units import COMMAND_UNITS, LENGTH
 from labctl.optics.mirror import radians_per_metre
 
 _RADIANS = ("rad", "radian", "radians")
@@ -131,7 +131,7 @@ def _in_radians(command: RealArray, array: StoredArray, settings: ListSettings) 
     unit: str = settings.command_unit
     if size_rad(array.unit) and "command_unit" not in settings.model_fields_set:
         unit = array.unit
-    if array.unit in DRIVE_UNITS or size_rad(array.unit) not in (None, size_rad(unit)):
+    if (array.unit in COMMAND_UNITS or size_rad(array.unit)) and size_rad(array.unit) != size_rad(unit):
         raise InputError(
             f"{array.label}: its stated unit is {array.unit}, but command_unit is {unit}. Make them agree."
         )
