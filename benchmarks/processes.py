@@ -1,10 +1,13 @@
 """Whole processes: the main procedure on each bench, and what the quick commands import."""
 
+import contextlib
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +33,28 @@ def run_labctl(*arguments: str | Path, home: Path) -> tuple[float, float]:
     return time.perf_counter() - start_s, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
+@contextlib.contextmanager
+def started(arguments: list[str], folder: str) -> Iterator[tuple[subprocess.Popen[str], str]]:
+    """The process and its first line. The server is left to choose its own number of threads."""
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
+    environment["LABCTL_HOME"] = folder
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout is not None
+            yield process, process.stdout.readline()
+        finally:
+            process.terminate()
+
+
+@contextlib.contextmanager
+def served(folder: str, *options: str) -> Iterator[tuple[subprocess.Popen[str], str]]:
+    """A server of `paper` on loopback, and its address."""
+    serve = ["-m", "labctl", "serve", "--bench", "paper", "--bind", "tcp://127.0.0.1:*", *options]
+    with started(serve, folder) as (server, greeting):
+        yield server, re.findall(r"tcp://[\d.:]+", greeting)[0]
+
+
 def _run_row(bench: str, most_products: int | None) -> Row:
     """Each seed is another bench, so every run takes all of its calibrations."""
     matrix = np.random.default_rng(0).standard_normal((1089, 2 * 1089)).view(complex)
@@ -53,25 +78,11 @@ def _run_row(bench: str, most_products: int | None) -> Row:
 
 def _imports_row() -> Row:
     imported: set[str] = set()
-    with tempfile.TemporaryDirectory() as scratch:
-        serve = [sys.executable, "-m", "labctl", "serve", "--bench", "paper", "--bind", "tcp://127.0.0.1:*"]
-        environment = {**os.environ, "LABCTL_HOME": scratch}
-        with subprocess.Popen(
-            serve, stdout=subprocess.PIPE, text=True, cwd=scratch, env=environment
-        ) as server:
-            assert server.stdout
-            address = next(
-                word for word in server.stdout.readline().split() if word.startswith("tcp://")
-            ).rstrip(",.;")
-            try:
-                for arguments in (["--help"], ["remote", "--server", address, "status"]):
-                    command = [sys.executable, "-X", "importtime", "-m", "labctl", *arguments]
-                    lines = subprocess.run(
-                        command, capture_output=True, text=True, check=True
-                    ).stderr.splitlines()
-                    imported |= {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
-            finally:
-                server.terminate()
+    with tempfile.TemporaryDirectory() as scratch, served(scratch) as (_, address):
+        for arguments in (["--help"], ["remote", "--server", address, "status"]):
+            command = [sys.executable, "-X", "importtime", "-m", "labctl", *arguments]
+            lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+            imported |= {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
     heavy = ", ".join(sorted(imported & HEAVY))
     return Row(
         "`labctl --help`, `labctl remote status`",

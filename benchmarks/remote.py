@@ -5,11 +5,7 @@ The two sides of each ratio take turns in short blocks, so that other load on th
 
 import contextlib
 import functools
-import os
-import re
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -19,8 +15,10 @@ from typing import Any
 import numpy as np
 import zmq
 
+from benchmarks.processes import served, started
 from benchmarks.remote_crowd import CLIENTS, REQUESTS, measure_crowd
 from benchmarks.table import Row
+from benchmarks.timing import timed
 from labctl.remote import Client
 
 HERE = Path(__file__).resolve().parent
@@ -32,12 +30,10 @@ MAX_GROWTH = 1.02
 def rows() -> list[Row]:
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        serve = ["serve", "--bench", "paper", "--bind", "tcp://127.0.0.1:*", "--procedures", str(HERE)]
-        server, greeting = stack.enter_context(_process(["-m", "labctl", *serve], folder))
-        address = re.findall(r"tcp://[\d.:]+", greeting)[0]
+        server, address = stack.enter_context(served(folder, "--procedures", str(HERE)))
         client = stack.enter_context(Client(address, timeout_s=60.0))
         echo_port, publisher_port = stack.enter_context(
-            _process(["-P", str(HERE / "remote_bare.py")], folder)
+            started(["-P", str(HERE / "remote_bare.py")], folder)
         )[1].split()
         echo = stack.enter_context(_connect(zmq.REQ, echo_port))
 
@@ -92,16 +88,11 @@ def _round_trips(echo: zmq.Socket[bytes], client: Client) -> tuple[list[float], 
         echo.send_json({"jsonrpc": "2.0", "id": 1, "method": "status"})
         echo.recv_json()
 
-    def timed(call: Callable[[], object]) -> float:
-        start_s = time.perf_counter()
-        call()
-        return time.perf_counter() - start_s
-
     echo_s: list[float] = []
     status_s: list[float] = []
     for _ in range(BLOCKS):
-        echo_s += [timed(bare) for _ in range(CALLS_IN_BLOCK)]
-        status_s += [timed(client.status) for _ in range(CALLS_IN_BLOCK)]
+        echo_s += [timed(bare, 1)[0] for _ in range(CALLS_IN_BLOCK)]
+        status_s += [timed(client.status, 1)[0] for _ in range(CALLS_IN_BLOCK)]
     return echo_s, status_s
 
 
@@ -164,27 +155,8 @@ def _wait_until(is_done: Callable[[], bool]) -> None:
         time.sleep(0.002)
 
 
-@contextlib.contextmanager
-def _process(arguments: list[str], folder: str) -> Iterator[tuple[subprocess.Popen[str], str]]:
-    """The process and its first line. The server is left to choose its own number of threads."""
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
-    environment["LABCTL_HOME"] = folder
-    command = [sys.executable, *arguments]
-    with subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            assert process.stdout is not None
-            yield process, process.stdout.readline()
-        finally:
-            process.terminate()
-
-
 def _connect(kind: int, port: str) -> zmq.Socket[bytes]:
     socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
     socket.linger, socket.rcvtimeo = 0, 60_000
     socket.connect(f"tcp://127.0.0.1:{port}")
     return socket
-
-
-if __name__ == "__main__":
-    for row in rows():
-        print(f"{row.work}: {row.measured}; target {row.target}: {'met' if row.met else 'MISSED'}")
