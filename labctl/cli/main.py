@@ -19,24 +19,19 @@ def _show_version(is_asked: bool) -> None:
         raise typer.Exit
 
 
+@commands.app.callback()
+def labctl(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Control a high-contrast testbed and measure the cross-polarized field in its dark hole."""
+
+
 def build_app() -> typer.Typer:
-    """Command modules import their heavy dependencies on use, so that this stays quick."""
-    # The plain help: the framed one shows every switch as if it took a value.
-    app = typer.Typer(
-        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-    )
-
-    @app.callback()
-    def labctl(
-        version: Annotated[
-            bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
-        ] = False,
-    ) -> None:
-        """Control a high-contrast testbed and measure the cross-polarized field in its dark hole."""
-
     for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
-    return app
+        importlib.import_module(f"{commands.__name__}.{module.name}")
+    return commands.app
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """A JSON Schema's values and rules in words, for `labctl procedures` and the manual's reference."""
 
 import json
+import re
 from typing import Any
 
 _BOUNDS = {
@@ -17,12 +18,8 @@ def written(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(written, value))}]"
     if isinstance(value, float):
-        return (
-            (f"{value:g}" if float(f"{value:g}") == value else repr(value))
-            .replace("e+0", "e+")
-            .replace("e+", "e")
-            .replace("e-0", "e-")
-        )
+        text = f"{value:g}" if float(f"{value:g}") == value else repr(value)
+        return re.sub(r"e\+?(-?)0?", r"e\1", text)
     return value if isinstance(value, str) and value else json.dumps(value)
 
 

@@ -15,6 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from labctl import system
+from labctl.cli.tables import print_rows, summary_rows
 from labctl.engine.control import ABORTED_STATUS, Control
 from labctl.engine.running.outcome import RunOutcome, is_fault
 from labctl.errors import Aborted, InputError
@@ -195,14 +196,7 @@ def _print_summary(outcome: RunOutcome, hidden: tuple[str, ...]) -> None:
     summary = outcome.summary
     run = summary.get("run", {})
     print(f"\nCompleted in {run['duration_s']:.1f} s, with {run['frames']} frames." if run else "Completed.")
-    scalars = {
-        key.replace("_", " "): value
-        for key, value in summary.items()
-        if key not in hidden and isinstance(value, str | int | float)
-    }
-    for key, value in scalars.items():
-        text = ("yes" if value else "no") if isinstance(value, bool) else value
-        print(f"  {key:<{max(map(len, scalars))}}  {f'{text:.3g}' if isinstance(text, float) else text}")
+    print_rows(summary_rows(summary, hidden))
     bands = summary.get("bands")
     for label, band in (
         sorted(bands.items(), key=lambda item: item[0].zfill(9)) if isinstance(bands, dict) else ()

@@ -6,11 +6,10 @@ from typing import Annotated
 
 import typer
 
-
-def register(app: typer.Typer) -> None:
-    app.command()(calibrations)
+from labctl.cli.commands import app
 
 
+@app.command()
 def calibrations(
     bench: Annotated[str, typer.Option(help="A built-in bench or a YAML file.")],
     seed: Annotated[int, typer.Option(help="Which simulated bench.")] = 0,

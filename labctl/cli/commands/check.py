@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
@@ -15,10 +16,7 @@ if TYPE_CHECKING:
 _SHADES = ".:-=+*#%@"
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(check)
-
-
+@app.command()
 def check(
     bench: Annotated[str, typer.Option(help="A built-in name, such as paper, or a YAML file.")],
     home: Annotated[bool, typer.Option("--home", help="If all is well, then home both stages.")] = False,

@@ -5,13 +5,11 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import InputError
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(compare)
-
-
+@app.command()
 def compare(
     measured: Annotated[
         Path, typer.Argument(help="A run folder, a folder from `regress`, a result.fits or a jones.fits.")
@@ -37,7 +35,7 @@ def compare(
     from labctl.analysis.comparing.command import compare_files, figure_rows, write_outcome
     from labctl.analysis.comparing.jones_pupils import compare_jones, is_jones_pupil
     from labctl.analysis.regressing.output import require_new_folder
-    from labctl.cli.listing import print_rows
+    from labctl.cli.tables import print_rows
 
     if out is not None:
         require_new_folder(out)
@@ -47,7 +45,7 @@ def compare(
                 "--model and --speckles are for a cross field. Give a ray tracer's file, or --bench."
             )
         modes = compare_jones(measured, reference, bench, tolerance)
-        print_rows(modes.rows(), ())
+        print_rows(modes.rows())
         print(modes.explanation + (f"\nFigures: {modes.write(out)}" if out else ""))
         return
     outcome = compare_files(

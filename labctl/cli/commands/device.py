@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from labctl.cli import remote_options as shared
+from labctl.cli.commands import app
 from labctl.engine.control import ABORTED_STATUS
 from labctl.errors import Aborted, InputError
 
@@ -14,11 +15,7 @@ _BENCH_HELP = "A built-in name, such as paper, or a YAML file."
 Seed = Annotated[int, typer.Option(min=0, help="Draws a simulated bench's aberrations and noise.")]
 
 
-def register(app: typer.Typer) -> None:
-    app.command(context_settings={"ignore_unknown_options": True})(device)
-    app.command()(live)
-
-
+@app.command(context_settings={"ignore_unknown_options": True})
 def device(
     bench: Annotated[str, typer.Option(help=_BENCH_HELP)],
     role: shared.Role = None,
@@ -61,6 +58,7 @@ def device(
         typer.echo("The mirror is flat again, since the command has ended. --hold keeps its shape.")
 
 
+@app.command()
 def live(
     bench: Annotated[str | None, typer.Option(help=_BENCH_HELP)] = None,
     server: Annotated[

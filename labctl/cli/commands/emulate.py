@@ -7,15 +7,13 @@ from typing import Annotated, Any
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import InputError
 
 _STAGE_HELP = "ROTATOR+INSERTER: ell14, kdc101, k10cr1, k10cr2 or esp301, then ell6, ell9, mff101 or esp301."
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(emulate)
-
-
+@app.command()
 def emulate(
     bench: Annotated[str | None, typer.Option(help="The simulated bench behind the emulators.")] = None,
     write: Annotated[Path | None, typer.Option(help="The bench file to write, once they are ready.")] = None,

@@ -1,4 +1,4 @@
-"""`labctl init`."""
+"""`labctl init` and `labctl schema`."""
 
 import json
 import shlex
@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import InputError
 from labctl.locations import shipped_folder
 
@@ -32,21 +33,26 @@ def _starter_files() -> dict[str, str]:
     return files
 
 
-def register(app: typer.Typer) -> None:
-    @app.command()
-    def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the copies.")]) -> None:
-        """Copy the built-in bench files, procedures and device templates into a folder, to edit."""
-        files = _starter_files()
-        if taken := [name for name in files if (folder / name).exists()]:
-            raise InputError(
-                f"{folder / taken[0]} exists, and nothing is overwritten. Choose another folder."
-            )
-        for name, text in files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_text(text, encoding="utf-8")
-            print(folder / name)
-        script, bench = folder / "procedures" / "cross_polarization.py", folder / "config" / "paper.yaml"
-        print(
-            f"\nRun your copies by their paths:\n  labctl run {shlex.quote(script.as_posix())} --bench "
-            f"{shlex.quote(bench.as_posix())}"
-        )
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the copies.")]) -> None:
+    """Copy the built-in bench files, procedures and device templates into a folder, to edit."""
+    files = _starter_files()
+    if taken := [name for name in files if (folder / name).exists()]:
+        raise InputError(f"{folder / taken[0]} exists, and nothing is overwritten. Choose another folder.")
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text, encoding="utf-8")
+        print(folder / name)
+    script, bench = folder / "procedures" / "cross_polarization.py", folder / "config" / "paper.yaml"
+    print(
+        f"\nRun your copies by their paths:\n  labctl run {shlex.quote(script.as_posix())} --bench "
+        f"{shlex.quote(bench.as_posix())}"
+    )
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of bench files, with which editors complete them."""
+    from labctl.bench.file.schema import bench_schema
+
+    print(json.dumps(bench_schema(), indent=1))

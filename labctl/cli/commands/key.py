@@ -6,7 +6,11 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.cli.remote_options import KeyFolderPath
+
+commands = typer.Typer(no_args_is_help=True, help="Make and withdraw the keys of a server's clients.")
+app.add_typer(commands, name="key")
 
 
 class Role(enum.Enum):
@@ -14,14 +18,7 @@ class Role(enum.Enum):
     operator = "operator"
 
 
-def register(app: typer.Typer) -> None:
-    key = typer.Typer(no_args_is_help=True, help="Make and withdraw the keys of a server's clients.")
-    key.command()(add)
-    key.command("list")(list_keys)
-    key.command()(revoke)
-    app.add_typer(key, name="key")
-
-
+@commands.command()
 def add(
     name: Annotated[str, typer.Argument(help="The person or computer, as the journals will name them.")],
     role: Annotated[Role, typer.Option(help="An observer can only look.")],
@@ -36,6 +33,7 @@ def add(
     typer.echo(f"Wrote {out}, an {role.value}'s key. It is a secret: move it to {name}, and keep no copy.")
 
 
+@commands.command("list")
 def list_keys(keys: KeyFolderPath = None) -> None:
     """Show who has a key."""
     from labctl.remote.keys import KeyFolder
@@ -45,6 +43,7 @@ def list_keys(keys: KeyFolderPath = None) -> None:
     typer.echo("\n".join(lines) or f"There are no keys in {folder.folder}.")
 
 
+@commands.command()
 def revoke(name: str, keys: KeyFolderPath = None) -> None:
     """Withdraw a key. A running server refuses its next request."""
     from labctl.remote.keys import KeyFolder

@@ -5,9 +5,14 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import InputError
 
+commands = typer.Typer(no_args_is_help=True, help="The model of a bench, for other programs.")
+app.add_typer(commands, name="model")
 
+
+@commands.command()
 def export(
     bench: Annotated[str, typer.Option(help="A built-in bench or a YAML file.")],
     out: Annotated[Path, typer.Option(help="The .npz file to write.")],
@@ -31,6 +36,7 @@ def export(
     typer.echo("Wrote {}: {} pixels × {} actuators".format(out, *model.dominant.shape))
 
 
+@commands.command()
 def maps(
     run: Annotated[Path, typer.Argument(help="A run that calibrated the optics, or its pack.")],
     out: Annotated[Path, typer.Option(help="A new folder.")],
@@ -44,10 +50,3 @@ def maps(
 
     require_new_folder(out)
     typer.echo(f"In {out}: {', '.join(write_twin(run, out, polarizers))}")
-
-
-def register(app: typer.Typer) -> None:
-    model = typer.Typer(no_args_is_help=True, help="The model of a bench, for other programs.")
-    model.command()(export)
-    model.command()(maps)
-    app.add_typer(model, name="model")

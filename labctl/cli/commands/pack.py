@@ -5,13 +5,11 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import InputError
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(pack)
-
-
+@app.command()
 def pack(
     run: Annotated[Path, typer.Argument(help="The run's folder, which is left as it is.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE.zip", help="By default, RUN.zip.")] = None,

@@ -7,13 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.cli.schema_words import takes, written
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(procedures)
-
-
+@app.command()
 def procedures(
     name: Annotated[
         str | None,

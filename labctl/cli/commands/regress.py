@@ -5,19 +5,12 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
+
 _NOT_LISTED = ("status", "procedure", "bench")
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(regress)
-
-
-def _text(value: object) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
-
-
+@app.command()
 def regress(
     source: Annotated[
         Path,
@@ -42,15 +35,10 @@ def regress(
     """Fit the cross field to data that are already taken. No device is opened."""
     from labctl.analysis.regressing.command import regress_files
     from labctl.cli.assignments import parse_assignments
-    from labctl.cli.listing import print_rows
+    from labctl.cli.tables import print_rows, summary_rows
 
     settings = parse_assignments(assignments or [])
     summary = regress_files(source, out, bench=bench, model=model, settings=settings, report=report)
-    rows = [
-        (key.replace("_", " "), _text(value))
-        for key, value in summary.items()
-        if key not in _NOT_LISTED and isinstance(value, str | int | float)
-    ]
-    print_rows(rows, summary["warnings"])
+    print_rows(summary_rows(summary, _NOT_LISTED), summary["warnings"])
     page = out / "report.html"
     print(f"Report: {page}" if page.exists() else f"Result: {out / 'result.fits'}")

@@ -9,6 +9,7 @@ import typer
 
 from labctl.cli import remote_options as shared
 from labctl.cli import remote_text as text
+from labctl.cli.commands import app
 from labctl.cli.logbook import FirstNote, Note, Tags, Untags, logbook_text
 from labctl.cli.remote_options import Key, Server, Timeout
 from labctl.engine.control import ABORTED_STATUS
@@ -21,10 +22,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the server's answer 
 Wait = Annotated[bool, typer.Option("--wait", help="Wait for the job to end, and fail unless it completes.")]
 
 commands = typer.Typer(no_args_is_help=True, help="Watch and control a bench that `labctl serve` runs.")
-
-
-def register(app: typer.Typer) -> None:
-    app.add_typer(commands, name="remote")
+app.add_typer(commands, name="remote")
 
 
 @commands.callback()

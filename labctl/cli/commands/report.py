@@ -5,13 +5,11 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.cli.remote_text import printable
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(report)
-
-
+@app.command()
 def report(
     run: Annotated[Path, typer.Argument(help="A run's folder or pack, or a folder from `regress`.")],
     figures: Annotated[

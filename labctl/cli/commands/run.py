@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.cli.logbook import FirstNote, Tags
 
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
@@ -14,11 +15,7 @@ Verbose = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(run)
-    app.command()(resume)
-
-
+@app.command()
 def run(
     procedure: Annotated[
         str, typer.Argument(help="A built-in name, such as cross-polarization, or a script.")
@@ -61,6 +58,7 @@ def run(
     )
 
 
+@app.command()
 def resume(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's folder.")],
     bench: Annotated[str | None, typer.Option(help="The bench file, if it has moved.")] = None,

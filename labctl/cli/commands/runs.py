@@ -7,20 +7,17 @@ from typing import Annotated, Any
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.cli.logbook import Note, Tags, Untags, logbook_text, runs_table
 from labctl.cli.remote_text import printable
 from labctl.errors import InputError
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(runs)
-    app.command()(note)
 
 
 def _day(description: str) -> Any:
     return typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=description)
 
 
+@app.command()
 def runs(
     folders: Annotated[
         list[Path] | None, typer.Argument(metavar="[DIR]...", help="Where to look. By default, here.")
@@ -71,6 +68,7 @@ def runs(
             typer.echo(printable(f"warning: cannot tell whether this run matches: {row['error']}"), err=True)
 
 
+@app.command()
 def note(
     run: Annotated[Path, typer.Argument(help="The run's folder.")],
     text: Note = "",

@@ -7,15 +7,12 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.cli.remote_options import Key, KeyFolderPath, PagePort, Server, Timeout
 from labctl.errors import InputError
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(serve)
-    app.command()(view)
-
-
+@app.command()
 def serve(
     bench: Annotated[str, typer.Option(help="A built-in name, such as paper, or a YAML file.")],
     bind: Annotated[
@@ -82,6 +79,7 @@ def serve(
     run_server(setup, typer.echo)
 
 
+@app.command()
 def view(
     server: Server = None,
     key: Key = None,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from labctl.cli.commands import app
 from labctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,10 +25,7 @@ _HEADINGS = {
 }
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(study)
-
-
+@app.command()
 def study(
     subject: Annotated[
         str, typer.Argument(metavar="PROCEDURE_OR_FILE", help="A procedure, or a study file (.yaml).")
