@@ -100,7 +100,7 @@ class WatchedStage(Protocol):
 
 
 class Laser(Device, Protocol):
-    """Safe state: emission off."""
+    """Safe state: emission off. One that cannot read an interlock sets `senses_interlock = False`."""
 
     def set_emission(self, on: bool) -> None: ...
 

@@ -94,7 +94,12 @@ class BenchSettings(Section):
                 "outside matrices hold one mirror. Remove second_mirror, or describe the coronagraph under "
                 "`optics`"
             )
-        if second.device == self.mirror.device and second.device.backend not in ("simulated", "remote"):
+        # A server tells its mirrors apart by their roles.
+        if (
+            second.device == self.mirror.device
+            and second.device.model_extra
+            and second.device.backend != "remote"
+        ):
             raise ValueError(
                 "second_mirror.device is the same as mirror.device, so both would drive one mirror. Give the "
                 "second its own serial number, channels or stream"

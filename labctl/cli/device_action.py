@@ -63,7 +63,7 @@ class DeviceAction:
         result = devices.call(self.role, self.action, **self._arguments)
         if self.action == "read_surface_m":
             if self._out is not None and self._writes_fits:
-                frames.write_surface(self._out, result, origin_cards(devices))
+                frames.write_surface(self._out, result, origin_cards(devices), self.role)
             self._show_array(result)
         elif result is None and self._method.needs_operator:
             _say("Done.")

@@ -89,11 +89,11 @@ class _BenchDevice(RemoteDevice):
         """The next call will fail, and that is soon enough."""
 
 
-def _asked(options: RemoteOptions, method: str) -> Any:
+def _asked(options: RemoteOptions, method: str, **params: Any) -> Any:
     """None from a server that is older than the method."""
     with contextlib.closing(Connection(options.address, options.key, options.timeout_s)) as connection:
         try:
-            return connection.ask(method)
+            return connection.ask(method, params)
         except MethodError:
             return None
         except RemoteError as error:
@@ -101,14 +101,16 @@ def _asked(options: RemoteOptions, method: str) -> Any:
 
 
 def _served_drive(options: RemoteOptions, mirror: MirrorSettings) -> MirrorDrive | None:
-    if (sent := _asked(options, "mirror_drive")) is None:
+    # An earlier server, which has one mirror, refuses the name.
+    named = {} if mirror.role == "mirror" else {"role": mirror.role}
+    if (sent := _asked(options, "mirror_drive", **named)) is None:
         return None
     # A later server may send more.
     drive = MirrorDrive(**{each.name: sent[each.name] for each in fields(MirrorDrive) if each.name in sent})
     if len(drive.flat) != mirror.actuators_across:
         raise InputError(
-            f"mirror.actuators_across is {mirror.actuators_across}, and the mirror at {options.address} has "
-            f"{len(drive.flat)}; correct it"
+            f"{mirror.role}.actuators_across is {mirror.actuators_across}, and the one at {options.address} "
+            f"has {len(drive.flat)}; correct it"
         )
     return drive
 
@@ -122,7 +124,7 @@ class _Mirror(_BenchDevice, RemoteMirror):
         """Controllers keep to this computer's bench file, and the server's guard to its own."""
         if self._served is None:
             return []
-        own, served = self._own, self._served["mirror"]
+        own, served = self._own, self._served[self._role]
         ties = [set(group) for group in own.tied_actuators]
         is_looser = {
             "max_stroke_m": own.max_stroke_m > served["max_stroke_m"],
@@ -134,7 +136,7 @@ class _Mirror(_BenchDevice, RemoteMirror):
             ),
         }
         return [
-            f"its server has mirror.{key}: {served[key]} and may refuse commands; set the same here"
+            f"its server has {self._role}.{key}: {served[key]} and may refuse commands; set the same here"
             for key in is_looser
             if is_looser[key]
         ]

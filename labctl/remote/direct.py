@@ -61,8 +61,9 @@ class ServedDevices:
 
     def settings(self) -> BenchSettings:
         shown = self._client.settings()
-        # The mirror's maps are on the server, so its ranges have to be asked for there.
-        shown["mirror"]["device"] = self._client._connection.device_section
+        # The mirrors' maps are on the server, so their ranges have to be asked for there.
+        for mirror in filter(None, map(shown.get, ("mirror", "second_mirror"))):
+            mirror["device"] = self._client._connection.device_section
         return BenchSettings.model_validate(shown)
 
     def states(self) -> dict[str, Any]:
@@ -94,7 +95,7 @@ def call_device(bench: Bench, role: str, action: str, arguments: dict[str, Any])
 def describe_devices(state: BenchState, exposure_s: float | None) -> dict[str, dict[str, Any]]:
     return {
         "laser": {"emitting": state.laser_emitting, "power_fraction": state.laser_power_fraction},
-        "mirror": {"peak_m": float(abs(state.surface_m).max())},
+        **{role: {"peak_m": float(abs(each_m).max())} for role, each_m in state.surfaces_m.items()},
         "polarizer": dataclasses.asdict(state.polarizer),
         "analyzer": dataclasses.asdict(state.analyzer),
         "camera": {"exposure_s": exposure_s},

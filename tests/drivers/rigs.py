@@ -20,6 +20,11 @@ FILTERED = {
     "optics.occulter": {"width_m": 77e-6, "edge_m": 26e-6},
     "filter": {"device": {"backend": "simulated"}},
 }
+#: With a second mirror that has the first's grid, as a pair has, and limits of its own.
+PAIRED = {
+    "second_mirror": load_bench(SMALL.with_name("small-two-mirrors.yaml")).second_mirror.model_dump()
+    | {"actuators_across": 16, "pitch_m": 1300e-6}
+}
 #: Short, so that a lost reply costs little; long enough for a busy computer, with the drivers' retries.
 TIMEOUT_S = 0.15
 

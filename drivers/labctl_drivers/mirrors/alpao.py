@@ -18,7 +18,7 @@ from labctl_drivers.mirrors.command_vector import (
     read_flat,
     read_gain,
 )
-from labctl_drivers.mirrors.common import VendorMirror
+from labctl_drivers.mirrors.common import VendorMirror, claim_mirror
 
 
 class AlpaoOptions(MirrorMapOptions):
@@ -55,7 +55,8 @@ class AlpaoMirror(VendorMirror):
         self._library = import_vendor(
             options.module, "install ALPAO's SDK, and put its module on Python's path"
         )
-        super().__init__(f"ALPAO mirror {options.serial}", maps, context.settings, options.timeout_s)
+        claim_mirror(name := f"ALPAO mirror {options.serial}", context)
+        super().__init__(name, maps, context.settings, options.timeout_s)
 
     def _open(self) -> None:
         mirror = self._library.DM(self._options.serial)

@@ -1,11 +1,12 @@
 """Boston Micromachines mirrors, through the `bmc` module of the vendor's SDK."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from labctl.arrays import RealArray
-from labctl.bench.backend import Backend, BackendContext
+from labctl.bench.backend import Backend, BackendContext, chosen_backend
 from labctl.errors import DeviceError, InputError
 from labctl_drivers.links.vendor import import_vendor
 from labctl_drivers.mirrors.boston_options import BostonOptions, read_held_v, read_maps
@@ -25,17 +26,26 @@ _UNLIKELY_STROKE_M = 3e-5
 
 
 class BostonMirror(VendorMirror):
+    """Two mirrors with one `serial` are the halves of one controller. The first to connect opens it."""
+
     def __init__(self, options: BostonOptions, context: BackendContext) -> None:
         self._options = options
-        maps = read_maps(options, context.settings.mirror)
-        blocks = [(options.first_channel, maps.flat), *read_held_v(options, context.settings.mirror)]
+        name = f"Boston Micromachines mirror {options.serial}"
+        self._opener: BostonMirror | None = context.shared.get(name)
+        blocks = list(_resting_blocks(options, context))
         self._used_channels = sum(len(volts) for _, volts in blocks)
-        self._resting_v = _side_by_side(blocks)
+        #: As last sent. Every command carries all channels, the other half's included.
+        self._volts: RealArray = self._opener._volts if self._opener else _side_by_side(blocks)
         self._library = import_vendor(options.module, _INSTALL)
         if not hasattr(self._library, "BmcDm"):
             raise DeviceError(f"the module {options.module} has no BmcDm; {_INSTALL}")
-        name = f"Boston Micromachines mirror {options.serial}"
-        super().__init__(name, maps, context.settings, options.timeout_s)
+        maps, thread = read_maps(options, context.settings.mirror), self._opener and self._opener._thread
+        super().__init__(name, maps, context.settings, options.timeout_s, thread)
+        context.shared.setdefault(name, self)
+
+    def close(self) -> None:
+        if self._opener is None:
+            super().close()
 
     def warnings(self) -> list[str]:
         found, count, drive = [], self._channel_count, self._maps.drive
@@ -43,7 +53,7 @@ class BostonMirror(VendorMirror):
             found.append(
                 f"the maps cover {self._used_channels} of the electronics' {count} channels, and the rest "
                 f"get 0 V. If the maps are this mirror's, set `channels: {count}`. "
-                "List a second mirror under `held`"
+                "Give another mirror on them as `second_mirror`, or under `held`"
             )
         stroke_m = np.median(np.abs(drive.gain_m[drive.present])) * self._options.full_scale_v
         if stroke_m > _UNLIKELY_STROKE_M:
@@ -53,8 +63,9 @@ class BostonMirror(VendorMirror):
         return found
 
     def _open(self) -> None:
-        mirror = self._library.BmcDm()
-        self._check(mirror, mirror.open_dm(self._options.serial))
+        mirror = self._opener._mirror if self._opener else self._library.BmcDm()
+        if self._opener is None:
+            self._check(mirror, mirror.open_dm(self._options.serial))
         self._mirror = mirror
         self._channel_count = count = int(mirror.num_actuators())
         if self._options.channels not in (None, count):
@@ -62,18 +73,19 @@ class BostonMirror(VendorMirror):
                 f"the {self._name} has {count} channels, and `channels` is {self._options.channels}; "
                 "check `serial`, and that the maps are this mirror's"
             )
-        if len(self._resting_v) > count:
+        if len(self._volts) > count:
             raise DeviceError(
-                f"the {self._name} has {count} channels, and the bench file needs {len(self._resting_v)}; "
+                f"the {self._name} has {count} channels, and the bench file needs {len(self._volts)}; "
                 "check `mask` and `first_channel`"
             )
 
     def _send(self, command: RealArray) -> None:
         """Nothing can be read back: the SDK's `get_actuator_data` is only its copy of the last command."""
         volts = np.zeros(self._channel_count)
-        volts[: len(self._resting_v)] = self._resting_v
+        volts[: len(self._volts)] = self._volts
         volts[self._options.first_channel :][: command.size] = command
         self._check(self._mirror, self._mirror.send_data((volts / self._options.full_scale_v).tolist()))
+        self._volts[:] = volts[: len(self._volts)]
 
     def _release(self) -> None:
         """The SDK sets every channel to 0 V as it closes."""
@@ -87,11 +99,22 @@ class BostonMirror(VendorMirror):
             raise DeviceError(f"the {self._name} reports error {code} ({mirror.error_string(code)}); {cure}")
 
 
+def _resting_blocks(own: BostonOptions, context: BackendContext) -> Iterator[tuple[int, RealArray]]:
+    """The first channel and the flat of each mirror on these electronics."""
+    for role, mirror in (context.whole_settings or context.settings).mirrors.items():
+        options = chosen_backend(role, mirror.device)[1]
+        if isinstance(options, BostonOptions) and options.serial == own.serial:
+            if options.full_scale_v != own.full_scale_v:
+                raise InputError("both mirrors have one `serial`, and differ in `full_scale_v`; correct one")
+            yield options.first_channel, read_maps(options, mirror).flat
+            yield from read_held_v(options, mirror)
+
+
 def _side_by_side(blocks: list[tuple[int, RealArray]]) -> RealArray:
     vector = np.zeros(0)
     for first, volts in sorted(blocks, key=lambda block: block[0]):
         if first < len(vector):
-            raise InputError(f"two mirrors share channel {first}; correct a `first_channel`")
+            raise InputError(f"two mirrors share channel {first}; correct a `first_channel`, or `held`")
         vector = np.concatenate([vector, np.zeros(first - len(vector)), volts])
     return vector
 

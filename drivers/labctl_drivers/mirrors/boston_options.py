@@ -54,7 +54,7 @@ class BostonOptions(MirrorMapOptions, ChannelOptions):
     channels: int | None = Field(default=None, ge=1, le=4096)
     """How many the electronics have. When given, any others are refused."""
     held: tuple[HeldMirrorOptions, ...] = ()
-    """Other mirrors on the same electronics, each kept at its `flat`. All remaining channels get 0 V."""
+    """Mirrors on the same electronics that have no role, each kept at its `flat`. Other channels get 0 V."""
     module: str = "bmc"
     """The vendor's module."""
 
@@ -115,7 +115,7 @@ def _at_flat(
         raise InputError(
             f"{own.flat}: actuator {first_of(at_ends)}, at one end of the channels, is flat at 0 V. "
             "It may be dead, or every value may be out of place; "
-            "check the file, or list it in mirror.dead_actuators"
+            "check the file, or list it in `dead_actuators`"
         )
     drive = MirrorDrive(
         present=layout.present,

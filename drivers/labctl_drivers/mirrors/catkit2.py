@@ -8,7 +8,8 @@ from labctl.arrays import IntegerArray, RealArray
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import DeviceError, InputError
 from labctl_drivers.links.catkit2 import Service, ServiceOptions, ServiceStream
-from labctl_drivers.mirrors.channel import ChannelMirror, ChannelOptions
+from labctl_drivers.mirrors.channel import ChannelMirror, ChannelOptions, Channels
+from labctl_drivers.mirrors.common import claim_mirror
 from labctl_drivers.mirrors.map_files import first_of
 
 #: From no voltage to full, any mirror moves between these. A unit that is wrong by 1000 falls outside.
@@ -29,18 +30,23 @@ class CatkitMirrorOptions(ChannelOptions, ServiceOptions):
 class CatkitMirror(ChannelMirror):
     def __init__(self, options: CatkitMirrorOptions, context: BackendContext) -> None:
         self._service = service = Service(options)
+        self._role = context.role
         places = _places(service, options.mirror_index, context.settings.mirror.actuators_across)
         _check_unit(service, places, options.metres_per_unit)
-        self._voltages = ServiceStream(service, "total_voltage")
+        key, own = f"{service.name} at port {options.port}", options.channel.lower()
+        claim_mirror(f"mirror {options.mirror_index or 0} of {key}", context)
+        if key not in context.shared:
+            streams = [ServiceStream(service, name.lower()) for name in service.config["channels"]]
+            # The voltages are written last.
+            totals = (ServiceStream(service, name) for name in ("total_surface", "total_voltage"))
+            context.shared[key] = Channels(streams, own, *totals)
+        if (channels := context.shared[key]).own != own:
+            raise InputError(f"both mirrors of {service.name} take one `channel`; write {channels.own}")
         super().__init__(
             options,
             context,
-            channels=[ServiceStream(service, name) for name in service.get("channels")],
-            own=options.channel.lower(),
+            channels,
             flats=[name.lower() for name in options.flat_channels],
-            total=ServiceStream(service, "total_surface"),
-            # It is written last.
-            receipt=self._voltages,
             places=places,
             metres_per_unit=options.metres_per_unit,
         )
@@ -51,11 +57,11 @@ class CatkitMirror(ChannelMirror):
     def apply(self, surface_m: RealArray) -> None:
         super().apply(surface_m)
         # Without `dac_bit_depth`, the service reports the surface that was asked for, clipped or not.
-        voltages = self._voltages.read().take(self._places)
+        voltages = self._channels.receipt.read().take(self._places)
         if (clipped := self._responds & (surface_m != 0.0) & ~((voltages > 0.0) & (voltages < 1.0))).any():
             raise DeviceError(
                 f"{self._service.name} clipped actuator {first_of(clipped)} at the end of its range; lower "
-                "mirror.max_stroke_m, or list it in mirror.dead_actuators"
+                f"{self._role}.max_stroke_m, or list it in {self._role}.dead_actuators"
             )
 
 
@@ -66,8 +72,7 @@ def _places(service: Service, index: int | None, across: int) -> IntegerArray:
     masks = np.array(fits.getdata(service.config["device_actuator_mask_fname"]), bool, ndmin=3)
     if masks.shape[1:] != (across, across):
         raise InputError(
-            f"{service.name} has a grid of {masks.shape[1:]}, and mirror.actuators_across is {across}; "
-            "correct it"
+            f"{service.name} has a grid of {masks.shape[1:]}, and `actuators_across` is {across}; correct it"
         )
     if (index or 0) >= len(masks) or (index is None and len(masks) > 1):
         raise InputError(f"{service.name} drives {len(masks)} mirrors; set `mirror_index`, counted from 0")

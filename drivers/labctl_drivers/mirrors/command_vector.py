@@ -181,7 +181,7 @@ def check_gain(drive: MirrorDrive, gain: Path | float, max_stroke_m: float) -> N
     usual_m = np.median(drive.reach_m[drive.present])
     if usual_m < _HOPELESS_SHARE_OF_STROKE * max_stroke_m:
         raise InputError(
-            f"half the actuators can go only {usual_m:.3g} m from flat, and mirror.max_stroke_m is "
+            f"half the actuators can go only {usual_m:.3g} m from flat, and `max_stroke_m` is "
             f"{max_stroke_m:.3g}; check the units of `flat` and `gain`"
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from labctl.arrays import BooleanArray, RealArray
+from labctl.bench.backend import BackendContext
 from labctl.bench.layout.geometry import lit_actuators
 from labctl.bench.settings import BenchSettings
 from labctl.errors import DeviceError, InputError
@@ -17,11 +18,18 @@ from labctl_drivers.mirrors.command_vector import MirrorMaps
 class VendorMirror(ABC):
     """Connects as it is made. `_open`, `_send` and `_release` run on the vendor's thread."""
 
-    def __init__(self, name: str, maps: MirrorMaps, settings: BenchSettings, timeout_s: float) -> None:
+    def __init__(
+        self,
+        name: str,
+        maps: MirrorMaps,
+        settings: BenchSettings,
+        timeout_s: float,
+        thread: VendorThread | None = None,
+    ) -> None:
         require_lit_actuators(maps.layout.present, settings)
         self._name, self._maps, self._timeout_s = name, maps, timeout_s
         self._mirror: Any = None
-        self._thread = VendorThread(f"the {name}")
+        self._thread: VendorThread = thread or VendorThread(f"the {name}")
         try:
             self._thread.call(self._open, 6.0 * timeout_s)
         except BaseException:
@@ -53,6 +61,12 @@ class VendorMirror(ABC):
     def _release(self) -> None: ...
 
 
+def claim_mirror(name: str, context: BackendContext) -> None:
+    """One mirror under both roles would take each command in place of the other."""
+    if (role := context.shared.setdefault(name, context.role)) != context.role:
+        raise InputError(f"{name} is the {role} already; give the {context.role} one of its own")
+
+
 def require_lit_actuators(present: BooleanArray, settings: BenchSettings) -> None:
     """A beam that is wider than the mirror is most likely a wrong aperture or a wrong mask."""
     missing = lit_actuators(settings) & ~present
@@ -62,5 +76,5 @@ def require_lit_actuators(present: BooleanArray, settings: BenchSettings) -> Non
         raise InputError(
             f"the mask leaves out {missing.sum()} actuators inside the aperture, first "
             f"{np.argwhere(missing)[0].tolist()}; correct optics.aperture, "
-            "or list them in mirror.dead_actuators"
+            f"or list them in {settings.mirror.role}.dead_actuators"
         )

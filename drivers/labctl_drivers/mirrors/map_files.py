@@ -104,7 +104,7 @@ def layout_from_mask(file: MapFile, place: Place, counts_from: int | None) -> La
     if values.shape != shape or np.isinf(values).any() or not np.nan_to_num(values).any():
         raise InputError(
             f"{file.path}: the mask is {shape_text(values.shape)}; give a finite, non-empty one of "
-            f"{shape_text(shape)}, or correct mirror.actuators_across"
+            f"{shape_text(shape)}, or correct `actuators_across`"
         )
     numbers = values[values > 0]
     distinct = len(np.unique(numbers))

@@ -6,7 +6,8 @@ from pydantic import Field, NonNegativeInt
 from labctl.bench.backend import Backend, BackendContext
 from labctl.errors import InputError
 from labctl_drivers.links.shared_memory import SharedMemoryOptions, SharedStream, stream_names
-from labctl_drivers.mirrors.channel import ChannelMirror, ChannelOptions
+from labctl_drivers.mirrors.channel import ChannelMirror, ChannelOptions, Channels
+from labctl_drivers.mirrors.common import claim_mirror
 
 
 class SharedMirrorOptions(ChannelOptions, SharedMemoryOptions):
@@ -19,19 +20,19 @@ class SharedMirrorOptions(ChannelOptions, SharedMemoryOptions):
 
 
 def _open(options: SharedMirrorOptions, context: BackendContext) -> ChannelMirror:
+    claim_mirror(f"the stream {options.stream}", context)
     total = SharedStream(options.stream, options.module)
     across = context.settings.mirror.actuators_across
     if (shape := total.read().shape) != (across, across):
         raise InputError(
-            f"{options.stream} has shape {shape}, and mirror.actuators_across is {across}; correct one"
+            f"{options.stream} has shape {shape}, and `actuators_across` is {across}; correct one"
         )
+    streams = [SharedStream(name, options.module) for name in stream_names(f"{options.stream}[0-9][0-9]")]
     return ChannelMirror(
         options,
         context,
-        channels=[SharedStream(name, options.module) for name in stream_names(f"{options.stream}[0-9][0-9]")],
-        own=f"{options.stream}{options.channel:02d}",
+        Channels(streams, f"{options.stream}{options.channel:02d}", total, receipt=total),
         flats=[f"{options.stream}{number:02d}" for number in options.flat_channels],
-        total=total,
         places=np.arange(across**2).reshape(shape),
         metres_per_unit=options.metres_per_unit,
     )

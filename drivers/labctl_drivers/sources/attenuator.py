@@ -39,6 +39,7 @@ class AttenuatedSourceOptions(Section):
 
 class AttenuatedSource:
     allows_polling = True
+    senses_interlock = False
     stop_cause = "the beam block or the attenuator moved"
 
     def __init__(self, options: AttenuatedSourceOptions, context: BackendContext) -> None:

@@ -23,6 +23,7 @@ class CatkitVariaOptions(ServiceOptions):
 
 class CatkitLaser:
     allows_polling = True
+    senses_interlock = False
 
     def __init__(self, options: CatkitLaserOptions, context: BackendContext) -> None:
         self._service, self._settle_s, self._clock = Service(options), options.settle_s, context.clock

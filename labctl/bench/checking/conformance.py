@@ -7,18 +7,19 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
 from labctl.bench.assembly import ROLES, Bench
 from labctl.bench.checking import filter_conformance
 from labctl.bench.devices import Region
+from labctl.bench.file.device_sections import MirrorRole
 from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.limits import project_onto_limits
 from labctl.errors import Aborted, DeviceError, LimitError
 
-Need = Literal["a monitor", "a laser that labctl switches", "an adjustable laser"]
+Need = Literal["a monitor", "a laser that labctl switches", "an adjustable laser", "a second mirror"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Check:
         """What this bench lacks for it."""
         settings = bench.settings
         present: dict[Need, bool] = {
+            "a second mirror": settings.second_mirror is not None,
             "a monitor": settings.monitor.is_present,
             "a laser that labctl switches": not bench.laser.needs_operator,
             "an adjustable laser": settings.laser.min_power_fraction
@@ -176,21 +178,22 @@ def _polarizer_dims(bench: Bench) -> None:
     _require(in_w < 0.99 * out_w, f"the monitor reads {in_w:.3g} W with it in, and {out_w:.3g} W with it out")
 
 
-def _mirror_takes_a_surface(bench: Bench) -> None:
-    mirror = bench.settings.mirror
-    shares = np.random.default_rng(0).uniform(-0.02, 0.02, bench.mirror.surface_m.shape)
-    surface_m = project_onto_limits(shares * mirror.max_stroke_m, mirror)
-    bench.mirror.apply(surface_m)
-    _require(np.array_equal(bench.mirror.surface_m, surface_m), "another surface was recorded")
-    bench.mirror.make_safe()
-    _require(not bench.mirror.surface_m.any(), "it is not flat after make_safe")
+def _mirror_takes_a_surface(role: MirrorRole, bench: Bench) -> None:
+    mirror, limits = bench.mirrors[role], bench.settings.mirrors[role]
+    shares = np.random.default_rng(0).uniform(-0.02, 0.02, mirror.surface_m.shape)
+    surface_m = project_onto_limits(shares * limits.max_stroke_m, limits)
+    mirror.apply(surface_m)
+    _require(np.array_equal(mirror.surface_m, surface_m), "another surface was recorded")
+    mirror.make_safe()
+    _require(not mirror.surface_m.any(), "it is not flat after make_safe")
 
 
-def _mirror_refuses_nan(bench: Bench) -> None:
+def _mirror_refuses_nan(role: MirrorRole, bench: Bench) -> None:
+    mirror = bench.mirrors[role]
     try:
-        bench.mirror.apply(np.full_like(bench.mirror.surface_m, np.nan))
+        mirror.apply(np.full_like(mirror.surface_m, np.nan))
     except LimitError:
-        _require(not bench.mirror.surface_m.any(), "it moved")
+        _require(not mirror.surface_m.any(), "it moved")
     else:
         raise DeviceError("NaN was accepted")
 
@@ -241,7 +244,7 @@ def _frames_are_fresh(bench: Bench) -> None:
 
 
 def checks(others: tuple[str, ...] = ()) -> list[Check]:
-    """For the roles of every bench, and for the filter or further devices of these names."""
+    """For the roles of every bench, and for the other roles and the further devices of these names."""
     switched: tuple[Need, ...] = ("a laser that labctl switches",)
     listed = [
         *(
@@ -280,11 +283,22 @@ def checks(others: tuple[str, ...] = ()) -> list[Check]:
             Check("filter tunes both ways, and stays when made safe", filter_conformance.tunes, moves=True),
             Check("filter passes light", filter_conformance.passes_light, moves=True, needs=("a monitor",)),
         ]
+    listed.append(
+        Check("polarizer in the beam dims the monitor", _polarizer_dims, moves=True, needs=("a monitor",))
+    )
+    for name in get_args(MirrorRole)[: 1 + ("second_mirror" in others)]:
+        section: tuple[Need, ...] = () if name == "mirror" else ("a second mirror",)
+        listed += [
+            Check(
+                f"{name} takes a surface, and goes flat",
+                partial(_mirror_takes_a_surface, name),
+                moves=True,
+                needs=section,
+            ),
+            Check(f"{name} is never sent NaN", partial(_mirror_refuses_nan, name), needs=section),
+        ]
     return [
         *listed,
-        Check("polarizer in the beam dims the monitor", _polarizer_dims, moves=True, needs=("a monitor",)),
-        Check("mirror takes a surface, and goes flat", _mirror_takes_a_surface, moves=True),
-        Check("mirror is never sent NaN", _mirror_refuses_nan),
         Check("camera gives the region and exposure asked for", _camera_gives_what_is_asked),
         Check("camera never reuses a frame's memory", _camera_keeps_frames_apart),
         Check("every frame shows the light as it is now", _frames_are_fresh, moves=True),

@@ -63,13 +63,14 @@ def _read_laser(laser: Any, settings: BenchSettings) -> str:
         raise DeviceError("the interlock is open; close the door, check the key, and reset the laser")
     if laser.is_emitting():
         raise DeviceError("it still emits after it was switched off; turn its key")
-    return f"off, set to {laser.power_fraction():.1%}, interlock closed"
+    interlock = "interlock closed" if getattr(laser, "senses_interlock", True) else "no interlock can be read"
+    return f"off, set to {laser.power_fraction():.1%}, {interlock}"
 
 
 def _read_mirror(mirror: Any, settings: BenchSettings) -> str:
     drive = mirror_drive(settings.mirror)
     if drive is None:
-        return "flat"
+        return "labctl's channel is at zero" if hasattr(mirror, "others_m") else "flat"
     unit, max_stroke_m = f" {drive.unit}".rstrip(), settings.mirror.max_stroke_m
     flat, gain_nm = drive.flat[drive.present], 1e9 * drive.gain_m[drive.present]
     step, one, other = largest_step(drive.flat, drive.present)

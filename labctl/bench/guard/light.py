@@ -191,8 +191,8 @@ class GuardedLaser(Guard[Laser]):
         if self._supervisor.light_lock.acquire(blocking=False):
             try:
                 with contextlib.suppress(DeviceError, Aborted):
-                    if self._should_emit():
-                        self._read_emitting()
+                    if self._should_emit() and self._read_emitting():
+                        self._read_power()
             finally:
                 self._supervisor.light_lock.release()
         super().make_safe()

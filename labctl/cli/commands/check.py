@@ -47,18 +47,19 @@ def check(
     for doubt in doubt_defaults(settings):
         print(f"warning: {doubt}")
     # Before connecting, which sends the flat. Maps that cannot be read are reported with the devices.
-    with contextlib.suppress(InputError):
-        if drive := mirror_drive(settings.mirror):
-            print(_flat_as_text(drive), file=sys.stderr)
+    for role, mirror in settings.mirrors.items():
+        with contextlib.suppress(InputError):
+            if drive := mirror_drive(mirror):
+                print(_flat_as_text(role, drive), file=sys.stderr)
     if picture is not None:
         from labctl.report.pictures.mirror import write_mirror_picture
 
         write_mirror_picture(settings, picture)
         print(f"The mirror's maps are drawn in {picture}.")
     with own_bench(settings, "labctl check"):
-        findings = check_devices(settings)
+        findings, width = check_devices(settings), max(map(len, settings.device_sections))
         for finding in findings:
-            start = f"{'ok' if finding.is_ok else 'FAILED':<6} {finding.role:<9} "
+            start = f"{'ok' if finding.is_ok else 'FAILED':<6} {finding.role:<{width}} "
             # A program that reads this gets one line for each device, and a person one for each fact.
             is_listed = finding.is_ok and sys.stdout.isatty()
             print(start + finding.text.replace("; ", "\n" + " " * len(start) if is_listed else "; "))
@@ -81,7 +82,7 @@ def check(
             check_conformance(settings, may_move=move_hardware or is_simulated(settings))
 
 
-def _flat_as_text(drive: "MirrorDrive") -> str:
+def _flat_as_text(role: str, drive: "MirrorDrive") -> str:
     """A right flat is smooth. A wrong order of the actuators shows as stripes or as noise."""
     flat, unit = drive.flat[drive.present], drive.unit or "of full scale"
     levels = (drive.flat - flat.min()) / (flat.max() - flat.min() or 1.0) * (len(_SHADES) - 1)
@@ -92,4 +93,4 @@ def _flat_as_text(drive: "MirrorDrive") -> str:
         for row in zip(levels, drive.present, strict=True)
     ]
     key = f"{flat.min():.4g} {unit}  {_SHADES}  {flat.max():.4g} {unit}"
-    return "\n  ".join([f"The mirror's flat, with row 0 at the bottom:  {key}", *reversed(rows)])
+    return "\n  ".join([f"The {role}'s flat, with row 0 at the bottom:  {key}", *reversed(rows)])

@@ -55,7 +55,7 @@ def device(
         typer.echo(f"aborted: {stop}. The bench is in its safe state.", err=True)
         raise typer.Exit(ABORTED_STATUS) from None
     if order.action == "apply":
-        typer.echo("The mirror is flat again, since the command has ended. --hold keeps its shape.")
+        typer.echo("The shape is taken away again, since the command has ended. --hold keeps it.")
 
 
 @app.command()
@@ -96,8 +96,8 @@ def live(
         else:
             client = Client(server, key=key, timeout_s=timeout)
             devices = held.enter_context(through_server(client))
-            client.laser.claim()
-            client.mirror.claim()
+            for role in ("laser", *devices.settings().mirrors):
+                getattr(client, role).claim()
         camera = LiveCamera(
             devices,
             power_fraction=power,
@@ -110,4 +110,4 @@ def live(
         typer.echo(f"The laser is on at {100 * camera.power_fraction:g} % of full power, until Ctrl-C.")
         typer.echo(f"Open {pages.url}")
         camera.stream()
-    typer.echo("Stopped. The laser is off and the mirror is flat.")
+    typer.echo("Stopped. The bench is in its safe state.")

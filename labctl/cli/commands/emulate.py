@@ -24,7 +24,9 @@ def emulate(
             min=0.0, max=1.0, help="1 sits out each exposure and move. By default, as the bench says."
         ),
     ] = None,
-    mirror: Annotated[str, typer.Option(help="boston or alpao.")] = "boston",
+    mirror: Annotated[
+        str, typer.Option(help="boston or alpao. Two Boston mirrors share a controller.")
+    ] = "boston",
     camera: Annotated[str, typer.Option(help="micro-manager or basler.")] = "micro-manager",
     polarizer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "ell14+ell6",
     analyzer: Annotated[str, typer.Option(help=_STAGE_HELP)] = "kdc101+mff101",

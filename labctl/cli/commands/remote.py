@@ -195,7 +195,7 @@ def watch(
     """Print events as they come, until Ctrl-C."""
     with _client(context).events(after) as events:
         for event in events:
-            if every or event.kind not in ("frame", "mirror", "device", "step"):
+            if every or event.kind not in ("frame", "mirror", "second_mirror", "device", "step"):
                 typer.echo(text.printable(text.event(event)))
 
 

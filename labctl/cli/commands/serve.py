@@ -40,7 +40,7 @@ def serve(
     """Serve a bench over ZeroMQ. Ctrl-C stops after the step, twice at once; queued jobs are kept."""
     from labctl.bench.assembly import is_simulated
     from labctl.bench.loading import load_bench
-    from labctl.bench.settings import ROLES
+    from labctl.bench.settings import OPTIONAL_ROLES, ROLES
     from labctl.remote.addresses import parse_address
     from labctl.remote.keys import KeyFolder
     from labctl.remote.server.admission import require_keys
@@ -59,9 +59,9 @@ def serve(
     wanted = [role for role in DEVICES if not only or role in only]
     # The guard needs every role. No client can reach these stand-ins.
     stand_ins = {f"{role}.device": {"backend": "simulated"} for role in ROLES if role not in wanted}
-    settings = load_bench(bench, stand_ins if "filter" in wanted else {**stand_ins, "filter": None})
-    if "filter" in (only or ()) and settings.filter is None:
-        raise InputError(f"--only filter: the bench {settings.name} has none; add a `filter` section")
+    settings = load_bench(bench, stand_ins | {role: None for role in OPTIONAL_ROLES if role not in wanted})
+    for role in set(only or ()) - set(settings.roles):
+        raise InputError(f"--only {role}: the bench {settings.name} has none; add a `{role}` section")
     is_whole = set(ROLES) <= set(wanted) and set(load_bench(bench).roles) <= set(wanted)
     served = tuple(role for role in wanted if role in settings.roles)
     setup = Setup(

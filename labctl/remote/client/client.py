@@ -41,6 +41,7 @@ class Client:
         address = address or os.environ.get("LABCTL_SERVER") or DEFAULT_ADDRESS
         self._connection = line = Connection(address, key or os.environ.get("LABCTL_KEY") or None, timeout_s)
         self.mirror = RemoteMirror(line, "mirror")
+        self.second_mirror = RemoteMirror(line, "second_mirror")
         self.camera = RemoteCamera(line, "camera")
         self.polarizer = RemoteStage(line, "polarizer")
         self.analyzer = RemoteStage(line, "analyzer")
@@ -183,8 +184,8 @@ class Client:
     def close(self) -> None:
         """Release claimed devices, which makes them safe."""
         try:
-            stages = self.polarizer, self.analyzer
-            for device in (self.laser, self.mirror, *stages, self.camera, self.monitor, self.filter):
+            mirrors, stages = (self.mirror, self.second_mirror), (self.polarizer, self.analyzer)
+            for device in (self.laser, *mirrors, *stages, self.camera, self.monitor, self.filter):
                 device.release()
         finally:
             self._connection.close()

@@ -1,6 +1,6 @@
 """The parameters of every method. Types are strict: the text "false" must never switch a laser on."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -29,6 +29,10 @@ class FetchQuery(RunQuery):
     path: Annotated[str, Field(min_length=1, max_length=1000)]
     offset: Count = 0
     length: Annotated[int, Field(ge=1, le=MAX_CHUNK_BYTES)] = MAX_CHUNK_BYTES
+
+
+class MirrorQuery(Query):
+    role: Literal["mirror", "second_mirror"] = "mirror"
 
 
 class EventsQuery(Query):
@@ -138,6 +142,10 @@ def _reading(result: str) -> Method:
     return Method(DeviceCommand, False, result)
 
 
+_MIRROR = {
+    "apply": Method(Apply, True, "Sets its shape, from flat: an array, or a list of rows."),
+    "read_surface_m": _reading("The last shape that was applied."),
+}
 _STAGE = {
     "set_inserted": Method(SetInserted, True, "Moves it into or out of the beam."),
     "rotate": Method(Rotate, True, "Turns it to an absolute stage angle."),
@@ -154,10 +162,8 @@ _DEVICES = {
         "power_fraction": _reading("The power that is set."),
         "is_interlock_closed": _reading("Whether the interlock allows light."),
     },
-    "mirror": {
-        "apply": Method(Apply, True, "Sets its shape, from flat: an array, or a list of rows."),
-        "read_surface_m": _reading("The last shape that was applied."),
-    },
+    "mirror": _MIRROR,
+    "second_mirror": _MIRROR,
     "polarizer": _STAGE,
     "analyzer": _STAGE,
     "camera": {
@@ -186,7 +192,7 @@ METHODS: dict[str, Method] = {
         Query, False, "The bench file, with `simulation` empty and only the `backend` of each `device`."
     ),
     "mirror_drive": Method(
-        Query,
+        MirrorQuery,
         False,
         "`null`, or the response that sets each actuator's range: surface = `coefficient_m` · "
         "(command^`power` − `flat`^`power`), for commands from `lowest` to `highest` in `unit`, with "
@@ -195,9 +201,9 @@ METHODS: dict[str, Method] = {
     "snapshot": Method(
         Query,
         False,
-        "`devices` (the last known state of each), `surface_m`, `frame` (the last `frame` event's data, and "
-        "`time_s`), `detector_shape`, `hole_pixels` (row, column), `contrasts`, `log`. It asks no device, "
-        "and works during a run.",
+        "`devices` (the last known state of each), `surface_m`, `second_surface_m`, `frame` (the last "
+        "`frame` event's data, and `time_s`), `detector_shape`, `hole_pixels` (row, column), `contrasts`, "
+        "`log`. It asks no device, and works during a run.",
     ),
     "procedures": Method(
         Query,

@@ -5,11 +5,14 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel
 
+from labctl.bench.settings import ROLES
 from labctl.remote.addresses import Address
 from labctl.remote.keys import KeyFolder
 
 #: The laser comes first, wherever devices are made safe in turn.
-DeviceName = Literal["laser", "mirror", "polarizer", "analyzer", "camera", "monitor", "filter"]
+DeviceName = Literal[
+    "laser", "mirror", "second_mirror", "polarizer", "analyzer", "camera", "monitor", "filter"
+]
 DEVICES: tuple[str, ...] = get_args(DeviceName)
 
 
@@ -22,7 +25,7 @@ class Setup(BaseModel):
     runs_folder: Path
     procedure_folders: list[Path]
     key_folder: Path | None = None
-    devices: tuple[str, ...] = DEVICES[:-1]
+    devices: tuple[str, ...] = ROLES
     #: False when it serves only some of the bench's devices. It then runs no procedures.
     is_whole: bool = True
     continues_queue: bool = False

@@ -149,7 +149,10 @@ class LiveCamera:
                 "time_s": time.time(),
             },
             "hole": hole_outline(self._hole, settings.camera.shape),
-            "surface_nm": signed_picture(1e9 * self._devices.call("mirror", "read_surface_m")),
+            "surfaces_nm": {
+                role: signed_picture(1e9 * self._devices.call(role, "read_surface_m"))
+                for role in settings.mirrors
+            },
             "devices": self._devices.states(),
             "alignment": {
                 **self._measure(frame, light, saturated, power_w, noise_counts),

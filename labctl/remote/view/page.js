@@ -130,8 +130,8 @@ function showAlignment({ alignment, frame }) {
   ]);
 }
 
-function drawMirror(surface) {
-  drawPicture("mirror", surface, {
+function drawMirror(role, surface) {
+  drawPicture(role, surface, {
     stops: SIGNED,
     unit: "actuator",
     barLabel: "surface (nm)",
@@ -177,14 +177,19 @@ function describeStage({ inserted, commanded_deg, reported_deg }) {
   return `${place}, ${angle}` + (commanded_deg === null ? "" : ` (set to ${commanded_deg.toFixed(3)}°)`);
 }
 
+const describeMirror = ({ peak_m }) => (peak_m ? `peak ${rounded(1e9 * peak_m)} nm` : "at zero");
+
 const DESCRIBE = {
   laser: ({ emitting, power_fraction }) =>
     (emitting ? "ON" : "off") + (power_fraction === null ? "" : `, set to ${rounded(100 * power_fraction)} %`),
-  mirror: ({ peak_m }) => (peak_m ? `peak ${rounded(1e9 * peak_m)} nm` : "flat"),
+  mirror: describeMirror,
+  second_mirror: describeMirror,
   polarizer: describeStage,
   analyzer: describeStage,
   camera: ({ exposure_s }) => (exposure_s === null ? "no frame yet" : `last exposure ${rounded(exposure_s)} s`),
   monitor: ({ power_w }) => (power_w === null ? "not read yet" : `last read ${power_w.toExponential(2)} W`),
+  filter: ({ centre_m, width_m }) =>
+    centre_m === null ? "band unknown" : `${rounded(1e9 * centre_m)} nm, ${rounded(1e9 * width_m)} nm wide`,
 };
 
 function showDevices({ status, devices }) {
@@ -217,7 +222,10 @@ function show(page) {
   showState(status.state);
   document.body.classList.toggle("aligning", Boolean(page.alignment));
   drawFrame(page);
-  drawMirror(page.surface_nm);
+  const { mirror, second_mirror } = page.surfaces_nm;
+  byId("second-mirror-section").hidden = !second_mirror;
+  drawMirror("mirror", mirror);
+  if (second_mirror) drawMirror("second_mirror", second_mirror);
   showDevices(page);
   if (page.alignment) return showAlignment(page);
   const step = progress ? ` · ${progress.label} ${progress.done} of ${progress.total}` : "";

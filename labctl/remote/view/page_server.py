@@ -32,13 +32,15 @@ def server_state(client: Client) -> dict[str, Any]:
     frame = snapshot["frame"]
     if frame is not None:
         frame = {**frame, "counts": log_picture(frame["counts"])}
-    surface_m = snapshot["surface_m"]
+    surfaces_m = {"mirror": snapshot["surface_m"], "second_mirror": snapshot.get("second_surface_m")}
     return {
         "status": status,
         "queue": jobs,
         "frame": frame,
         "hole": hole_outline(snapshot["hole_pixels"], snapshot["detector_shape"]),
-        "surface_nm": None if surface_m is None else signed_picture(surface_m * 1e9),
+        "surfaces_nm": {
+            role: signed_picture(1e9 * each_m) for role, each_m in surfaces_m.items() if each_m is not None
+        },
         **{key: snapshot[key] for key in ("devices", "contrasts", "log")},
     }
 

@@ -165,7 +165,7 @@ class BenchHolder:
         asked_s = bench.clock.now_s()
         result = call_device(bench, role, action, arguments)
         if action == "apply":
-            self._reporter.announce("mirror", {"surface_m": bench.mirror.surface_m, "command_id": None})
+            self._reporter.announce(role, {"surface_m": getattr(bench, role).surface_m, "command_id": None})
         if action != "expose":
             return result
         # The driver may fill its buffer again while this is still being sent.

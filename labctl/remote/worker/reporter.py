@@ -61,6 +61,7 @@ class Reporter:
         return {
             "devices": {role: devices.get(role) for role in served},
             "surface_m": state.surface_m if state is not None and "mirror" in served else None,
+            "second_surface_m": state and state.second_surface_m,
             "frame": self._frame,
             "detector_shape": self._settings.camera.shape,
             "hole_pixels": self._hole_pixels,

@@ -110,7 +110,7 @@ class Worker:
             case "procedures":
                 return self._script_thread.submit, self._procedures.describe
             case "mirror_drive":
-                return self._script_thread.submit, self._mirror_drive
+                return self._script_thread.submit, lambda: self._mirror_drive(**params)
             case "events":
                 return _at_once, lambda: self._events.since(**params)
             case "snapshot":
@@ -121,10 +121,10 @@ class Worker:
                 return _at_once, lambda: None
         raise NotImplementedError(method)
 
-    def _mirror_drive(self) -> dict[str, Any] | None:
-        if "mirror" not in self._setup.devices:
-            raise InputError(f"this server has no mirror; it serves: {', '.join(self._setup.devices)}")
-        if (drive := mirror_drive(self._settings.mirror)) is None:
+    def _mirror_drive(self, role: str) -> dict[str, Any] | None:
+        if role not in self._setup.devices:
+            raise InputError(f"this server has no {role}; it serves: {', '.join(self._setup.devices)}")
+        if (drive := mirror_drive(getattr(self._settings, role))) is None:
             return None
         # The notes name this computer's files.
         return {name: value for name, value in dataclasses.asdict(drive).items() if name != "notes"}

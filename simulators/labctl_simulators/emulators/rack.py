@@ -67,6 +67,13 @@ class Rack:
         self._elliptec: ElliptecBus | None = None
         self._newports: list[Esp301] = []
         self.mirror = self._plug(MirrorElectronics(chosen["mirror"], path), "socket")
+        self.mirrors = {"mirror": self.mirror}
+        if settings.second_mirror:
+            second = MirrorElectronics(chosen["mirror"], path, "second_mirror")
+            is_pair = chosen["mirror"] == "boston"
+            self.mirrors["second_mirror"] = (
+                self.mirror.also_drive(second) if is_pair else self._plug(second, "socket")
+            )
         self.camera = self._plug(Sensor(chosen["camera"], path), "socket")
         # The EVO stands for the models with Ethernet.
         self.laser: SuperK = self._plug(
@@ -81,10 +88,9 @@ class Rack:
             QUIRKS[name](self)
 
     def bench_file(self, stem: Path) -> dict[str, Any]:
-        """The bench without its truth. The mirror's maps are written to files that begin with `stem`."""
+        """The bench without its truth. The mirrors' maps are written to files that begin with `stem`."""
         bench = self.path.settings.model_dump(mode="json", exclude={"simulation", "real_time_factor"})
         devices = {
-            "mirror": self.mirror.device_section(stem),
             "camera": self.camera.device_section(),
             "laser": {"backend": "superk", "port": self.laser.wire.port, "model": self.laser.model},
             "monitor": {
@@ -93,12 +99,14 @@ class Rack:
             },
             **self._stages,
         }
+        for role, mirror in self.mirrors.items():
+            devices[role] = mirror.device_section(stem.with_name(stem.name + "-second" * (role != "mirror")))
+            # A simulated mirror's sign counts as known, and this file's mirror is no longer called simulated.
+            bench[role]["sign"] = bench[role]["sign"] or 1
         if self.filter:
             devices["filter"], bench["filter"] = self.filter.device_section(), bench["filter"] or {}
         for role, device in devices.items():
             bench[role]["device"] = device
-        # A simulated mirror's sign counts as known, and this file's mirror is no longer called simulated.
-        bench["mirror"]["sign"] = bench["mirror"]["sign"] or 1
         camera = bench["camera"]
         camera["saturation_counts"] = min(camera["saturation_counts"], 2**self.camera.bits - 1)
         return bench | {"name": self._truth.bench_name()}

@@ -1,5 +1,5 @@
 """Whatever is commanded, stopped or broken, high power passes open polarizers for one poll at most,
-and no command undoes a person's stop.
+no command undoes a person's stop, and no mirror leaves its own limits.
 
 Time goes in ticks, and the test calls the sentry where its thread would, so that every failure repeats.
 """
@@ -36,7 +36,7 @@ MISHAPS = st.sampled_from(
 
 @functools.cache
 def bench_settings():
-    return load_bench(Path(__file__).parents[2] / "benches" / "small.yaml")
+    return load_bench(Path(__file__).parents[2] / "benches" / "small-two-mirrors.yaml")
 
 
 class Laser:
@@ -141,6 +141,18 @@ class Stage:
         """The failing turn has stopped it already, if it can be stopped."""
 
 
+class Mirror:
+    height_m, fails = 0.0, False
+
+    def apply(self, surface_m):
+        self.height_m = surface_m.max()
+        if self.fails:
+            raise DeviceError("its cable is loose")
+
+    def make_safe(self):
+        self.height_m = 0.0
+
+
 class Clock(SimulatedClock):
     def advance(self, duration_s):
         self._now_s += duration_s
@@ -152,7 +164,8 @@ class AnySequence(RuleBasedStateMachine):
         self.clock, self.laser, self.exposed_ticks = Clock(0.0), Laser(), 0
         self.longest_s = 0.0
         self.stages = {"polarizer": Stage(self, 0.0), "analyzer": Stage(self, 90.0)}
-        others = {role: Mock(spec=["make_safe", "apply"]) for role in ("mirror", "camera", "monitor")}
+        self.mirrors = {"mirror": Mirror(), "second_mirror": Mirror()}
+        others = {role: Mock(spec=["make_safe"]) for role in ("camera", "monitor")} | self.mirrors
         self.bench = Bench(bench_settings(), self.clock, {"laser": self.laser, **self.stages, **others}, {})
 
     def tick(self):
@@ -178,6 +191,12 @@ class AnySequence(RuleBasedStateMachine):
     @invariant()
     def a_stop_by_hand_is_never_undone(self):
         assert not self.laser.was_undone
+
+    @invariant()
+    def each_mirror_is_as_recorded_and_within_its_own_stroke(self):
+        for (role, mirror), stroke_m in zip(self.mirrors.items(), (500e-9, 300e-9), strict=True):
+            assert mirror.height_m == self.bench.state().surfaces_m[role].max() <= stroke_m
+            assert not (mirror.height_m and self.clock.is_interrupted)
 
     def clear_stop(self):
         """A person's word, which covers whatever was done before it."""
@@ -217,6 +236,22 @@ class AnySequence(RuleBasedStateMachine):
     def home(self, role, mishap):
         self.stages[role].mishap = mishap
         self.attempt(getattr(self.bench, role).home)
+
+    @rule(
+        role=st.sampled_from(["mirror", "second_mirror"]),
+        height_m=st.sampled_from([1e-7, 4e-7, 6e-7, math.nan]),
+        fails=st.booleans(),
+    )
+    def shape(self, role, height_m, fails):
+        guard, self.mirrors[role].fails = self.bench.mirrors[role], fails
+        try:
+            guard.apply(0 * guard.surface_m + height_m)
+        except DeviceError:
+            assert not (self.laser.is_on or any(each.height_m for each in self.mirrors.values()))
+            # A fault ends the run, and only a person resumes it.
+            self.clear_stop()
+        except (LimitError, Aborted):
+            pass
 
     @rule(fraction=st.sampled_from([0.05, 0.5, 1.0]), on=st.booleans())
     def command_laser(self, fraction, on):
@@ -268,6 +303,15 @@ def test_a_silent_turn_does_not_prolong_a_beam_opened_by_hand():
     world.wait(8)
     world.turn("analyzer", -9.0, "silent", stops=True)
     assert 0.0 < world.longest_s <= POLL_S
+
+
+def test_the_end_of_a_lease_does_not_hide_that_a_person_turned_the_laser_down():
+    world = AnySequence()
+    world.start()
+    world.act_at_the_panel(Laser.turn_down)
+    world.end_a_lease()
+    world.restore()
+    assert "turned down" in world.bench.hold.reason and not world.laser.is_on
 
 
 def test_a_turn_that_stays_crossed_ends_at_full_power_even_if_it_was_silent():

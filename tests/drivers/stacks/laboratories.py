@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import importlib
-import socket
+import socketserver
 import threading
 import time
 from pathlib import Path
@@ -99,6 +99,10 @@ class Milk(Laboratory):
         own = {"file": str(Path(__file__).with_name("exposure.py")), "class": "Exposure", "module": module}
         common = {"backend": "shared-memory", "module": module}
         self.bench["mirror"]["device"] = common | {"stream": "dm00disp", "channel": 2}
+        if second := settings.second_mirror:
+            for name in ("dm01disp", "dm01disp00", "dm01disp01"):
+                self.make(name, np.zeros((second.actuators_across,) * 2, "float32"))
+            self.bench["second_mirror"]["device"] = common | {"stream": "dm01disp", "channel": 1}
         self.bench["camera"]["device"] = common | {"stream": "camsci", "latency_s": 0.0}
         self.bench["camera"]["device"]["exposure"] = {"backend": "python", **own}
 
@@ -124,11 +128,15 @@ class Milk(Laboratory):
                 self.make(name, self.images[name].copy().T)
 
     def round(self):
-        counts = [int(self.images[name].md.cnt0) for name in self.channels]
+        counts = [int(image.md.cnt0) for name, image in self.images.items() if name[-2:].isdigit()]
         if self.is_summing and counts != self._counts:
             self._counts, total_m = counts, sum(map(self.channel_m, range(4)))
             self.move_mirror(total_m - 1e-6 * (1e6 * self.flat_m).astype("float32"))
             self.images["dm00disp"].write((1e6 * (total_m - total_m.mean())).astype("float32", "C").T)
+            if second := self.path.bench.second_mirror:
+                total_um = self.images["dm01disp00"].copy() + self.images["dm01disp01"].copy()
+                second.apply(1e-6 * total_um.T.astype(float))
+                self.images["dm01disp"].write(np.asfortranarray(total_um))
         for counts in self.frames_due():
             rows = self.images["camsci"].copy().shape[1]
             self.images["camsci"].write(counts[None, :rows].astype("uint32").T)
@@ -136,16 +144,18 @@ class Milk(Laboratory):
 
 
 class Catkit(Laboratory):
-    """Ours is the second mirror of a pair, in nanometres. The service clips, and does not say so."""
+    """`mirror` is the last of a pair, in nanometres. The service clips, and does not say so."""
 
     channels = ("flat", "other", "labctl", "spare")
 
     def __init__(self, settings, folder, seed=1):
         super().__init__(settings, folder, seed)
-        self._listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
-        self._port, self._counts = self._listener.getsockname()[1], None
+        self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), services.Requests)
+        self._server.daemon_threads = True
+        threading.Thread(target=self._server.serve_forever, args=(0.02,)).start()
+        self._port, self._counts = self._server.server_address[1], None
         self._masks = np.ones((2, *self.flat_m.shape), bool)
-        self._masks[0, 0, :3] = False
+        self._masks[0, 0, 0] = False
         fits.writeto(folder / "mask.fits", self._masks.astype("uint8"))
         zeros = np.zeros(self._masks.sum())
         fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(zeros + 20, name="COMMAND")]).writeto(
@@ -156,8 +166,7 @@ class Catkit(Laboratory):
         edges_nm = [np.float32(1e9 * edge_m) for edge_m in settings.band.edges_m]
         self.services = services.TESTBEDS[self._port] = {
             "mirror": Service(
-                maps | {"max_volts": 200},
-                {"channels": self.channels},
+                maps | {"max_volts": 200, "channels": self.channels},
                 **dict.fromkeys((*self.channels, "total_surface", "total_voltage"), zeros),
             ),
             "camera": Service(
@@ -173,7 +182,7 @@ class Catkit(Laboratory):
                 nd_setpoint=np.float32(100),
                 **{f"{name}_filter_moving": np.uint8(0) for name in ("nd", "swp", "lwp")},
             ),
-            "meter": Service({"interval": 0.002}, power=0.0),
+            "meter": Service({"interval": 0.002}, power=np.zeros(1)),
         }
         self.write_channel(0, self.flat_m)
         self.is_jammed = False
@@ -194,9 +203,11 @@ class Catkit(Laboratory):
             **({"filter": named("nkt")} if settings.filter else {}),
         }
         devices["mirror"]["metres_per_unit"] = 1e-9
+        if settings.second_mirror:
+            devices["second_mirror"] = devices["mirror"] | {"mirror_index": 0}
         for role in ("polarizer", "analyzer"):
             turn = {"unit": "deg", "min_position": 0, "max_position": 360}
-            self.services[f"{role}_motor"] = Service(turn, command=0.0, current_position=0.0)
+            self.services[f"{role}_motor"] = Service(turn, command=np.zeros(1), current_position=np.zeros(1))
             places = {"positions": {"in_beam": "up", "up": 1, "out_of_beam": 2}}
             flip = Service(places, commanded_position=np.int8(2), current_position=np.int8(2))
             self.services[f"{role}_flip"] = flip
@@ -207,7 +218,8 @@ class Catkit(Laboratory):
 
     def close(self):
         del services.TESTBEDS[self._port]
-        self._listener.close()
+        self._server.shutdown()
+        self._server.server_close()
         super().close()
 
     def number(self, service, name):
@@ -240,6 +252,8 @@ class Catkit(Laboratory):
             self._counts, total_nm = counts, sum(channel.get() for channel in channels)
             clipped_nm = np.clip(total_nm, -self.range_nm, self.range_nm)
             self.move_mirror(self._ours_m(clipped_nm) - self.flat_m)
+            if bench.second_mirror:
+                bench.second_mirror.apply(1e-9 * np.append(0, clipped_nm[: self.flat_m.size - 1]))
             self.put("mirror", "total_surface", total_nm)
             self.put("mirror", "total_voltage", 0.5 + 0.5 * clipped_nm / self.range_nm)
         for role, stage in (("polarizer", bench.polarizer), ("analyzer", bench.analyzer)):

@@ -9,12 +9,13 @@ import yaml
 
 from labctl.bench.assembly import open_bench
 from labctl.bench.checking.conformance import checks
+from labctl.bench.checking.survey import check_devices
 from labctl.bench.devices import Region
 from labctl.engine.running.ending import score_results
 from labctl.errors import Aborted, DeviceError, InputError, LimitError, UnsafeError
 from labctl_drivers.links.shared_memory import SharedStream
 from labctl_simulators.emulators.truth import EmulatedTruth
-from tests.drivers.rigs import FILTERED, wait_until
+from tests.drivers.rigs import FILTERED, PAIRED, wait_until
 from tests.drivers.stacks.image_streams import Image
 from tests.drivers.stacks.laboratories import STAND_IN
 from tests.drivers.test_indi import FreeCamera
@@ -52,8 +53,8 @@ def is_near(one_m, other_m):
 
 def test_the_conformance_suite_passes(start):
     for kind, overrides, others in (("shared-memory", {}, ()), ("catkit2", FILTERED, ("filter",))):
-        with open_bench(start(kind, overrides).settings()) as bench:
-            for check in checks(others):
+        with open_bench(start(kind, overrides | PAIRED).settings()) as bench:
+            for check in checks(("second_mirror", *others)):
                 assert not check.lacking(bench)
                 check.run(bench)
 
@@ -80,6 +81,56 @@ def test_only_our_channel_is_written_and_the_safe_state_says_what_it_leaves(labo
     assert bench.make_safe() == []
     assert is_near(laboratory.surface_m, RAMP_M.T)
     assert is_near(laboratory.channel_m(FLAT), laboratory.flat_m)
+
+
+@pytest.mark.parametrize("kind", ["shared-memory", "catkit2"])
+def test_two_mirrors_keep_their_own_shapes_and_are_not_taken_for_other_programs(start, opened, kind):
+    laboratory = start(kind, PAIRED)
+    bench = opened(laboratory)
+
+    def true_m():
+        # A reflection doubles the path, and the wavelength is 1 µm.
+        return [each.true_phases_rad * 1e-6 / (4 * np.pi) for each in laboratory.path.bench.mirrors.values()]
+
+    bench.mirror.apply(RAMP_M)
+    bench.second_mirror.apply(-RAMP_M.T)
+    bench.camera.expose(1e-3, WHOLE)
+    assert is_near(true_m(), [RAMP_M.ravel(), -RAMP_M.T.ravel()])
+    bench.mirror.make_safe()
+    assert is_near(true_m(), [np.zeros(256), -RAMP_M.T.ravel()])
+    laboratory.write_channel(OTHER, 0 * RAMP_M)
+    with pytest.raises(DeviceError, match=r"another program wrote.*is in its safe state"):
+        bench.camera.expose(1e-3, WHOLE)
+    assert is_near(true_m(), 0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "words"),
+    [
+        ("shared-memory", {"stream": "dm00disp"}, "is the mirror already"),
+        ("catkit2", {"mirror_index": 1, "timeout_s": 9}, "is the mirror already"),
+        ("catkit2", {"channel": "spare"}, "take one `channel`"),
+    ],
+)
+def test_a_second_mirror_that_would_undo_the_first_is_refused(start, opened, kind, keys, words):
+    with pytest.raises(DeviceError, match=f"second_mirror: .*{words}"):
+        opened(start(kind, PAIRED), second_mirror=keys)
+
+
+def test_the_check_claims_no_interlock_and_no_flat_that_it_cannot_see(start):
+    said = {each.role: each.text for each in check_devices(start("catkit2").settings())}
+    assert said["laser"].endswith("no interlock can be read")
+    assert said["mirror"].endswith("labctl's channel is at zero")
+
+
+def test_a_request_that_hangs_holds_up_no_stop(start, opened, stack):
+    laboratory = start("catkit2")
+    bench, freed = opened(laboratory), threading.Event()
+    stack.callback(freed.set)
+    laboratory.services["camera"].get_property = lambda name: [bench.emergency_stop(), freed.wait()]
+    with pytest.raises(Aborted):
+        bench.camera.expose(1e-3, WHOLE)
+    assert not laboratory.number("nkt", "emission")
 
 
 @pytest.mark.parametrize(("share", "words"), [(0.6, "from flat"), (np.nan, "NaN"), (None, "neighbours")])
