@@ -72,7 +72,7 @@ def write_twin(run: Path, out: Path, polarizers_in: bool = False) -> list[str]:
     cards = {
         **origin_cards(settings, description["run_id"], description["simulated"]),
         "FORMATV": (FORMAT_VERSION, "labctl format version"),
-        "MAYCONJ": (not settings.mirror.is_sign_settled, "mirror's sign unsettled: may be conjugated"),
+        "MAYCONJ": (not settings.is_sign_settled, "mirror's sign unsettled: may be conjugated"),
         "POLIN": (polarizers_in, "fitted with the polarizers in the beam"),
         "FIELDERR": (optics.field_error, "the fit's relative error on held-out frames"),
         "C2CDX_M": (pitch_m, "[m] actuator pitch"),

@@ -65,6 +65,7 @@ class BenchSettings(Section):
     """The truth of a simulated bench. The simulators validate it, and procedures are not shown it."""
     procedures: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Default parameters, by procedure name."""
+    _own_wavelength_m: float | None = None
 
     @field_validator("devices")
     @classmethod
@@ -104,6 +105,10 @@ class BenchSettings(Section):
                 "second_mirror.device is the same as mirror.device, so both would drive one mirror. Give the "
                 "second its own serial number, channels or stream"
             )
+        if "phasor" in (second.surface, self.mirror.surface):
+            raise ValueError(
+                "light is propagated between face sheets only. Set `surface: face-sheet` for both mirrors"
+            )
         if second.distance_m == 0.0:
             raise ValueError(
                 "second_mirror.distance_m is 0, and a mirror in the plane of the first adds no control of "
@@ -115,6 +120,11 @@ class BenchSettings(Section):
     def mirrors(self) -> dict[MirrorRole, MirrorSettings]:
         """One or two, by role."""
         return {each.role: each for each in (self.mirror, self.second_mirror) if each}
+
+    @property
+    def is_sign_settled(self) -> bool:
+        """Calibration finds the first mirror's sign from the side on which a second lies."""
+        return self.mirror.is_sign_settled or (self.second_mirror is not None and self.calibration.enabled)
 
     def with_only(self, mirror: MirrorSettings) -> Self:
         """For code that knows of one mirror: the same bench, with this one as its `mirror`."""
@@ -139,9 +149,16 @@ class BenchSettings(Section):
             "camera": {"pixels_per_lambda_over_d": self.camera.pixels_per_lambda_over_d * ratio},
             "hole": ranges,
         }
-        return self.model_copy(
+        other = self.model_copy(
             update={name: getattr(self, name).model_copy(update=keys) for name, keys in changes.items()}
         )
+        other._own_wavelength_m = self.own_wavelength_m
+        return other
+
+    @property
+    def own_wavelength_m(self) -> float:
+        """That of the bench file, in whatever band this is."""
+        return self._own_wavelength_m or self.optics.wavelength_m
 
     @property
     def roles(self) -> tuple[Role, ...]:

@@ -9,15 +9,16 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.band import Band, band_label
 from labctl.bench.devices import Region
-from labctl.bench.layout.geometry import detector_geometry, live_actuators
+from labctl.bench.layout.geometry import detector_geometry, live_actuators, tied_indices
+from labctl.bench.layout.mirrors import given_surfaces, joined_surface
 from labctl.bench.limits import project_onto_limits
 from labctl.bench.settings import BenchSettings
 from labctl.errors import MeasurementError
-from labctl.instrument.nominal import command_rad_per_m, propagated_model
+from labctl.instrument.nominal import command_rad_per_m, commands_rad, propagated_model
 from labctl.instrument.photometry import CameraCalibration, Exposure, light_in
 from labctl.optics.detector import DetectorGeometry
 from labctl.optics.models import Model
-from labctl.sensing.control.efc import Controller
+from labctl.sensing.control.efc import Controller, usable
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.fitted_optics import FittedOptics
 from labctl.sensing.retrieval.jones_pupil import JonesPupil, with_polarization
@@ -165,6 +166,7 @@ class Instrument:
 
     @property
     def flat_m(self) -> RealArray:
+        """Of the first mirror, which leaves a second flat."""
         return np.zeros((self.settings.mirror.actuators_across,) * 2)
 
     @property
@@ -172,29 +174,40 @@ class Instrument:
         return self.response.peak_counts_per_joule * self.camera.electrons_per_count
 
     def radians(self, surface_m: RealArray) -> RealArray:
-        """Commands [..., N] from surfaces [..., y, x]."""
-        commands_m = surface_m.reshape(*surface_m.shape[:-2], -1)
-        return commands_m * command_rad_per_m(self.settings)
+        return commands_rad(self.settings, surface_m)
 
     def moved(self, surface_m: RealArray, change_rad: RealArray) -> RealArray:
-        """The surface after a change, rounded to the mirror's step and projected onto its limits."""
-        change_m = change_rad.reshape(surface_m.shape) / command_rad_per_m(self.settings)
-        wanted_m, step_m = surface_m + change_m, self.settings.mirror.least_step_m
-        if step_m is not None:
-            wanted_m = np.round(wanted_m / step_m) * step_m
-        return project_onto_limits(wanted_m, self.settings.mirror)
+        """The surface after a change, rounded to each mirror's step and projected onto its limits.
+
+        A change of the first mirror alone leaves the second as it is.
+        """
+        surfaces_m, changes_rad = (
+            given_surfaces(surface_m, self.settings),
+            np.split(change_rad.ravel(), [self.flat_m.size]),
+        )
+        for index, mirror in enumerate(self.settings.mirrors.values()):
+            if changes_rad[index].size:
+                change_m = changes_rad[index] / command_rad_per_m(self.settings, mirror)
+                wanted_m, step_m = (
+                    surfaces_m[index] + change_m.reshape(surfaces_m[index].shape),
+                    mirror.least_step_m,
+                )
+                if step_m is not None:
+                    wanted_m = np.round(wanted_m / step_m) * step_m
+                surfaces_m[index] = project_onto_limits(wanted_m, mirror)
+        return joined_surface(surfaces_m)
 
     def dominant_field(self, surface_m: RealArray) -> ComplexArray:
         return self.model.fields(self.radians(surface_m))[0]
 
     def controller(self, surface_m: RealArray) -> Controller:
-        mirror = self.settings.mirror
-        tied = [
-            [row * mirror.actuators_across + column for row, column in group]
-            for group in mirror.tied_actuators
-        ]
+        """Of the mirrors that the surface holds."""
+        pairs = zip(
+            self.model.jacobians(self.radians(surface_m)), self.settings.mirrors.values(), strict=False
+        )
         return Controller(
-            self.model.basis, self.model.jacobian(self.radians(surface_m)), live_actuators(mirror), tied
+            self.model.basis,
+            [usable(each, live_actuators(mirror), tied_indices(mirror)) for each, mirror in pairs],
         )
 
     def contrast(self, exposure: Exposure) -> tuple[RealArray, RealArray]:

@@ -16,6 +16,7 @@ from labctl.bench.file.identity import lasting_dump, named_files
 from labctl.bench.file.optics_sections import OpticsSettings
 from labctl.bench.layout.design import design_of, train_of
 from labctl.bench.layout.geometry import detector_geometry, hole_pixels, pupil_coordinates
+from labctl.bench.layout.mirrors import given_surfaces
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.locations import cache_folder
@@ -24,6 +25,7 @@ from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.mirror import Actuation, MirrorGeometry, radians_per_metre
 from labctl.optics.models import MatrixModel, Model, PropagatedModel
 from labctl.optics.propagation import resampled
+from labctl.optics.second_mirror import SecondMirror
 from labctl.optics.train import Beam, jones_pupil
 
 #: Raise it when the same settings come to give other matrices, so that caches are rebuilt.
@@ -44,9 +46,18 @@ _NOT_IN_THE_MODEL: dict[str, set[str]] = {
 }
 
 
-def command_rad_per_m(settings: BenchSettings) -> float:
-    """From a commanded surface to the phase that every model takes."""
-    return settings.mirror.phase_sign * radians_per_metre(settings.optics.wavelength_m)
+def command_rad_per_m(settings: BenchSettings, mirror: MirrorSettings | None = None) -> float:
+    """From a commanded surface to the phase that every model takes. By default, of the first mirror."""
+    return (mirror or settings.mirror).phase_sign * radians_per_metre(settings.optics.wavelength_m)
+
+
+def commands_rad(settings: BenchSettings, surface_m: RealArray) -> RealArray:
+    """[..., N] from surfaces [..., y, x], of the first mirror or of both."""
+    pairs = zip(given_surfaces(surface_m, settings), settings.mirrors.values(), strict=False)
+    return np.concatenate(
+        [own.reshape(*own.shape[:-2], -1) * command_rad_per_m(settings, mirror) for own, mirror in pairs],
+        axis=-1,
+    )
 
 
 def jones_pupil_from_file(path: Path, coordinates: RealArray) -> ComplexArray:
@@ -74,7 +85,25 @@ def jones_pupils(optics: OpticsSettings, coordinates: RealArray) -> tuple[Comple
 
 
 def propagated_model(settings: BenchSettings) -> PropagatedModel:
-    coordinates, mirror = pupil_coordinates(settings), settings.mirror
+    coordinates, optics = pupil_coordinates(settings), settings.optics
+    (geometry, actuation), second = _mirror_model(settings, settings.mirror, coordinates), None
+    if stated := settings.second_mirror:
+        distance = optics.wavelength_m * stated.distance_m / optics.aperture.width_m**2
+        second = SecondMirror(*_mirror_model(settings, stated, coordinates), distance, is_ahead=distance < 0)
+    coronagraph = Coronagraph.assemble(
+        coordinates,
+        design_of(optics),
+        *jones_pupils(optics, coordinates),
+        geometry.field(0 * actuation.gains),
+    )
+    return PropagatedModel(
+        coronagraph, geometry, detector_geometry(settings), hole_pixels(settings), actuation, second
+    )
+
+
+def _mirror_model(
+    settings: BenchSettings, mirror: MirrorSettings, coordinates: RealArray
+) -> tuple[MirrorGeometry, Actuation]:
     sigma_pitches, coupling = _influence_shape(mirror)
     geometry = MirrorGeometry(
         coordinates=coordinates,
@@ -84,16 +113,7 @@ def propagated_model(settings: BenchSettings) -> PropagatedModel:
         surface=mirror.surface,
         orientation=mirror.orientation,
     )
-    gains = np.ones(mirror.actuators_across**2)
-    coronagraph = Coronagraph.assemble(
-        coordinates,
-        design_of(settings.optics),
-        *jones_pupils(settings.optics, coordinates),
-        geometry.field(0 * gains),
-    )
-    return PropagatedModel(
-        coronagraph, geometry, detector_geometry(settings), hole_pixels(settings), Actuation(gains, coupling)
-    )
+    return geometry, Actuation(np.ones(mirror.actuators_across**2), coupling)
 
 
 def _influence_shape(mirror: MirrorSettings) -> tuple[float | None, tuple[float, ...]]:
@@ -115,6 +135,11 @@ def model_hash(settings: BenchSettings, named_as: BenchSettings | None = None) -
         section: {key: value for key, value in content[section].items() if key not in left_out}
         for section, left_out in _NOT_IN_THE_MODEL.items()
     }
+    if settings.second_mirror:
+        left_out = _NOT_IN_THE_MODEL["mirror"]
+        inputs["second_mirror"] = {
+            key: value for key, value in content["second_mirror"].items() if key not in left_out
+        }
     digest = hashlib.sha256(json.dumps([MODEL_REVISION, inputs], sort_keys=True).encode())
     for path in named_files([settings.model, *(getattr(settings, section) for section in inputs)]):
         try:

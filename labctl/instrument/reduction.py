@@ -136,7 +136,7 @@ def stage_sense(settings: BenchSettings) -> int:
 
 def caveats(settings: BenchSettings) -> tuple[str, ...]:
     """What no fit can show of a result from this bench."""
-    if settings.mirror.is_sign_settled:
+    if settings.is_sign_settled:
         return ()
     return (
         f"{CONJUGATE} of the true one, because mirror.sign is not set and images in focus cannot show it. "

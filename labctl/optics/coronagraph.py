@@ -39,11 +39,13 @@ class MaskErrors:
 
 @dataclass(frozen=True)
 class Coronagraph:
-    """Everything between the deformable mirror and the detector, scaled to an unocculted peak of 1."""
+    """All of the optics but the deformable mirrors, scaled to an unocculted peak of 1."""
 
     coordinates: RealArray
-    #: Jones matrices [out, in, y, x] before the focal mask, the aperture included.
-    entrance: ComplexArray
+    #: The field that meets the mirrors: the aperture, with any aberrations.
+    beam: ComplexArray
+    #: Jones matrices [out, in, y, x] from the mirrors to the focal mask.
+    entrance_jones: ComplexArray
     focal_plane: FocalPlane
     #: Jones matrices after it, the Lyot stop included.
     exit: ComplexArray
@@ -67,11 +69,12 @@ class Coronagraph:
         stop = design.lyot_stop.sample(coordinates)
         if design.apodizer:
             transmission = transmission * design.apodizer.sample(coordinates)
-        entrance = jones_before * transmission
-        exit_jones = jones_after / np.sum(jones_after[0] * stop * entrance[:, 0] * flat_mirror)
+        entrance = jones_before[:, 0] * transmission
+        exit_jones = jones_after / np.sum(jones_after[0] * stop * entrance * flat_mirror)
         return cls(
             coordinates=coordinates,
-            entrance=entrance,
+            beam=transmission.astype(complex),
+            entrance_jones=jones_before,
             focal_plane=design.focal_plane,
             exit=exit_jones * stop,
             aperture=transmission,
@@ -85,6 +88,11 @@ class Coronagraph:
         return self.focal_plane.on(self.coordinates)
 
     @property
+    def entrance(self) -> ComplexArray:
+        """All that lies before the focal mask, while a second mirror is flat."""
+        return self.entrance_jones * self.beam
+
+    @property
     def lit(self) -> RealArray:
         """The intensity that both the aperture and the Lyot stop pass, relative to its highest."""
         passed = np.abs(self.exit[0, 0] * self.aperture) ** 2
@@ -93,9 +101,9 @@ class Coronagraph:
     def turned(self, angle_rad: float) -> "Coronagraph":
         """The same optics, with x standing for the polarization at this angle."""
         entrance, exit_, exit_jones = (
-            jones.in_frame(each, angle_rad) for each in (self.entrance, self.exit, self.exit_jones)
+            jones.in_frame(each, angle_rad) for each in (self.entrance_jones, self.exit, self.exit_jones)
         )
-        return replace(self, entrance=entrance, exit=exit_, exit_jones=exit_jones)
+        return replace(self, entrance_jones=entrance, exit=exit_, exit_jones=exit_jones)
 
     def with_masks(self, errors: MaskErrors) -> "Coronagraph":
         """From a coronagraph as assembled. Its unocculted peak stays 1."""
@@ -108,12 +116,12 @@ class Coronagraph:
         moved = tilt(errors.occulter_offset_lambda_over_d, self.coordinates)
         return replace(
             self,
-            entrance=self.entrance * moved.conj(),
+            entrance_jones=self.entrance_jones * moved.conj(),
             focal_plane=replace(self.focal_plane, mask=self.focal_plane.mask.scaled(errors.occulter_scale)),
             exit=self.exit_jones * (stop * moved),
         )
 
     def lyot_fields(self, pupil: ComplexArray) -> ComplexArray:
-        """The x and y fields [2, ..., y, x] behind the Lyot stop, for x-polarized pupil fields."""
-        inner = [self.mask.apply(self.entrance[axis, 0] * pupil) for axis in range(2)]
+        """The x and y fields [2, ..., y, x] behind the Lyot stop, for x-polarized `Passage.field`s."""
+        inner = [self.mask.apply(self.entrance_jones[axis, 0] * pupil) for axis in range(2)]
         return np.array([self.exit[axis, 0] * inner[0] + self.exit[axis, 1] * inner[1] for axis in range(2)])

@@ -1,6 +1,7 @@
 """A small basis for the fields that can appear in a hole. Pixels oversample them many times."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,14 @@ TOLERANCE = 3e-5
 _BLOCK = 96
 
 
-def column_basis(matrices: Sequence[ComplexArray]) -> ComplexArray:
-    """Orthonormal columns that span every matrix to `TOLERANCE` of its own norm, from random sketches."""
+def column_basis(matrices: Sequence[Any]) -> ComplexArray:
+    """Orthonormal columns that span every matrix to `TOLERANCE` of its own norm, from random sketches.
+
+    Each is an array or a `LinearOperator`.
+    """
     generator = np.random.default_rng(0)
-    count = len(matrices[0])
-    basis = np.zeros((count, 0), np.complex128)
+    count = matrices[0].shape[0]
+    basis = np.zeros((count, 0))
     for matrix in matrices:
         scale = None
         while basis.shape[1] < count:

@@ -1,4 +1,7 @@
-"""Models of the fields in a hole. Commands are in radians, [..., N]; fields in √contrast, [..., M]."""
+"""Models of the fields in a hole. Commands are in radians, [..., N]; fields in √contrast, [..., M].
+
+A second mirror's commands follow the first's. If they are left out, it is flat.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -17,6 +20,7 @@ from labctl.optics.low_rank import column_basis
 from labctl.optics.matrix import hole_matrices
 from labctl.optics.mirror import Actuation, MirrorGeometry, phasor
 from labctl.optics.propagation import transform
+from labctl.optics.second_mirror import Passage, SecondMirror
 
 _MODES_AT_ONCE = 16
 
@@ -34,10 +38,13 @@ class Model(Protocol):
         """The dominant and cross fields."""
 
     def jacobian(self, command_rad: RealArray) -> ComplexArray:
-        """r × N: the dominant field's derivative, in `basis`."""
+        """r × N: the dominant field's derivative by the first mirror's commands, in `basis`."""
 
     def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
         """The same for the cross field."""
+
+    def jacobians(self, command_rad: RealArray) -> list[ComplexArray]:
+        """`jacobian`, and then that of a second mirror if it is commanded."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,9 @@ class MatrixModel:
     def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
         return np.asarray(self.basis.conj().T @ self.cross * (1j * phasor(command_rad)))
 
+    def jacobians(self, command_rad: RealArray) -> list[ComplexArray]:
+        return [self.jacobian(command_rad)]
+
 
 @dataclass(frozen=True)
 class PropagatedModel:
@@ -76,6 +86,7 @@ class PropagatedModel:
     detector: DetectorGeometry
     pixels: IntegerArray
     actuation: Actuation
+    second: SecondMirror | None = None
 
     @cached_property
     def _to_pixels(self) -> PixelTransform:
@@ -83,51 +94,63 @@ class PropagatedModel:
 
     @cached_property
     def basis(self) -> ComplexArray:
-        # Whatever the mirror does, a field in the hole is the transform of light inside the Lyot stop.
-        count = self.coronagraph.coordinates.size
-        modes = []
-        for matrix, index in (
-            (self._to_pixels.rows, self._to_pixels.row_index),
-            (self._to_pixels.columns, self._to_pixels.column_index),
-        ):
-            vectors, strengths, _ = np.linalg.svd(matrix / np.sqrt(count), full_matrices=False)
-            modes.append((vectors * strengths)[index][:, strengths > 1e-6 * strengths[0]])
-        return column_basis([(modes[0][:, :, None] * modes[1][:, None, :]).reshape(len(self.pixels), -1)])
+        from scipy.sparse.linalg import LinearOperator
+
+        # Whatever the mirrors do, a field in the hole is the transform of light inside the Lyot stop. With
+        # its opposite points added, Hartley's real transform spans the same, for a quarter of the work.
+        stop = np.abs(self.coronagraph.exit[0, 0])
+        stop = np.maximum(stop, stop[::-1, ::-1])
+
+        def hartley(columns: RealArray) -> RealArray:
+            fields = self._to_pixels(columns.T.reshape(-1, *stop.shape) * stop)
+            return np.asarray((fields.real + fields.imag).T)
+
+        operator = LinearOperator((len(self.pixels), stop.size), hartley, matmat=hartley, dtype=float)
+        return column_basis([operator]).astype(complex)
 
     def with_screens(self, pupil: ComplexArray, lyot: ComplexArray) -> "PropagatedModel":
-        """This model with factors that multiply the beam before and after the focal mask."""
+        """This model with factors that multiply the beam before the mirrors, and after the focal mask."""
         optics = self.coronagraph
-        return replace(
-            self, coronagraph=replace(optics, entrance=optics.entrance * pupil, exit=optics.exit * lyot)
-        )
+        return replace(self, coronagraph=replace(optics, beam=optics.beam * pupil, exit=optics.exit * lyot))
+
+    def passage(self, command_rad: RealArray, beam: ComplexArray | None = None) -> Passage:
+        """Over the mirrors. By default, of the coronagraph's own beam."""
+        first_rad, second_rad = np.split(command_rad, [self.actuation.gains.size])
+        beam = self.coronagraph.beam if beam is None else beam
+        first = self.mirror.field(self.actuation.heights_rad(first_rad))
+        if not second_rad.size:
+            return Passage(beam, first)
+        assert self.second
+        return Passage(beam, first, self.second, self.second.actuation.heights_rad(second_rad))
 
     def fields(self, commands_rad: RealArray) -> tuple[ComplexArray, ComplexArray]:
-        commands = self.actuation.heights_rad(commands_rad).reshape(-1, commands_rad.shape[-1])
         fields = side_by_side(
-            lambda one: self._to_pixels(self.coronagraph.lyot_fields(self.mirror.field(one))), commands
+            lambda one: self._to_pixels(self.coronagraph.lyot_fields(self.passage(one).field)),
+            commands_rad.reshape(-1, commands_rad.shape[-1]),
         )
         dominant, cross = np.stack(fields, axis=1).reshape(2, *commands_rad.shape[:-1], -1)
         return dominant, cross
 
     def jones_fields(self, command_rad: RealArray, screens: Iterable[ComplexArray]) -> ComplexArray:
-        """[screen, out, in, M]: all four fields, with each Jones screen in turn ahead of the optics."""
+        """[screen, out, in, M]: all four fields, with each Jones screen in turn just behind the mirrors."""
         optics = self.coronagraph
-        entrance = optics.entrance * self.mirror.field(self.actuation.heights_rad(command_rad))
+        entrance = optics.entrance_jones * self.passage(command_rad).field
         masked = (optics.mask.apply(jones.multiply(entrance, screen)) for screen in screens)
         return np.array([self._to_pixels(jones.multiply(optics.exit, each)) for each in masked])
 
     def scattered_fields(
         self, command_rad: RealArray, before: ComplexArray, after: ComplexArray
     ) -> ComplexArray:
-        """[K, M]: what small factors [K, y, x] before and after the focal mask add to the dominant field."""
+        """[K, M]: what small factors [K, y, x] before the mirrors and after the mask add to the field."""
         optics = self.coronagraph
-        beam = optics.entrance[0, 0] * self.mirror.field(self.actuation.heights_rad(command_rad.ravel()))
-        return self._to_pixels(
-            optics.exit[0, 0] * (optics.mask.apply(beam * before) + optics.mask.apply(beam) * after)
+        scattered, whole = (
+            optics.mask.apply(optics.entrance_jones[0, 0] * self.passage(command_rad.ravel(), beam).field)
+            for beam in (optics.beam * before, optics.beam)
         )
+        return self._to_pixels(optics.exit[0, 0] * (scattered + whole * after))
 
     def matrices(self) -> MatrixModel:
-        """Dx and Dy of the mirror's unturned, unit-gain influence functions.
+        """Dx and Dy of the first mirror's unturned, unit-gain influence functions.
 
         They are built in single precision, which gives each field to about a part in a million; behind a
         phase mask, to the tolerance of `basis`. The measurement needs its probe fields to a part in 10,000.
@@ -144,20 +167,26 @@ class PropagatedModel:
             if self.mirror.orientation != "identity":
                 matrices = [matrix[:, np.argsort(self.mirror.device_index)] for matrix in matrices]
         else:
-            mirror = replace(self.mirror, rotation_rad=0.0)
+            mirror, beam = replace(self.mirror, rotation_rad=0.0), optics.beam.astype(np.complex64)
             matrices = [
                 self.basis
-                @ np.vstack([mirror.interpolate_adjoint(each) for each in self._responses(axis, (0, 1))])
+                @ np.vstack(
+                    [mirror.interpolate_adjoint(each * beam) for each in self._responses(axis, (0, 1))]
+                )
                 for axis in range(2)
             ]
         dominant, cross = (self.actuation.spread(matrix.astype(complex)) for matrix in matrices)
         return MatrixModel(dominant, cross, self.pixels)
 
     def jacobian(self, command_rad: RealArray) -> ComplexArray:
-        return self._differentiate(command_rad, self._dominant_responses)
+        return self._differentiate(command_rad, self._dominant_responses, 1)[0]
 
     def cross_jacobian(self, command_rad: RealArray) -> ComplexArray:
-        return self._differentiate(command_rad, self._responses(1, (0, 1)))
+        return self._differentiate(command_rad, self._responses(1, (0, 1)), 1)[0]
+
+    def jacobians(self, command_rad: RealArray) -> list[ComplexArray]:
+        count = 1 + (command_rad.size > self.actuation.gains.size)
+        return self._differentiate(command_rad, self._dominant_responses, count)
 
     @cached_property
     def _dominant_responses(self) -> list[ComplexArray]:
@@ -165,14 +194,14 @@ class PropagatedModel:
         return list(self._responses(0, (0,)))
 
     def _responses(self, output_axis: int, inner_axes: tuple[int, ...]) -> Iterator[ComplexArray]:
-        """[mode, y, x], a few at a time: what each sample of the mirror's field adds to each of `basis`.
+        """[mode, y, x], a few at a time: what each sample behind the mirrors adds to each of `basis`.
 
         The modes are propagated backwards, since there are far fewer of them than actuators.
         """
         optics, pixels = self.coronagraph, self._to_pixels
         rows, columns = (each.T.astype(np.complex64) for each in (pixels.rows, pixels.columns))
         exits, entrances = (
-            each.astype(np.complex64) for each in (optics.exit[output_axis], optics.entrance[:, 0])
+            each.astype(np.complex64) for each in (optics.exit[output_axis], optics.entrance_jones[:, 0])
         )
         for start in range(0, self.basis.shape[1], _MODES_AT_ONCE):
             modes = self.basis.T[start : start + _MODES_AT_ONCE]
@@ -184,11 +213,24 @@ class PropagatedModel:
                 axis=0,
             )
 
-    def _differentiate(self, command_rad: RealArray, responses: Iterable[ComplexArray]) -> ComplexArray:
-        mirror, phases = self.mirror, self.actuation.heights_rad(command_rad)
-        sheet, factors = (
-            (np.ones(1), phasor(phases)) if mirror.surface == "phasor" else (mirror.field(phases), np.ones(1))
-        )
-        sheet = sheet.astype(np.complex64)
-        matrix = np.vstack(side_by_side(lambda each: mirror.interpolate_adjoint(each * sheet), responses))
-        return self.actuation.chain(matrix * (1j * factors), command_rad)
+    def _differentiate(
+        self, command_rad: RealArray, responses: Iterable[ComplexArray], count: int
+    ) -> list[ComplexArray]:
+        """By the commands of this many mirrors."""
+        beam, factors = self.coronagraph.beam.astype(np.complex64), np.ones(1)
+        passage = self.passage(command_rad, beam)
+        if self.mirror.surface == "phasor":
+            passage, factors = Passage(beam, factors), phasor(self.actuation.heights_rad(command_rad))
+        mirrors = [(self.mirror, self.actuation)]
+        mirrors += [(self.second.geometry, self.second.actuation)] if self.second and count > 1 else []
+
+        def by_heights(modes: ComplexArray) -> list[ComplexArray]:
+            pairs = zip(mirrors, passage.slopes(modes)[1], strict=False)
+            return [geometry.interpolate_adjoint(slope) for (geometry, _), slope in pairs]
+
+        blocks = zip(*side_by_side(by_heights, responses), strict=True)
+        commands_rad = np.split(command_rad, [self.actuation.gains.size])
+        return [
+            actuation.chain(np.vstack(rows) * (1j * factors), own_rad)
+            for (_, actuation), rows, own_rad in zip(mirrors, blocks, commands_rad, strict=False)
+        ]

@@ -6,7 +6,7 @@ from labctl.steps.calibration.jones import check_prediction, measure_jones_pupil
 from labctl.steps.calibration.mirror_sign import find_mirror_sign
 from labctl.steps.calibration.refinement import refine_model
 from labctl.steps.calibration.sequence import calibrate
-from labctl.steps.exposing import measure_contrast
+from labctl.steps.exposing import measure_contrast, shape_mirrors
 from labctl.steps.hole.dark_hole import dig_dark_hole
 from labctl.steps.hole.efc_loop import Hole
 from labctl.steps.hole.restoration import Restoration, insert_polarizers
@@ -33,5 +33,6 @@ __all__ = [
     "probe",
     "refine_model",
     "regress",
+    "shape_mirrors",
     "split_light",
 ]

@@ -10,6 +10,7 @@ import numpy as np
 
 from labctl.arrays import BooleanArray, RealArray
 from labctl.bench.devices import Region
+from labctl.bench.layout.mirrors import each_surface
 from labctl.engine import Lab, step
 from labctl.errors import MeasurementError, SaturationError
 from labctl.instrument.calibrated import Calibration, Instrument
@@ -81,7 +82,7 @@ def _good_frames(
     counts_per_joule = request.brightest * instrument.response.peak_counts_per_joule
 
     tune(lab, instrument)
-    lab.mirror.apply(surface_m)
+    shape_mirrors(lab, surface_m)
     frames: list[StoredFrame] = []
     frame: StoredFrame | None = None
     last_good: Seen | None = None
@@ -136,6 +137,12 @@ def _good_frames(
         "calibration.enabled and run darks, which measures them. Otherwise look for light lost after the "
         "monitor."
     )
+
+
+def shape_mirrors(lab: Lab, surface_m: RealArray) -> None:
+    """Apply a hole's surface, or any other that holds one mirror's or both."""
+    for mirror, own_m in zip(lab.mirrors.values(), each_surface(surface_m, lab.settings), strict=True):
+        mirror.apply(own_m)
 
 
 def tune(lab: Lab, instrument: Instrument) -> None:

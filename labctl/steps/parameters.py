@@ -11,6 +11,7 @@ from labctl.arrays import RealArray
 from labctl.bench.backend import require_tunable
 from labctl.bench.band import band_label
 from labctl.bench.layout.geometry import check_hole
+from labctl.bench.layout.mirrors import each_surface
 from labctl.bench.limits import check_limits
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError, LimitError
@@ -135,7 +136,8 @@ def stored_hole_surface(settings: BenchSettings, run: Path) -> RealArray:
     folder.description()
     surface_m: RealArray = folder.load("hole")["surface_m"]
     try:
-        check_limits(surface_m, settings.mirror)
+        for own_m, mirror in zip(each_surface(surface_m, settings), settings.mirrors.values(), strict=True):
+            check_limits(own_m, mirror)
     except LimitError as error:
         raise InputError(f"start_from: the hole of {run} does not suit this mirror: {error}") from error
     return surface_m

@@ -12,6 +12,7 @@ import numpy as np
 from labctl.arrays import ComplexArray, RealArray
 from labctl.bench.assembly import open_bench
 from labctl.bench.layout.geometry import detector_geometry, hole_pixels
+from labctl.bench.layout.mirrors import flat_surfaces, joined_surface
 from labctl.bench.settings import BenchSettings
 from labctl.bench.truth import Truth
 from labctl.instrument.calibrated import Instrument, Response
@@ -87,7 +88,7 @@ def _dug(instrument: Instrument, truth: Truth, digging: Digging) -> _Hole:
     def at(surface_m: RealArray) -> _Hole:
         return _Hole(surface_m, *truth.true_fields(surface_m, True, instrument.pixels))
 
-    best, caution, stalled = at(instrument.flat_m), 0.0, 0
+    best, caution, stalled = at(joined_surface(flat_surfaces(instrument.settings))), 0.0, 0
     for iteration in range(digging.max_iterations):
         if best.contrast <= digging.target_contrast or stalled >= _PATIENCE:
             break

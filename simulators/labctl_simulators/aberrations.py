@@ -12,11 +12,9 @@ from labctl.instrument.nominal import jones_pupil_from_file
 from labctl.optics import jones
 from labctl.optics.coronagraph import Coronagraph
 from labctl.optics.propagation import centred_grid
+from labctl_simulators.out_of_pupil import OutOfPupil
 from labctl_simulators.randomness import random_screen, stream
 from labctl_simulators.settings import AberrationSettings
-
-#: Light spreads by a few Fresnel zones on its way to the relay. This much room on each side, in beam widths.
-_RELAY_MARGIN = 0.14
 
 
 class Aberrations:
@@ -38,7 +36,11 @@ class Aberrations:
         self.beam: ComplexArray = amplitude * np.exp(1j * phase_rad)
         #: What multiplies the beam in the Lyot plane.
         self.lyot = np.exp(1j * self._measured(truth.lyot_phase_map) / ratio) if truth.lyot_phase_map else 1.0
-        self._relay = self._relay_factors(settings.optics.wavelength_m) if truth.relay_rms_rad else None
+        if truth.relay_rms_rad:
+            line, wavelength_m = self.coordinates, settings.optics.wavelength_m
+            self._relay = OutOfPupil(line, self._beam_m, wavelength_m, truth.relay_distance_m)
+            relay_rad = self.screen("relay", truth.relay_rms_rad, self._relay.line.size / line.size)
+            self._relay_screen = np.exp(1j * relay_rad)
 
     def screen(self, name: str, rms: float, width: float = 1.0) -> RealArray:
         """With that rms over the aperture, on a grid that is `width` times as wide as the pupil's."""
@@ -66,26 +68,7 @@ class Aberrations:
         return jones.multiply(jones_pupil_from_file(truth.jones_map, self._optics.coordinates), screen)
 
     def through_relay(self, pupil: ComplexArray) -> ComplexArray:
-        """To the relay by Fresnel's approximation, through its screen, and on to an image of the pupil."""
-        if self._relay is None:
-            return pupil
-        from scipy.fft import fft2, ifft2
-
-        transfer, screen = (factor.astype(pupil.dtype) for factor in self._relay)
-        there = ifft2(fft2(pupil, transfer.shape) * transfer) * screen
-        return np.asarray(ifft2(fft2(there) * transfer.conj())[: len(pupil), : len(pupil)])
-
-    def _relay_factors(self, wavelength_m: float) -> tuple[ComplexArray, ComplexArray]:
-        from scipy.fft import next_fast_len
-
-        line = self.coordinates
-        step = line[1] - line[0]
-        margin = (next_fast_len(line.size + 2 * math.ceil(_RELAY_MARGIN / step)) - line.size + 1) // 2
-        phase_rad = self.screen("relay", self._truth.relay_rms_rad, 1 + 2 * margin / line.size)
-        per_m = np.fft.fftfreq(len(phase_rad), step * self._beam_m)
-        chirp = np.exp(-1j * np.pi * wavelength_m * self._truth.relay_distance_m * per_m**2)
-        # The beam is padded at its far end, so the screen is rolled to stay centred on it.
-        return np.outer(chirp, chirp), np.roll(np.exp(1j * phase_rad), -margin, axis=(0, 1))
+        return self._relay.passed(pupil, self._relay_screen) if self._truth.relay_rms_rad else pupil
 
     def measured_screen(self, path: Path, width: float) -> ComplexArray:
         """A complex map, on a grid that is `width` times as wide as the pupil's."""

@@ -7,11 +7,13 @@ import numpy as np
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Region
+from labctl.bench.layout.mirrors import each_surface
 from labctl.bench.settings import BenchSettings
 from labctl.optics import jones
 from labctl.optics.propagation import centred_grid
 from labctl_simulators.camera import SimulatedCamera
 from labctl_simulators.devices import (
+    MirrorsInTurn,
     SimulatedFilter,
     SimulatedLaser,
     SimulatedMirror,
@@ -78,7 +80,7 @@ class SimulatedBench:
             settings.camera,
             truth.camera,
             light=self._light_w,
-            mirror=self.mirror,
+            mirror=MirrorsInTurn(self.mirrors.values()),
             faults=stream(seed, "pixels"),
             noise=noise("camera"),
             bias_wander=Drift(noise("bias"), _BIAS_TIME_S),
@@ -99,8 +101,9 @@ class SimulatedBench:
         These are the bench's own fields, without the polarizers' cross maps and ghosts.
         """
         axis_deg = self._input_axis_deg() if polarizers_in else 0.0
+        mirrors = zip(self.mirrors.values(), each_surface(surface_m, self._settings), strict=True)
         scene = Scene(
-            self.mirror.true_response_rad(surface_m),
+            np.concatenate([mirror.true_response_rad(own_m) for mirror, own_m in mirrors]),
             self.polarizer.true_pose if polarizers_in else None,
             self.analyzer.true_pose._replace(axis_deg=axis_deg + self._quarter_deg)
             if polarizers_in
@@ -160,7 +163,9 @@ class SimulatedBench:
     def _light_w(self, phases_rad: RealArray, start_s: float, length_s: float, region: Region) -> RealArray:
         since_s = self._since_opening_s(start_s)
         airs_rad = self._air.during(since_s + length_s / 2, length_s) if self._air else [np.zeros(1)]
-        light_w = sum(self._image_w(phases_rad + each, start_s, length_s, region) for each in airs_rad)
+        # The air stands on the first mirror.
+        disturbed_rad = (phases_rad + np.pad(each, (0, phases_rad.size - each.size)) for each in airs_rad)
+        light_w = sum(self._image_w(each, start_s, length_s, region) for each in disturbed_rad)
         coupling = math.exp(self._truth.laser.unseen_drift * self._unseen_drift.mean(since_s, length_s))
         return np.asarray(light_w * (coupling / len(airs_rad)))
 

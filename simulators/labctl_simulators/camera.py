@@ -8,7 +8,7 @@ from labctl.arrays import RealArray
 from labctl.bench.clock import Clock
 from labctl.bench.devices import Frame, Region
 from labctl.bench.file.device_sections import CameraSettings
-from labctl_simulators.devices import SimulatedDevice, SimulatedMirror
+from labctl_simulators.devices import MirrorsInTurn, SimulatedDevice
 from labctl_simulators.randomness import Drift
 from labctl_simulators.settings import CameraTruth
 
@@ -26,7 +26,7 @@ class SimulatedCamera(SimulatedDevice):
         settings: CameraSettings,
         truth: CameraTruth,
         light: Light,
-        mirror: SimulatedMirror,
+        mirror: MirrorsInTurn,
         faults: np.random.Generator,
         noise: np.random.Generator,
         bias_wander: Drift,

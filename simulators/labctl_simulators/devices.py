@@ -1,6 +1,6 @@
 """The simulated mirror, stages, laser, filter and monitor. Procedures see no attribute named `true_...`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +71,29 @@ class SimulatedMirror(SimulatedDevice):
 
     def make_safe(self) -> None:
         self.apply(np.zeros(self._live.size))
+
+
+class MirrorsInTurn:
+    """All of a bench's, as the camera needs them: their actuators end to end."""
+
+    def __init__(self, mirrors: Collection[SimulatedMirror]) -> None:
+        self._mirrors = mirrors
+        self._parts: list[RealArray] = []
+
+    @property
+    def true_phases_rad(self) -> RealArray:
+        """The same array until one of them moves."""
+        parts = [each.true_phases_rad for each in self._mirrors]
+        if list(map(id, parts)) != list(map(id, self._parts)):
+            self._parts, self._phases_rad = parts, np.concatenate(parts)
+        return self._phases_rad
+
+    @property
+    def moved_s(self) -> float:
+        return max(each.moved_s for each in self._mirrors)
+
+    def true_lag_rad(self, time_s: float) -> RealArray:
+        return np.concatenate([each.true_lag_rad(time_s) for each in self._mirrors])
 
 
 def _measured_gains(path: Path, settings: BenchSettings) -> RealArray:

@@ -1,11 +1,13 @@
 """A face sheet with any influence function, summed actuator by actuator."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
-from labctl.optics.mirror import MirrorGeometry, phasor
+from labctl.optics.mirror import Actuation, MirrorGeometry, phasor
+from labctl_simulators.randomness import random_direction
 from labctl_simulators.settings import MirrorTruth
 
 _REACH_PITCHES = 4
@@ -14,10 +16,18 @@ _REACH_PITCHES = 4
 Shape = Callable[[RealArray, RealArray], RealArray]
 
 
-def true_mirror_field(geometry: MirrorGeometry, truth: MirrorTruth) -> Callable[[RealArray], ComplexArray]:
-    """From the actuators' true phases to the pupil field."""
+def true_mirror_field(
+    nominal: MirrorGeometry, actuation: Actuation, truth: MirrorTruth, seed: int, name: str
+) -> Callable[[RealArray], ComplexArray]:
+    """From the actuators' true phases to the field in its plane."""
+    geometry = replace(
+        nominal,
+        orientation=truth.orientation or nominal.orientation,
+        shift_pitches=random_direction(seed, f"{name} shift", truth.shift_pitches, truth.place_pitches),
+        rotation_rad=np.radians(truth.rotation_deg),
+    )
     if truth.influence_file is None and truth.influence_coupling is None:
-        return geometry.field
+        return lambda phases_rad: geometry.field(actuation.spread(phases_rad))
     from scipy.sparse import csc_array
 
     shape = _measured_shape(truth) if truth.influence_file else _stretched_bell(truth)

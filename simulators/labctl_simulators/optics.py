@@ -2,8 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,7 +17,7 @@ from labctl.optics.detector import DetectorGeometry, PixelTransform
 from labctl.optics.mirror import phasor
 from labctl.optics.propagation import tilt
 from labctl_simulators.aberrations import Aberrations
-from labctl_simulators.face_sheet import true_mirror_field
+from labctl_simulators.mirrors import TrueMirrors
 from labctl_simulators.motion import Pointing, WanderingWavefront
 from labctl_simulators.plates import Plate, Pose
 from labctl_simulators.randomness import random_direction, stream
@@ -34,7 +32,7 @@ _KEPT_BYTES = 4e6
 class Scene(NamedTuple):
     """The bench at one moment."""
 
-    #: The actuators' true phases.
+    #: The actuators' true phases: the first mirror's, and then any second's.
     phases_rad: RealArray
     #: None for one that is out.
     polarizer: Pose | None
@@ -96,19 +94,9 @@ class PropagatedOptics:
         )
         designed, line = nominal.coronagraph, nominal.coronagraph.coordinates
         self._truth, self._line = truth, line
-        geometry = replace(
-            nominal.mirror,
-            orientation=truth.mirror.orientation or nominal.mirror.orientation,
-            shift_pitches=random_direction(
-                seed, "mirror shift", truth.mirror.shift_pitches, truth.mirror.place_pitches
-            ),
-            rotation_rad=np.radians(truth.mirror.rotation_deg),
+        self._mirrors: TrueMirrors = TrueMirrors(
+            settings, truth, nominal, seed, centre._mirrors if centre else None
         )
-        self._mirror_field: Callable[[RealArray], ComplexArray] = (
-            centre._mirror_field if centre else true_mirror_field(geometry, truth.mirror)
-        )
-        has_own_shape = truth.mirror.influence_file or truth.mirror.influence_coupling
-        self._spread = (lambda phases: phases) if has_own_shape else nominal.actuation.spread
         star, offset = nominal.detector.star_pixel, truth.camera.star_offset_pixels
         self._detector = DetectorGeometry(
             (star[0] + offset[0], star[1] + offset[1]),
@@ -138,14 +126,12 @@ class PropagatedOptics:
         wedge_lambda_over_d = truth.analyzer.wedge_pixels / self._detector.pixels_per_lambda_over_d
         wedge = random_direction(seed, "wedge", wedge_lambda_over_d)
         self._analyzer = Plate("analyzer", truth.analyzer, rms_rad, wedge, 90.0, errors, seed, retardance)
-        # Frames that are co-added share the mirror's shape.
-        self._reflected = functools.lru_cache(1)(self._reflected_beam)
         self._ends = functools.lru_cache(1)(self._entrance_and_exit)
 
         to_hole = PixelTransform(self._detector, nominal.pixels, line)
 
         def in_hole(pupil: ComplexArray) -> ComplexArray:
-            return np.asarray(to_hole(optics.lyot_fields(pupil))[0])
+            return np.asarray(to_hole(optics.lyot_fields(optics.beam * pupil))[0])
 
         # Added speckles pass through the same optics, so that they have the image's own grain.
         self._added: ComplexArray = centre._added if centre else np.zeros((2, 2, 1, 1), complex)
@@ -210,7 +196,8 @@ class PropagatedOptics:
         self, polarizer: Pose | None, analyzer: Pose | None, has_faults: bool, precision: type
     ) -> tuple[ComplexArray, ComplexArray]:
         entrance, exit_ = self._entrance, self._optics.exit * self._errors.lyot
-        if polarizer and has_faults and (faults := self._polarizer.faults(polarizer)) is not None:
+        is_here = has_faults and not self._mirrors.second
+        if polarizer and is_here and (faults := self._polarizer.faults(polarizer)) is not None:
             entrance = jones.multiply(entrance, faults)
         if analyzer:
             exit_ = exit_ * self._analyzer.scalar(analyzer)
@@ -239,10 +226,12 @@ class PropagatedOptics:
         faint = self._images(scene, place, region, points, precision, is_star=False)
         return np.concatenate([images, math.sqrt(companion.contrast) * faint])
 
-    def _reflected_beam(self, phases_rad: bytes, precision: type) -> ComplexArray:
-        heights_rad = self._spread(np.frombuffer(phases_rad)) / self._ratio
-        reflected = self._mirror_field(heights_rad.astype(np.finfo(precision).dtype))
-        return np.asarray((self._optics.aperture * self._errors.beam).astype(precision) * reflected)
+    def _beam(self, scene: Scene, ahead: ComplexArray, precision: type) -> ComplexArray:
+        """Behind the mirrors and the relay, with the factor `ahead` [..., y, x] before them all."""
+        beam: ComplexArray = (self._optics.aperture * self._errors.beam * ahead).astype(precision)
+        if self._wandering is not None:
+            beam *= phasor(self._wandering.phase_rad(scene.time_s).astype(beam.real.dtype) / self._ratio)
+        return self._errors.through_relay(self._mirrors.reflected(beam, scene.phases_rad / self._ratio))
 
     def _images(
         self,
@@ -255,19 +244,19 @@ class PropagatedOptics:
         has_faults: bool = True,
     ) -> ComplexArray:
         """[place, out, in, y, x] for sources at K × 2 places."""
-        places, beam = places / self._ratio, self._reflected(scene.phases_rad.tobytes(), precision)
-        if self._wandering is not None:
-            beam = beam * phasor(
-                self._wandering.phase_rad(scene.time_s).astype(beam.real.dtype) / self._ratio
-            )
-        beam = self._errors.through_relay(beam)
         polarizer, analyzer = self._poses(scene)
         entrance, exit_ = self._ends(polarizer, analyzer, has_faults, precision)
         screen = self._polarizer.scalar(polarizer) if polarizer else np.ones(1)
-        beams: ComplexArray = np.array(
-            [beam * screen * tilt(place, self._line) for place in places], precision
+        # Light walks between two mirrors, so it then matters that the first polarizer comes before them.
+        ahead, behind = (screen, np.ones(1)) if self._mirrors.second else (np.ones(1), screen)
+        faults = (
+            self._polarizer.faults(polarizer) if polarizer and has_faults and self._mirrors.second else None
         )
-        pupil: ComplexArray = entrance * beams
+        beam = self._beam(scene, ahead if faults is None else ahead * faults, precision) * behind
+        beams: ComplexArray = np.stack(
+            [beam * tilt(place, self._line) for place in places / self._ratio], axis=-3, dtype=precision
+        )
+        pupil = entrance * beams if faults is None else jones.multiply(entrance, beams)
         if is_star and self._added.any():
             pupil += (self._added * screen)[:, :, None]
         lyot = jones.multiply(exit_, self._optics.mask.apply(pupil))

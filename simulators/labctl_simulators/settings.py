@@ -39,7 +39,7 @@ class AberrationSettings(Section):
     spectral_index: float = Field(default=2.5, ge=0.0, le=6.0)
     """The power of every random screen falls as frequency to this power."""
     relay_rms_rad: float = Field(default=0.0, ge=0.0, le=1.0)
-    """Wavefront error of an optic after the mirror that is not in a pupil plane."""
+    """Wavefront error of an optic after the mirrors that is not in a pupil plane."""
     relay_distance_m: float = Field(default=0.25, ge=0.0, le=5.0)
     """Its distance from the pupil."""
     phase_map: Path | None = None
@@ -123,6 +123,11 @@ class MirrorTruth(Section):
     """A measured influence function, in place of that."""
     influence_samples_per_pitch: float | None = Field(default=None, ge=2.0, le=1000.0)
     """For a file that does not state it."""
+
+
+class SecondMirrorTruth(MirrorTruth):
+    distance_factor: float = Field(default=1.0, ge=-2.0, le=2.0)
+    """Its distance over that in the bench file."""
 
 
 class PolarizerTruth(Section):
@@ -294,7 +299,7 @@ class SimulationSettings(Section):
     masks: MaskTruth = MaskTruth()
     drift: DriftTruth = DriftTruth()
     mirror: MirrorTruth = MirrorTruth()
-    second_mirror: MirrorTruth = MirrorTruth()
+    second_mirror: SecondMirrorTruth = SecondMirrorTruth()
     polarizers: PolarizerTruth = PolarizerTruth()
     first_polarizer: FirstPolarizerTruth = FirstPolarizerTruth()
     analyzer: AnalyzerTruth = AnalyzerTruth()

@@ -1,6 +1,7 @@
 # The small bench with a second mirror, of another size and with other limits.
 extends: small.yaml
 name: small-two-mirrors
+mirror: {surface: face-sheet}
 second_mirror:
   device: {backend: simulated}
   actuators_across: 18

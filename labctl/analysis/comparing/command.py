@@ -15,6 +15,7 @@ from labctl.arrays import ComplexArray
 from labctl.bench.loading import load_bench
 from labctl.errors import InputError
 from labctl.files.pixel_rows import as_image
+from labctl.optics.models import PropagatedModel
 from labctl.records.atomic import write_bytes, write_json
 from labctl.records.fits import Image, write_images
 from labctl.records.pack import unpacked
@@ -101,6 +102,8 @@ def _prediction(measured: Measured, bench: str | None, model_file: Path | None) 
         known, at_pixels = measured_model(model_file, settings, measured.pixels, measured.axes)
         return known.cross_field(at_pixels, measured.command_rad)
     model, actuator_count = chosen_model(model_file, settings, measured.pixels, measured.axes)
+    if isinstance(model, PropagatedModel) and model.second:
+        actuator_count += model.second.actuation.gains.size
     if actuator_count != measured.command_rad.size:
         raise InputError(
             f"{model_file or bench} has {actuator_count} actuators, "

@@ -13,7 +13,7 @@ from labctl.errors import InputError
 from labctl.files.array_file import ArrayFile, require_complex
 from labctl.files.pixel_rows import checked_pixels, find_rows
 from labctl.files.stored_array import shape_text
-from labctl.instrument.nominal import command_rad_per_m
+from labctl.instrument.nominal import commands_rad
 from labctl.instrument.outside_model import NAMES
 from labctl.optics.detector import DetectorGeometry
 from labctl.records.folder import RunFolder
@@ -77,7 +77,7 @@ def hole_command_rad(folder: RunFolder, bench: BenchSettings | None) -> RealArra
         return np.asarray(folder.load("command_rad"))
     if bench is None or not folder.has("result"):
         return None
-    return np.asarray(np.ravel(folder.load("result")["surface_m"]) * command_rad_per_m(bench))
+    return commands_rad(bench, np.asarray(folder.load("result")["surface_m"]))
 
 
 def read_field(path: Path, measured: Measured) -> ComplexArray:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from labctl.analysis.comparing.stored_fields import bench_in_band
@@ -16,7 +15,7 @@ from labctl.bench.file.section import Section
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl.files.checked import validated
-from labctl.instrument.nominal import command_rad_per_m, model_hash
+from labctl.instrument.nominal import commands_rad, model_hash
 from labctl.instrument.reduction import Probing, caveats, rebuild
 from labctl.records.folder import RunFolder
 
@@ -93,7 +92,7 @@ def measure_run(path: Path, bench: str | None, model_file: Path | None, given: M
         detector_shape=own.camera.shape,
         bench=own,
         axes=probing.calibrated_axes,
-        command_rad=np.ravel(probing.surface_m) * command_rad_per_m(own),
+        command_rad=commands_rad(own, probing.surface_m),
         settings={
             **settings.model_dump(),
             "method": probing.method,

@@ -40,6 +40,12 @@ def live_actuators(mirror: MirrorSettings) -> BooleanArray:
     return live.ravel()
 
 
+def tied_indices(mirror: MirrorSettings) -> list[list[int]]:
+    return [
+        [row * mirror.actuators_across + column for row, column in group] for group in mirror.tied_actuators
+    ]
+
+
 def lit_actuators(settings: BenchSettings) -> BooleanArray:
     """y × x: true for actuators whose centres are inside the aperture. An image counts as a circle."""
     mirror, aperture = settings.mirror, settings.optics.aperture
@@ -214,7 +220,11 @@ def openings(optics: OpticsSettings) -> tuple[PupilMask, Opening, PupilMask]:
 def pupil_coordinates(settings: BenchSettings) -> RealArray:
     design = design_of(settings.optics)
     step = settings.mirror.pitch_m / settings.optics.aperture.width_m / settings.optics.samples_per_actuator
-    width = max(
-        design.aperture.outer_width + 2 * step * design.needs_smooth_aperture, design.lyot_stop.outer_width
-    )
+    margin = step * design.needs_smooth_aperture
+    if second := settings.second_mirror:
+        # It throws light beyond the pupil's image, as far as that of a ripple with the period of its pitch.
+        # All bands share one grid.
+        walk_m = settings.own_wavelength_m * abs(second.distance_m) / second.pitch_m
+        margin += walk_m / settings.optics.aperture.width_m
+    width = max(design.aperture.outer_width + 2 * margin, design.lyot_stop.outer_width)
     return centred_grid(2 * int(np.ceil(width / 2 / step)), step)

@@ -1,6 +1,8 @@
 """Electric field conjugation: the smallest mirror command that makes a wanted field in the hole."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,38 +17,45 @@ def largest_eigenvalue(matrix: ComplexArray) -> float:
     return float(np.linalg.norm(vector))
 
 
+def usable(jacobian: ComplexArray, live: BooleanArray, tied: Sequence[Sequence[int]] = ()) -> RealArray:
+    """2r × N: the real parts above the imaginary, for a mirror with dead and tied actuators."""
+    matrix = np.vstack([jacobian.real, jacobian.imag]) * live
+    for group in map(list, tied):
+        # A least-norm solution gives equal columns equal commands.
+        matrix[:, group] = matrix[:, group].mean(axis=1, keepdims=True) * live[group].all()
+    return np.asarray(matrix)
+
+
 class Controller:
-    """A regularised inverse of one Jacobian (r × N, in the M × r `basis`), for live and tied actuators."""
+    """A regularised inverse of each mirror's `usable` Jacobian, in the M × r `basis`."""
 
-    def __init__(
-        self,
-        basis: ComplexArray,
-        jacobian: ComplexArray,
-        live: BooleanArray,
-        tied: Sequence[Sequence[int]] = (),
-    ) -> None:
-        self._basis = basis
-        matrix = np.vstack([jacobian.real, jacobian.imag]) * live
-        for group in map(list, tied):
-            # A least-norm solution gives equal columns equal commands.
-            matrix[:, group] = matrix[:, group].mean(axis=1, keepdims=True) * live[group].all()
-        self._invert(matrix)
+    def __init__(self, basis: ComplexArray, matrices: Sequence[RealArray]) -> None:
+        self._basis, self._matrices = basis, matrices
+        self._factored: tuple[float, Any] | None = None
 
-    def _invert(self, matrix: RealArray) -> None:
-        self._matrix = matrix
-        # The hole has far fewer modes than the mirror has actuators, so the small side is the one to invert.
-        self._gram = self._matrix @ self._matrix.T
-        self._scale = largest_eigenvalue(self._gram)
+    @cached_property
+    def first(self) -> "Controller":
+        """Of the first mirror alone, which makes the probes."""
+        return Controller(self._basis, self._matrices[:1]) if self._matrices[1:] else self
+
+    @cached_property
+    def _gram(self) -> RealArray:
+        # The hole has fewer modes than the mirrors have actuators, so the small side is the one to invert.
+        return np.asarray(sum(matrix @ matrix.T for matrix in self._matrices))
 
     def solve(self, fields: ComplexArray, log_regularisation: float) -> RealArray:
         """Commands [..., N] for fields [..., M]. The regularisation is relative to the strongest mode."""
-        damped = self._gram + self._scale * 10**log_regularisation * np.eye(len(self._gram))
-        weights = np.linalg.solve(damped, self._reduced(fields).T)
-        return np.asarray(weights.T @ self._matrix)
+        from scipy.linalg import lu_factor, lu_solve
+
+        if self._factored is None or self._factored[0] != log_regularisation:
+            damping = largest_eigenvalue(self._gram) * 10**log_regularisation
+            self._factored = log_regularisation, lu_factor(self._gram + damping * np.eye(len(self._gram)))
+        weights = lu_solve(self._factored[1], self._reduced(fields).T)
+        return np.concatenate([weights.T @ matrix for matrix in self._matrices], axis=-1)
 
     def _reduced(self, fields: ComplexArray) -> RealArray:
-        reduced = fields @ self._basis.conj()
-        return np.concatenate([reduced.real, reduced.imag], axis=-1)
+        reduced = fields.conj() @ self._basis
+        return np.concatenate([reduced.real, -reduced.imag], axis=-1)
 
 
 class JointController(Controller):
@@ -56,8 +65,11 @@ class JointController(Controller):
     """
 
     def __init__(self, parts: Sequence[Controller], scales: RealArray) -> None:
+        scaled = (
+            [each * scale for each in part._matrices] for part, scale in zip(parts, scales, strict=True)
+        )
+        super().__init__(np.zeros((0, 0)), [np.vstack(each) for each in zip(*scaled, strict=True)])
         self._parts = parts
-        self._invert(np.vstack([part._matrix * scale for part, scale in zip(parts, scales, strict=True)]))
 
     def _reduced(self, fields: ComplexArray) -> RealArray:
         pairs = zip(self._parts, np.split(fields, len(self._parts), axis=-1), strict=True)

@@ -1,8 +1,8 @@
 """The few numbers of the optics that are not maps, fitted by linear least squares."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from labctl.cores import side_by_side
 from labctl.optics.influence import SIGMA_RANGE_PITCHES
 from labctl.optics.mirror import COUPLED_RINGS
 from labctl.optics.models import PropagatedModel
-from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.fitted_optics import FittedMirror, FittedOptics
 from labctl.sensing.retrieval.image_model import EXACT, ROUGH, ImageStack
 from labctl.sensing.retrieval.sidebands import image_model
 
@@ -28,6 +28,8 @@ class Number(NamedTuple):
     #: Whether a move is the logarithm of a factor.
     is_factor: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    #: Whether it is a field of `FittedOptics.second` instead.
+    is_second: bool = False
 
 
 def _pair(name: str, step: float, limit: float) -> tuple[Number, ...]:
@@ -64,22 +66,37 @@ SHAPES = (
 EVERYTHING = (*SHAPES, *_TRANSLATION)
 
 
+def _of_second_mirror(numbers: Sequence[Number]) -> tuple[Number, ...]:
+    names = [each.name for each in fields(FittedMirror)]
+    own = (*(each for each in numbers if each.name in names), Number("distance_factor", 2e-3, 0.1))
+    return (*FLUX, *(each._replace(is_second=True) for each in own))
+
+
+SECOND_ALIGNMENT, SECOND_SHAPES = _of_second_mirror(ALIGNMENT), _of_second_mirror(SHAPES)
+
+
+def _value(optics: FittedOptics, number: Number) -> Any:
+    return getattr(optics.second if number.is_second else optics, number.name)
+
+
 def _moved(nominal: PropagatedModel, optics: FittedOptics, number: Number, change: float) -> FittedOptics:
     if number in _TRANSLATION:
         return optics.translated(nominal, change * np.eye(2)[number.part])
-    value = getattr(optics, number.name)
+    value = _value(optics, number)
     if number.part is not None:
         value = tuple(float(each + change * (index == number.part)) for index, each in enumerate(value))
     else:
         value = np.clip(value * np.exp(change) if number.is_factor else value + change, *number.bounds)
         value = value if np.ndim(value) else float(value)
+    if number.is_second and optics.second:
+        return replace(optics, second=replace(optics.second, **{number.name: value}))
     return replace(optics, **{number.name: value})
 
 
 def predicted_roots(
     nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, sampling: float = EXACT
 ) -> RealArray:
-    return image_model(nominal, optics, stack, sampling).roots(optics.screens, optics.gains)
+    return image_model(nominal, optics, stack, sampling).roots(optics.screens, optics.all_gains)
 
 
 class LinearGeometry:
@@ -88,7 +105,7 @@ class LinearGeometry:
     def __init__(
         self, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, numbers: Sequence[Number]
     ) -> None:
-        self._numbers = [each for each in numbers if getattr(optics, each.name) is not None]
+        self._numbers = [each for each in numbers if _value(optics, each) is not None]
         self._nominal = nominal
         here = predicted_roots(nominal, optics, stack, ROUGH)
 

@@ -34,10 +34,10 @@ def screen_of(series: ComplexArray, coordinates: RealArray) -> ComplexArray:
 
 
 def with_polarization(model: PropagatedModel, series: ComplexArray) -> PropagatedModel:
-    """The model, with these terms before its focal mask."""
+    """The model, with these terms between its mirrors and its focal mask."""
     optics = model.coronagraph
-    entrance = jones.multiply(optics.entrance, screen_of(series, optics.coordinates))
-    return replace(model, coronagraph=replace(optics, entrance=entrance))
+    entrance = jones.multiply(optics.entrance_jones, screen_of(series, optics.coordinates))
+    return replace(model, coronagraph=replace(optics, entrance_jones=entrance))
 
 
 def without_scalar(matrices: ComplexArray) -> ComplexArray:

@@ -15,6 +15,8 @@ from labctl.sensing.retrieval.geometry_fit import (
     ALIGNMENT,
     EVERYTHING,
     FLUX,
+    SECOND_ALIGNMENT,
+    SECOND_SHAPES,
     SHAPES,
     STEERING,
     LinearGeometry,
@@ -50,6 +52,8 @@ _FROM_NOTHING = (
     Round(EVERYTHING, 25),
 )
 _FROM_ALIGNED = (Round(FLUX, 13, ROUGH), Round(ALIGNMENT, 24))
+_SECOND_ALIGNED = (Round(SECOND_ALIGNMENT, 0, ROUGH),) * 2
+_SECOND_FROM_NOTHING = (*_SECOND_ALIGNED, Round(SECOND_SHAPES, 6, ROUGH), Round(SECOND_SHAPES, 8, ROUGH))
 #: Further rounds follow, up to this many, while each lowers the misfit by this share.
 _MORE_ROUNDS, _WORTHWHILE_GAIN = 5, 0.3
 #: A misfit below this leaves nothing to gain.
@@ -62,14 +66,20 @@ _SETTLED_STEERING = 0.01
 
 @dataclass(frozen=True)
 class Prior:
-    """Gaussian, on the screens' coefficients followed by the gains."""
+    """Gaussian, on the screens' coefficients followed by all the gains."""
 
     centre: RealArray
     width: RealArray
 
 
-def _packed(screens: RealArray, gains: RealArray) -> RealArray:
-    return np.concatenate([screens.ravel(), gains])
+def _packed(screens: RealArray, *gains: RealArray) -> RealArray:
+    return np.concatenate([screens.ravel(), *gains])
+
+
+def _scattered(gains: RealArray) -> tuple[RealArray, RealArray]:
+    """The centre and width of gains that scatter about their mean."""
+    centre = np.full(gains.size, np.median(gains))
+    return centre, np.abs(centre) * max(_EXPECTED_GAIN_SCATTER, 1.5 * float(np.std(gains / centre)))
 
 
 def _screen_widths(nominal: PropagatedModel, optics: FittedOptics) -> RealArray:
@@ -81,27 +91,34 @@ def _screen_widths(nominal: PropagatedModel, optics: FittedOptics) -> RealArray:
 def open_prior(nominal: PropagatedModel, optics: FittedOptics, share: float = 1.0) -> Prior:
     """For a first fit: any smooth aberration, and gains scattered about their mean.
 
-    The screens' modes beyond a `share` of them along each axis are held.
+    The screens' modes beyond a `share` of them along each axis are held, and so is a second mirror.
     """
     modes = optics.screens.shape[-1]
     is_free = np.indices((modes, modes)).max(axis=0) < share * modes
-    gains = np.full(optics.gains.size, np.median(optics.gains))
-    scatter = max(_EXPECTED_GAIN_SCATTER, 1.5 * float(np.std(optics.gains / gains)))
+    (gains, scatter), held = _scattered(optics.gains), optics.all_gains[optics.gains.size :]
     return Prior(
-        _packed(np.where(is_free, 0, optics.screens), gains),
-        _packed(np.where(is_free, _screen_widths(nominal, optics), _HELD), np.abs(gains) * scatter),
+        _packed(np.where(is_free, 0, optics.screens), gains, held),
+        _packed(np.where(is_free, _screen_widths(nominal, optics), _HELD), scatter, 0 * held + _HELD),
     )
+
+
+def _second_mirror_prior(optics: FittedOptics) -> Prior:
+    """Everything is held but its gains."""
+    gains, scatter = _scattered(optics.all_gains[optics.gains.size :])
+    held = _packed(optics.screens, optics.gains)
+    return Prior(_packed(held, gains), _packed(0 * held + _HELD, scatter))
 
 
 def close_prior(nominal: PropagatedModel, optics: FittedOptics) -> Prior:
     """For a refinement: errors about as large as the fit is known to have."""
     white = optics.field_error * nominal.coronagraph.coordinates.size / optics.screens.shape[-1]
+    gain_errors = (
+        0 * each.gains + abs(np.median(each.gains)) * min(each.field_error, _EXPECTED_GAIN_SCATTER)
+        for each in optics.mirrors
+    )
     return Prior(
-        _packed(optics.screens, optics.gains),
-        _packed(
-            np.minimum(_screen_widths(nominal, optics), white),
-            0 * optics.gains + abs(np.median(optics.gains)) * min(optics.field_error, _EXPECTED_GAIN_SCATTER),
-        ),
+        _packed(optics.screens, optics.all_gains),
+        _packed(np.minimum(_screen_widths(nominal, optics), white), *gain_errors),
     )
 
 
@@ -109,7 +126,7 @@ def _plates_prior(nominal: PropagatedModel, optics: FittedOptics, screens: list[
     """Everything is held but these screens, which a polarizer's wavefront error changes."""
     widths = np.full(optics.screens.shape, _HELD)
     widths[screens] = 2 * _screen_widths(nominal, optics)[2]
-    return Prior(_packed(optics.screens, optics.gains), _packed(widths, 0 * optics.gains + _HELD))
+    return Prior(_packed(optics.screens, optics.all_gains), _packed(widths, 0 * optics.all_gains + _HELD))
 
 
 class _Whitening:
@@ -125,7 +142,7 @@ class _Whitening:
         from scipy.ndimage import uniform_filter
 
         generator = np.random.default_rng(0)
-        model.roots(optics.screens, optics.gains)
+        model.roots(optics.screens, optics.all_gains)
         draws = [
             model.gradients(stack.weights * generator.standard_normal(stack.weights.shape, np.float32))
             for _ in range(3)
@@ -136,8 +153,10 @@ class _Whitening:
         curvature = uniform_filter(np.einsum("kayx,kbyx->yxab", by_screens, by_screens) / 3, (5, 5, 1, 1))
         factors = np.linalg.inv(np.linalg.cholesky(curvature.reshape(-1, 3, 3) + np.eye(3)))
         self._screens = factors.transpose(2, 1, 0) * widths[:count].reshape(3, 1, -1)
-        across = round(np.sqrt(optics.gains.size))
-        curvature = uniform_filter(np.mean(by_gains**2, axis=0).reshape(across, across), 5).ravel()
+        each_mirror = np.split(np.mean(by_gains**2, axis=0), [optics.gains.size])[: len(optics.mirrors)]
+        curvature = np.concatenate(
+            [uniform_filter(each.reshape(math.isqrt(each.size), -1), 5).ravel() for each in each_mirror]
+        )
         self._gains = 1 / np.sqrt(np.maximum(curvature, 0) + widths[count:] ** -2.0)
 
     def __call__(self, values: RealArray, is_transposed: bool = False) -> RealArray:
@@ -178,7 +197,7 @@ def fit_round(
     weights, measured = stack.weights.astype(np.float32), stack.roots.astype(np.float32)
     if sampling != EXACT:
         # What a coarse model misses hardly changes within a round, so it is taken out of the images.
-        measured += model.roots(optics.screens, optics.gains) - predicted_roots(nominal, optics, stack)
+        measured += model.roots(optics.screens, optics.all_gains) - predicted_roots(nominal, optics, stack)
 
     def residuals(values: RealArray) -> RealArray:
         return np.asarray((model.roots(*unpacked(values)) - measured) * weights)
@@ -194,12 +213,12 @@ def fit_round(
         cost = float(np.sum(residual**2, dtype=float) + surprise @ surprise) / 2
         return cost, whitening(gradient, is_transposed=True)
 
-    values = start = _packed(optics.screens, optics.gains)
+    values = start = _packed(optics.screens, optics.all_gains)
     if iterations:
         whitening = _Whitening(model, optics, stack, prior)
         values = start + whitening(_descend(objective, start.size, iterations))
     screens, gains = unpacked(values)
-    optics = replace(optics, screens=screens, gains=gains)
+    optics = replace(optics, screens=screens).with_gains(gains)
     return _centred(nominal, geometry.improved(optics, residuals(values))) if geometry else optics
 
 
@@ -239,7 +258,7 @@ def fit_optics(
     is_aligned: bool,
 ) -> FittedOptics:
     """From a rough start, the alignment alone comes first: a wrong one would be taken for aberrations."""
-    optics = optics.with_influence_of(nominal)
+    optics = optics.with_influence_of(nominal.mirror, nominal.actuation)
     schedule = _FROM_ALIGNED if is_aligned else _FROM_NOTHING
     for done, plan in enumerate(schedule):
         progress(done, len(schedule))
@@ -256,6 +275,15 @@ def fit_optics(
         before = optics
         optics = fit_round(nominal, optics, stack, open_prior(nominal, optics), Round(EVERYTHING, 30))
     progress(len(schedule), len(schedule))
+    return optics
+
+
+def fit_second_mirror(
+    nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, is_aligned: bool
+) -> FittedOptics:
+    """From patterns on both mirrors. Of all else, only the star and the flux are free."""
+    for plan in _SECOND_ALIGNED if is_aligned else _SECOND_FROM_NOTHING:
+        optics = fit_round(nominal, optics, stack, _second_mirror_prior(optics), plan)
     return optics
 
 

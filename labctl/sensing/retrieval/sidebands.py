@@ -18,13 +18,14 @@ def _screen_factors(ratio: float) -> RealArray:
 
 def at_wavelength(optics: FittedOptics, ratio: float) -> FittedOptics:
     """The same surfaces and masks, at `ratio` times the wavelength of the fit. The flux scale is kept."""
-    y, x = optics.occulter_offset_lambda_over_d
+    (y, x), second = optics.occulter_offset_lambda_over_d, optics.second
     return replace(
         optics,
         pixels_per_lambda_over_d=optics.pixels_per_lambda_over_d * ratio,
         screens=optics.screens * _screen_factors(ratio),
         curvature_per_rad=optics.curvature_per_rad * ratio,
         occulter_offset_lambda_over_d=(y / ratio, x / ratio),
+        second=second and replace(second, curvature_per_rad=second.curvature_per_rad * ratio),
     )
 
 
@@ -90,7 +91,9 @@ def without_narrow_band(nominal: PropagatedModel, optics: FittedOptics, stack: I
     if len(stack.sidebands) != 2:
         return stack
     model = BandImageModel(nominal, optics, stack, EXACT)
-    excess = model.roots(optics.screens, optics.gains).astype(float) ** 2 - model.parts[0].astype(float) ** 2
+    excess = (
+        model.roots(optics.screens, optics.all_gains).astype(float) ** 2 - model.parts[0].astype(float) ** 2
+    )
     # Light that the band adds has photon noise, so it stays in the image and joins the model.
     return replace(
         stack,

@@ -27,7 +27,8 @@ class _Colour:
         self._lens = model.detector.lens(rows, columns, optics.coordinates, np.complex64)
         mirror = model.mirror.field(model.actuation.heights_rad(stack.commands_rad).astype(np.float32))
         entrance, exit_ = optics.entrance.astype(np.complex64), optics.exit.astype(np.complex64)
-        single = replace(optics, entrance=entrance, exit=exit_)
+        # The patterns leave a second mirror flat, so the beam may as well join what follows the mirrors.
+        single = replace(optics, entrance_jones=entrance, exit=exit_)
         self._before, self._after = entrance[1, 1] * mirror, exit_[1, 1]
         lit = optics.lit.astype(np.float32)
         self._unscattered = np.tensordot(mirror, lit / lit.sum())[:, None, None]

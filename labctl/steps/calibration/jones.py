@@ -10,7 +10,7 @@ from labctl.engine import Lab, step
 from labctl.engine.scripting.lab import KeptResult
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.measured_model import MeasuredModel
-from labctl.instrument.nominal import command_rad_per_m, jones_pupils, propagated_model
+from labctl.instrument.nominal import commands_rad, jones_pupils, propagated_model
 from labctl.optics import jones
 from labctl.optics.propagation import centred_grid
 from labctl.records.folder import RunFolder
@@ -151,7 +151,7 @@ def _separate_band(
 def _tell(lab: Lab, pupil: JonesPupil, poses: list[PoseFit], closure: float) -> None:
     for doubt in doubts_of(pupil.checks):
         lab.warn(doubt)
-    if not lab.settings.mirror.is_sign_settled:
+    if not lab.settings.is_sign_settled:
         lab.warn(
             "The Jones pupil may be the complex conjugate of the true one, turned by 180°, because "
             "mirror.sign is not set. Run the procedure mirror-sign, and set the key."
@@ -178,7 +178,7 @@ def check_prediction(lab: Lab, calibration: Calibration) -> None:
 @step
 def _check_band(lab: Lab, model: MeasuredModel, folder: RunFolder) -> None:
     kept = folder.load("result", KeptResult)
-    command_rad = kept.surface_m.ravel() * command_rad_per_m(lab.settings)
+    command_rad = commands_rad(lab.settings, kept.surface_m)
     predicted = model.cross_field(model.at_pixels(lab.settings, kept.pixels), command_rad)
     outcome = compare(kept.estimate, predicted, pixels=kept.pixels)
     lab.keep("predicted_cross", predicted)

@@ -32,12 +32,18 @@ _DETECTOR = ("camera.device.*", "camera.shape")
 _STAGES = ("polarizer.device.*", "analyzer.device.*", "polarizer.aligned_deg", "polarizer.before_pinhole")
 _OPTICS = (
     *("optics.*", "model.*", "monitor.device.*", "monitor.nominal_power_w", "camera.flat_field", *_DETECTOR),
-    *("mirror.*", "!mirror.max_*", "!mirror.settle_s", "!mirror.least_step_m", "!mirror.orientation"),
+    *("*mirror.*", "!*mirror.max_*", "!*mirror.settle_s", "!*mirror.least_step_m", "!*mirror.orientation"),
 )
 #: What fixes the axes and the signs of a map of the pupil.
 _AXES = (
     *(f"camera.device.{key}" for key in ("backend", "class", "serial", "identity.*", "flip_?", "transpose")),
-    *("mirror.sign", "polarizer.aligned_deg", "polarizer.sense", "analyzer.sense"),
+    *(
+        "mirror.sign",
+        "second_mirror.distance_m",
+        "polarizer.aligned_deg",
+        "polarizer.sense",
+        "analyzer.sense",
+    ),
 )
 _MONTH = 30.0
 

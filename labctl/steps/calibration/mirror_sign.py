@@ -28,12 +28,18 @@ _CLEARLY_BETTER = 0.5
 
 
 def find_mirror_sign(lab: Lab) -> int:
-    """Calibrate the optics, have the operator move the camera back, and say what `mirror.sign` must be."""
+    """Calibrate the optics, have the operator move the camera back, and say what `mirror.sign` must be.
+
+    With a second mirror the calibration shows it, and the camera stays where it is.
+    """
     if lab.settings.model is not None:
         raise InputError("the sign is found with labctl's own model. Run this without the bench's `model`.")
     calibration = calibrate(
         lab, up_to="optics", retake=() if lab.settings.calibration.enabled else ["optics"]
     )
+    optics = calibration.without_polarizers.response.optics
+    if optics and optics.second:
+        return lab.settings.mirror.phase_sign * optics.relative_sign
     arrange_polarizers(lab, calibration.crossed_deg, False, False)
     lab.laser.set_emission(False)
     example_mm = 2e3 * lab.settings.optics.wavelength_m * 40**2

@@ -9,19 +9,29 @@ from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import Instrument, Response
 from labctl.instrument.nominal import propagated_model
+from labctl.optics.models import PropagatedModel
 from labctl.sensing.fields import intensity
 from labctl.sensing.retrieval.alignment import (
     find_orientation,
     with_matched_flux,
 )
+from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.image_model import ImageStack
 from labctl.sensing.retrieval.optics_fit import field_error, fit_optics, fit_star
 from labctl.steps.calibration.patterns import (
+    HELD_OUT,
     MODEL_FLOOR,
     expose_pattern,
     expose_strong_pattern,
     from_satellites,
     image_stack,
     sampled_lines,
+)
+from labctl.steps.calibration.second_mirror import (
+    expose_both_mirrors,
+    expose_for_second_mirror,
+    has_opposite_sign,
+    with_second_mirror,
 )
 from labctl.steps.exposing import Request, expose
 from labctl.steps.hole.pairwise_probing import pair_of_surfaces
@@ -32,7 +42,6 @@ _FIRST_LOOK = 4
 #: Strong patterns take the place of these, once the mirror is known well enough for a fit to follow them.
 #: They fix the flux scale, which is the scale of every result.
 _STRONG = range(12, 16)
-_HELD_OUT = 2
 #: The right orientation correlates this many times better than wrong ones do, at the least.
 _ORIENTATION_SIGMAS = 3.0
 #: Held-out errors beyond these earn a warning, and stop the run.
@@ -62,13 +71,31 @@ def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
             if start and number in _STRONG
             else expose_pattern(lab, instrument, seed, rms_rad, "pattern")
         )
+    on_both = expose_for_second_mirror(lab, instrument, bool(start)) if nominal.second else []
     lab.progress("Imaging mirror patterns", len(exposures), len(exposures))
 
-    rows, columns = sampled_lines(instrument, nominal, optics)
-    stack = image_stack(instrument, exposures, rows, columns)
-    numbers = np.arange(len(exposures))
+    lines = sampled_lines(instrument, nominal, optics)
+
+    def fitted(rough: FittedOptics) -> FittedOptics:
+        found = _fitted(lab, nominal, rough, image_stack(instrument, exposures, *lines), bool(start))
+        if on_both:
+            found = with_second_mirror(nominal, found, image_stack(instrument, on_both, *lines))
+        return found
+
+    found = fitted(optics)
+    if found.second and has_opposite_sign(lab.settings, found.second):
+        found = fitted(replace(optics, gains=-optics.gains))
+    if found.second:
+        _judge(lab, "second_mirror", found.second.field_error)
+    return Response(found.peak_counts_per_joule, found)
+
+
+def _fitted(
+    lab: Lab, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, is_aligned: bool
+) -> FittedOptics:
+    numbers = np.arange(len(stack.doses))
     first_look = stack.select(numbers[:_FIRST_LOOK])
-    if start is None:
+    if not is_aligned:
         optics, best, by_chance = find_orientation(nominal, optics, first_look)
         if best < _ORIENTATION_SIGMAS * by_chance:
             raise MeasurementError(
@@ -79,17 +106,22 @@ def calibrate_optics(lab: Lab, instrument: Instrument) -> Response:
     optics = fit_optics(
         nominal,
         with_matched_flux(nominal, optics, first_look),
-        stack.select(numbers[:-_HELD_OUT]),
+        stack.select(numbers[:-HELD_OUT]),
         lambda done, total: lab.progress("Fitting the optics", done, total),
-        is_aligned=start is not None,
+        is_aligned=is_aligned,
     )
-    error = field_error(nominal, optics, stack.select(numbers[-_HELD_OUT:]))
-    verdict = f"the fitted optics predict images kept out of the fit only to {100 * error:.2g} % in field"
+    error = field_error(nominal, optics, stack.select(numbers[-HELD_OUT:]))
+    _judge(lab, "mirror", error)
+    return replace(optics, field_error=error, is_refined=False)
+
+
+def _judge(lab: Lab, role: str, error: float) -> None:
+    images = "images" if role == "mirror" else "images of both mirrors"
+    verdict = f"the fitted optics predict {images} kept out of the fit only to {100 * error:.2g} % in field"
     if not error < FAILED_FIT:
-        raise MeasurementError(f"{verdict}. Check the `optics` and `mirror` sections against the bench.")
+        raise MeasurementError(f"{verdict}. Check the `optics` and `{role}` sections against the bench.")
     if error > _POOR_FIT:
         lab.warn(f"The data contradict the model: {verdict}.")
-    return Response(optics.peak_counts_per_joule, replace(optics, field_error=error, is_refined=False))
 
 
 @step
@@ -108,7 +140,7 @@ def confirm_optics(lab: Lab, instrument: Instrument) -> Response | None:
         return instrument.response if abs(ratio - 1) < _FLUX_DRIFT else None
     nominal = propagated_model(lab.settings)
     exposures = [
-        expose_pattern(lab, instrument, 200 + number, 0.6, "pattern check") for number in range(_HELD_OUT)
+        expose_pattern(lab, instrument, 200 + number, 0.6, "pattern check") for number in range(HELD_OUT)
     ]
     rows, columns = sampled_lines(instrument, nominal, optics)
     stack = image_stack(instrument, exposures, rows, columns)
@@ -117,6 +149,10 @@ def confirm_optics(lab: Lab, instrument: Instrument) -> Response | None:
     optics = replace(optics, star_pixel=star_pixel)
     if has_moved or not field_error(nominal, optics, stack) < 1.5 * optics.field_error + MODEL_FLOOR:
         return None
+    if optics.second:
+        stack = image_stack(instrument, [expose_both_mirrors(lab, instrument, 200)], rows, columns)
+        if not field_error(nominal, optics, stack) < 1.5 * optics.second.field_error + MODEL_FLOOR:
+            return None
     return replace(instrument.response, optics=optics)
 
 

@@ -26,6 +26,8 @@ _RIPPLES = ((0.3, 1.0), (0.3, 1.3), (0.1, 0.75))
 _STRONG_BLUR_PITCHES, _STRONG_PEAK_RAD = 1.0, 3.5
 #: Relative error in field that the model is allowed even where there is no noise.
 MODEL_FLOOR = 0.003
+#: Patterns that are kept out of a fit, to judge it.
+HELD_OUT = 2
 
 
 def random_pattern(instrument: Instrument, number: int, rms_rad: float) -> RealArray:
@@ -81,9 +83,15 @@ def speckle_contrast(instrument: Instrument, rms_rad: float) -> float:
 
 
 def expose_pattern(lab: Lab, instrument: Instrument, number: int, rms_rad: float, purpose: str) -> Exposure:
+    return expose_speckles(lab, instrument, random_pattern(instrument, number, rms_rad), rms_rad, purpose)
+
+
+def expose_speckles(
+    lab: Lab, instrument: Instrument, surface_m: RealArray, rms_rad: float, purpose: str
+) -> Exposure:
     speckle = speckle_contrast(instrument, rms_rad)
     request = Request(_SPECKLE_ELECTRONS / speckle, 10 * speckle, purpose, instrument.whole_detector, 0.01)
-    return expose(lab, instrument, random_pattern(instrument, number, rms_rad), request)
+    return expose(lab, instrument, surface_m, request)
 
 
 def expose_strong_pattern(lab: Lab, instrument: Instrument, number: int) -> Exposure:

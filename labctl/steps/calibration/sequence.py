@@ -13,6 +13,7 @@ from labctl.engine import Lab
 from labctl.instrument.calibrated import Calibration, Instrument, Response
 from labctl.instrument.nominal import nominal_model
 from labctl.instrument.photometry import CameraCalibration
+from labctl.sensing.control.pairwise import is_one_sided
 from labctl.sensing.retrieval.jones_pupil import JonesPupil
 from labctl.sensing.retrieval.polarizer_maps import PolarizerMaps
 from labctl.steps.calibration import kinds
@@ -82,6 +83,11 @@ def calibrate_scalar(
         Response(settings.camera.peak_electrons_per_joule / settings.camera.electrons_per_count),
         hole_pixels(settings),
     )
+    if not (retake or settings.second_mirror or is_one_sided(instrument.frequencies)):
+        lab.warn(
+            "The hole lies on both sides of the star, where one mirror can cancel only errors of phase, and "
+            "those of amplitude stay. Use a hole on one side, or add a `second_mirror` to the bench file."
+        )
     crossed_deg, flat_field = settings.analyzer.crossed_deg, stated_gains(settings.camera)
     if not (settings.calibration.enabled or retake):
         instrument = with_gains(instrument, flat_field)
@@ -109,6 +115,7 @@ def calibrate_scalar(
     if up_to != "camera":
         found = response(kinds.OPTICS, False)
         instrument = replace(instrument, response=found, pixels=_hole_on_detector(lab, found))
+        _tell_of_second_mirror(lab, found)
     if up_to not in ("camera", "optics") and instrument.response.optics and not is_old:
         gains = stored.obtain(
             kinds.PIXEL_GAINS,
@@ -138,6 +145,23 @@ def calibrate_scalar(
             lambda known: confirm_analyzer(lab, polarized, crossed_deg, known) or _MISPREDICTS,
         )
     return Calibration(instrument, polarized, crossed_deg, analyzer), maps
+
+
+def _tell_of_second_mirror(lab: Lab, response: Response) -> None:
+    optics, stated = response.optics, lab.settings.second_mirror
+    if not (stated and optics and (second := optics.second)):
+        return
+    sign, distance_m = (
+        lab.settings.mirror.phase_sign * optics.relative_sign,
+        stated.distance_m * second.distance_factor,
+    )
+    lab.summarize(mirror_sign=sign, second_mirror_distance_m=distance_m)
+    lab.log(f"The second mirror is {second.orientation}, at {distance_m:.3g} m. So mirror.sign is {sign}.")
+    if optics.relative_sign < 0:
+        lab.warn(
+            f"Set mirror.sign: {sign} in the bench file. This run allows for it, but a model with no "
+            "calibration does not."
+        )
 
 
 def _hole_on_detector(lab: Lab, response: Response) -> IntegerArray:

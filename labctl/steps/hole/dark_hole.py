@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from labctl.arrays import RealArray
+from labctl.bench.layout.mirrors import each_surface, joined_surface
 from labctl.engine import Lab, step
 from labctl.engine.scripting.band_lab import BandLab
 from labctl.errors import MeasurementError
@@ -30,6 +31,7 @@ def dig_dark_hole(
     """Dig with the polarizers out, from a flat mirror or from the hole of an earlier run."""
     instrument = calibration.without_polarizers
     start_m = instrument.flat_m if start_from is None else _earlier_surface(lab, start_from)
+    start_m = joined_surface(each_surface(start_m, lab.settings))
     arrange_polarizers(lab, calibration.crossed_deg, False, False)
     keep_image(lab, instrument, "dominant_before", start_m)
     instruments = [band.without_polarizers for band in calibration.each_band]
@@ -72,7 +74,8 @@ def _what_is_left(lab: Lab, calibration: Calibration, hole: Hole, coherent: floa
     # Only fitted optics know the aberrations that the mirror cancels.
     chromatic = float(instrument.band_excess(hole.surface_m).mean()) if instrument.response.optics else 0.0
     if hole.bands:
-        yield "One mirror cannot null several bands at once."
+        mirrors = "Two mirrors" if lab.settings.second_mirror else "One mirror"
+        yield f"{mirrors} cannot null several bands at once."
     elif chromatic > 0:
         yield f"By the model, the width of the band leaves about {min(chromatic, hole.contrast):.0e}."
     if coherent + chromatic < hole.contrast / 2:

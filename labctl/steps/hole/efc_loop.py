@@ -13,6 +13,7 @@ from labctl.instrument.photometry import Exposure
 from labctl.instrument.several_bands import SeveralBands
 from labctl.sensing.control.efc import Controller
 from labctl.sensing.fields import intensity
+from labctl.steps.exposing import shape_mirrors
 from labctl.steps.hole.watch import View, Watch
 from labctl.steps.parameters import Digging
 
@@ -225,7 +226,7 @@ def dig(
             caution += 1.0
             best = digger.revisited(best)
     best = digger.sensed(best, always=True)
-    lab.mirror.apply(best.surface_m)
+    shape_mirrors(lab, best.surface_m)
     lab.progress("Digging the hole", digging.max_iterations, digging.max_iterations)
     holes = tuple(
         Hole(

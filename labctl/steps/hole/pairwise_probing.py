@@ -35,7 +35,7 @@ def pair_of_surfaces(
 ) -> RealArray:
     """2 × y × x: the surface plus and minus pairwise probe `number`."""
     target = np.sqrt(contrast) * probe_target(instrument.frequencies, number)
-    probe_rad = controller.solve(target, _PROBE_LOG_REGULARISATION)
+    probe_rad = controller.first.solve(target, _PROBE_LOG_REGULARISATION)
     return np.array([instrument.moved(surface_m, sign * probe_rad) for sign in (1, -1)])
 
 

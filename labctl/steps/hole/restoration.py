@@ -23,7 +23,7 @@ def insert_polarizers(
     """
     start_m, iteration = hole.surface_m, len(hole.history)
     if restore == "sum":
-        change_rad = np.zeros(start_m.size)
+        change_rad = 0 * calibration.with_polarizers.radians(start_m)
         for inserted in ((True, False), (False, True)):
             instruments = [_with_one(band, is_analyzer=inserted[1]) for band in calibration.each_band]
             alone = dig_here(

@@ -51,18 +51,20 @@ def design_candidates(lab: Lab, instrument: Instrument, hole: Hole, count: int) 
     cost = ProbeCost(
         model.basis, model.jacobian(hole_rad) / 1j, model.cross_jacobian(hole_rad) / 1j, hole.field
     )
-    room_rad = mirror.max_stroke_m * radians_per_metre(lab.settings.optics.wavelength_m) - np.abs(hole_rad)
+    first_rad, second_rad = np.split(hole_rad, [instrument.flat_m.size])
+    room_rad = mirror.max_stroke_m * radians_per_metre(lab.settings.optics.wavelength_m) - np.abs(first_rad)
     bounds_rad = np.clip(room_rad, 0, MAX_PROBE_RAD) * live_actuators(mirror)
-    starts_rad = _START_RMS_RAD * np.random.default_rng(0).standard_normal((count, hole_rad.size))
+    starts_rad = _START_RMS_RAD * np.random.default_rng(0).standard_normal((count, first_rad.size))
     probes_rad = design_probes(cost, starts_rad, bounds_rad)
 
     here = np.array(model.fields(hole_rad))[:, None]
     if mirror.surface == "face-sheet" and lab.settings.model is None:
         # The design assumes the paper's mirror. This cancels a face sheet's second-order difference.
         designed = cost.fields(phasor(probes_rad))[0] - hole.field
-        controller = instrument.controller(hole.surface_m)
+        controller = instrument.controller(hole.surface_m).first
         for _ in range(2):
-            excess = model.fields(hole_rad + probes_rad)[0] - here[0] - designed
+            probed_rad = hole_rad + np.pad(probes_rad, ((0, 0), (0, second_rad.size)))
+            excess = model.fields(probed_rad)[0] - here[0] - designed
             probes_rad = np.clip(probes_rad - controller.solve(excess, -4.0), -bounds_rad, bounds_rad)
     surfaces_m = np.array([instrument.moved(hole.surface_m, probe_rad) for probe_rad in probes_rad])
     dominant, cross = np.array(model.fields(instrument.radians(surfaces_m))) - here

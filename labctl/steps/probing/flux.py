@@ -13,7 +13,7 @@ from labctl.instrument.calibrated import PARALLEL_DEG, Calibration
 from labctl.sensing.photometry.flux import FluxReading
 from labctl.steps.calibration.against_model import against_model, modelled_region
 from labctl.steps.calibration.patterns import random_pattern
-from labctl.steps.exposing import Request, expose
+from labctl.steps.exposing import Request, expose, shape_mirrors
 from labctl.steps.turning import turn_from_crossed
 
 #: Enough to outshine the bench's own speckles. It has both signs, so that the mirror's creep cancels, and
@@ -45,7 +45,7 @@ def read_flux(lab: Lab, calibration: Calibration, hole_m: RealArray) -> Excursio
         expose(lab, instrument, instrument.moved(instrument.flat_m, sign * pattern_rad), request)
         for sign in (1, -1)
     ]
-    lab.mirror.apply(hole_m)
+    shape_mirrors(lab, hole_m)
     turning_from_s = lab.clock.now_s()
     turn_from_crossed(lab, calibration.crossed_deg, calibration.zero_deg)
     duration_s = 2 * (lab.clock.now_s() - turning_from_s) + sum(each.exposure_s for each in exposures)

@@ -69,7 +69,7 @@ def split_light(
     repeats, noise = [], np.zeros(len(hole.pixels))
     for repeat, dither in enumerate(np.linspace(-_DITHER, _DITHER, _REPEATS)):
         lab.progress("Splitting the light", repeat, _REPEATS)
-        surface_m = instrument.moved(hole.surface_m, np.full(hole.surface_m.size, dither * stroke_rad))
+        surface_m = instrument.moved(hole.surface_m, np.full(instrument.flat_m.size, dither * stroke_rad))
         unprobed = expose(
             lab, instrument, surface_m, Request(photons, 10 * contrast, "hole", is_steady=False)
         )
@@ -127,8 +127,8 @@ def _pupil_model(instrument: Instrument) -> PropagatedModel:
 def _beam(instrument: Instrument, surface_m: RealArray) -> RealArray:
     """The field behind the Lyot stop, were there no occulter."""
     model = _pupil_model(instrument)
-    mirror = model.mirror.field(model.actuation.heights_rad(instrument.radians(surface_m)))
-    return np.asarray(model.coronagraph.entrance[0, 0] * mirror * model.coronagraph.exit[0, 0])
+    beam = model.passage(instrument.radians(surface_m)).field
+    return np.asarray(model.coronagraph.entrance_jones[0, 0] * beam * model.coronagraph.exit[0, 0])
 
 
 def _source_field(instrument: Instrument, surface_m: RealArray, place: RealArray) -> ComplexArray:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from labctl.sensing.companion import fit_amplitudes
-from labctl.sensing.control.efc import Controller
+from labctl.sensing.control.efc import Controller, usable
 from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.crossing import fit_crossing
 from tests.sensing.synthetic import speckles
@@ -31,7 +31,7 @@ def test_the_controller_is_tikhonovs_solution_on_live_and_tied_actuators():
     generator = np.random.default_rng(1)
     jacobian, wanted = speckles(generator, (6, 20), 1.0), speckles(generator, 6, 1.0)
     live = np.arange(20) != 3
-    command = Controller(np.eye(6), jacobian, live, [[5, 6, 9]]).solve(wanted, -9)
+    command = Controller(np.eye(6), [usable(jacobian, live, [[5, 6, 9]])]).solve(wanted, -9)
     np.testing.assert_allclose(jacobian @ command, wanted, atol=1e-6)
     assert command[3] == 0
     assert command[5] == pytest.approx(command[6]) == command[9]
@@ -42,7 +42,7 @@ def test_the_controller_is_tikhonovs_solution_on_live_and_tied_actuators():
         stacked.T @ stacked + damping * np.eye(20), stacked.T @ [*wanted.real, *wanted.imag]
     )
     np.testing.assert_allclose(
-        Controller(np.eye(6), jacobian, live | True).solve(wanted, -1), expected, atol=0.01
+        Controller(np.eye(6), [usable(jacobian, live | True)]).solve(wanted, -1), expected, atol=0.01
     )
 
 
