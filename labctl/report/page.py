@@ -11,6 +11,7 @@ from labctl.report.sections.calibrations import calibrations_section
 from labctl.report.sections.cycles import cycles_section
 from labctl.report.sections.digging import digging_section
 from labctl.report.sections.estimates import estimate_section, methods_section
+from labctl.report.sections.hold import hold_section
 from labctl.report.sections.images import images_section
 from labctl.report.sections.jones import jones_section
 from labctl.report.sections.light import light_section
@@ -20,6 +21,7 @@ from labctl.report.sections.record import record_section, times_section
 
 _SECTIONS: dict[str, Callable[[Contents], str]] = {
     "Summary": summary_section,
+    "Holding": hold_section,
     "Jones pupil": jones_section,
     "Bands": bands_section,
     "Images": images_section,

@@ -9,14 +9,16 @@ from labctl.steps.calibration.sequence import calibrate
 from labctl.steps.exposing import measure_contrast, shape_mirrors
 from labctl.steps.hole.dark_hole import dig_dark_hole
 from labctl.steps.hole.efc_loop import Hole
+from labctl.steps.hole.holding import hold
 from labctl.steps.hole.restoration import Restoration, insert_polarizers
-from labctl.steps.parameters import Digging, Probes
+from labctl.steps.parameters import Digging, Holding, Probes
 from labctl.steps.probing.light_split import split_light
 from labctl.steps.probing.methods import Method, probe, regress
 
 __all__ = [
     "Calibration",
     "Digging",
+    "Holding",
     "Hole",
     "Method",
     "Probes",
@@ -26,6 +28,7 @@ __all__ = [
     "check_prediction",
     "dig_dark_hole",
     "find_mirror_sign",
+    "hold",
     "insert_polarizers",
     "measure_contrast",
     "measure_jones_pupil",

@@ -130,6 +130,19 @@ class Probes:
     ] = None
 
 
+@dataclass(frozen=True)
+class Holding:
+    """How to hold."""
+
+    hours: Annotated[float, Field(gt=0, le=100, description="How long to hold the hole.")] = 1.0
+    interval_s: Annotated[
+        float, Field(ge=1, le=3600, description="The wait between looks at the hole and the star.")
+    ] = 30.0
+    tolerance: Annotated[
+        float, Field(ge=1.1, le=1e3, description="Keep the hole within this many times its first contrast.")
+    ] = 2.0
+
+
 def stored_hole_surface(settings: BenchSettings, run: Path) -> RealArray:
     """The mirror surface of an earlier run's hole, if it suits this bench."""
     folder = RunFolder(run)

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.sheet import BLUE, GREEN, GREY, ORANGE, PINK, RED, Box, Sheet, decades_around
+from labctl.report.sections.hold import LOOKS
 
 #: By whether the polarizer and the analyzer are in.
 _ARRANGEMENTS = {
@@ -40,6 +41,8 @@ def points_of(run: Contents) -> list[Point]:
     for entry in run.journal:
         if entry["kind"] == "device" and entry["action"] == "set_inserted":
             inserted[entry["role"]] = entry["details"]["inserted"]
+        elif entry["kind"] == "product" and entry["name"] == LOOKS:
+            break
         elif entry["kind"] == "contrast":
             contrast = math.nan if entry["contrast"] is None else entry["contrast"]
             is_known = inserted.keys() >= {"polarizer", "analyzer"}
