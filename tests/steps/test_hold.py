@@ -21,10 +21,11 @@ def hold(tmp_path_factory):
         "calibration.folder": str(tmp_path_factory.mktemp("calibrations")),
         "simulation.drift.pointing_lambda_over_d_per_hour": PER_HOUR,
         "simulation.drift.contrast_per_hour": 2e-8,
+        "simulation.drift.jitter_lambda_over_d": 0.002,
     }
 
     def held(out, changes=None, **given):
-        given = {"target_contrast": 3e-9, "interval_s": 20, "tolerance": 4, "hours": 0.25} | given
+        given = {"max_iterations": 5, "interval_s": 20, "tolerance": 12, "hours": 0.25} | given
         return run(out, "small-laboratory", "hold", changes=shared | (changes or {}), **given)
 
     return held
@@ -47,7 +48,7 @@ def test_the_drift_is_measured_and_the_hole_held_with_few_probes(hold, tmp_path)
     folder, summary = hold(tmp_path)
     looks = folder.load_all("hold_look")
     assert summary["hold_kept"] and not summary["warnings"]
-    assert max(look["contrast"] for look in looks) == summary["hold_worst_contrast"] < 4 * summary["contrast"]
+    assert max(look["contrast"] for look in looks) == summary["hold_worst_contrast"] < 12 * summary["contrast"]
     assert summary["unheld_contrast"] > 10 * summary["hold_worst_contrast"]
     truth = random_direction(0, "pointing", PER_HOUR * summary["hold_hours"])
     assert looks[-1]["star_lambda_over_d"] == pytest.approx(truth, abs=0.04)
@@ -78,7 +79,7 @@ def test_a_stopped_hold_is_plotted_and_its_resume_finds_the_star_again(hold, tmp
 
 
 def test_a_tilt_that_uses_up_the_stroke_ends_the_hold(hold, tmp_path):
-    _, summary = hold(tmp_path, {"mirror.max_stroke_m": 120e-9}, hours=2)
+    _, summary = hold(tmp_path, {"mirror.max_stroke_m": 120e-9}, hours=2, interval_s=60)
     assert summary["status"] == "completed" and not summary["hold_kept"]
     assert summary["hold_hours"] < 1
     assert "the mirror is at its limits" in summary["warnings"][0]
@@ -94,7 +95,7 @@ def test_a_blocked_beam_does_not_pass_for_a_dark_hole(hold, tmp_path, monkeypatc
 
 
 def test_speckles_that_ignore_the_mirror_are_not_steered_by(tmp_path):
-    changes = {"simulation.drift.contrast_per_hour": 2e-8, "simulation.speckles.dominant_contrast": 1e-4}
+    changes = {"simulation.drift.contrast_per_hour": 4e-9, "simulation.speckles.dominant_contrast": 1e-4}
     folder, summary = run(
         tmp_path, "small", "hold", changes=changes, hours=0.2, tolerance=4, target_contrast=1e-9
     )

@@ -21,7 +21,7 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str], str]] = {
     "contrast_after_sum": ("After the sum", markup.number, "With the two polarizers' corrections added."),
     "contrast_near_crossed": ("Near crossed", markup.number, "The dominant field there, as probing began."),
     "drift_per_hour": ("Drift", markup.number, "What the hole would gain in an hour; 0 if none was seen."),
-    "hold_hours": ("Hours held", markup.number, "From the first look to the last."),
+    "hold_hours": ("Hours held", markup.number, "Up to the last look."),
     "hold_worst_contrast": ("Worst while held", markup.number, "The brightest that a look found the hole."),
     "unheld_contrast": ("Unheld", markup.number, "At the end, with the mirror's first shape put back."),
     "star_drift_lambda_over_d": ("Star's drift", markup.number, "In λ/D, over the whole hold."),

@@ -20,8 +20,8 @@ _TRIGGER = 0.5
 _REGROWN = 1.2
 #: Of steering, and of mending, in one look.
 _MOST_STEPS = 6
-#: The shares of the star's offset that go into the tilt and into its rate. Less than all averages the jitter.
-_TILT_GAIN, _RATE_GAIN = 0.4, 0.08
+#: The star is followed by a straight line through about this many looks, which averages the jitter.
+_MEMORY = 9
 #: A larger offset than this, in λ/D, is a jump: it is taken out whole, and the star is looked at again.
 _JUMP_LAMBDA_OVER_D = 0.05
 #: A stop or a pause is heeded this often between looks.
@@ -83,15 +83,18 @@ class _Keeper:
         tilt_m = state.tilt_m + tilt_for(self.instruments[0], self.surface_m(state), -drift)
         return replace(state, tilt_m=tilt_m, drift=state.drift + drift)
 
-    def centred(self, state: _State) -> _State:
+    def centred(self, state: _State, number: int) -> _State:
         if self.guide is None:
             return state
+        # What a least-squares line through this many even steps takes from the newest.
+        count = min(number + 3, _MEMORY)
+        tilt_gain, rate_gain = np.array([4 * count - 2, 6]) / (count * (count + 1))
         # The last look left the tilt half an interval ahead, and so it is now as far behind.
         state = self.tilted(state, state.rate / 2)
         for _ in range(_MOST_STEPS):
             offset = self.guide.offset(self.lab, self.instruments[0], self.surface_m(state))
             if np.hypot(*offset) < _JUMP_LAMBDA_OVER_D:
-                return self.tilted(replace(state, rate=state.rate + _RATE_GAIN * offset), _TILT_GAIN * offset)
+                return self.tilted(replace(state, rate=state.rate + rate_gain * offset), tilt_gain * offset)
             state = self.tilted(state, offset)
         return state
 
@@ -116,10 +119,10 @@ class _Keeper:
 
 
 @step
-def _look(lab: Lab, keeper: _Keeper, state: _State, start_s: float) -> tuple[_State, Look]:
+def _look(lab: Lab, keeper: _Keeper, state: _State, number: int, start_s: float) -> tuple[_State, Look]:
     time_s, found = lab.bench_time_s() - start_s, keeper.seen(state)[1].contrast
-    state, probes = keeper.centred(replace(state, floor=min(state.floor, found))), 0
-    if found > max(keeper.trigger, _REGROWN * state.floor):
+    state, probes = keeper.centred(replace(state, floor=min(state.floor, found)), number), 0
+    if found > (keeper.trigger if state.floor <= keeper.trigger else _REGROWN * state.floor):
         state, probes = keeper.mended(state)
     star = tuple(keeper.guide.on_camera(state.drift).tolist()) if keeper.guide else None
     state = keeper.tilted(state, state.rate / 2)
@@ -142,9 +145,13 @@ def hold(lab: Lab, calibration: Calibration, hole: Hole, holding: Holding | None
     limit, total_s = holding.tolerance * hole.contrast, 3600 * holding.hours
     keeper = _Keeper(lab, instruments, hole, guide, hole.contrast + _TRIGGER * (limit - hole.contrast))
     first = state = _State(hole.surface_m, 0 * hole.surface_m, np.zeros(2), np.zeros(2), hole.contrast)
-    start_s, looks = lab.bench_time_s(), []
+    start_s, naps = lab.bench_time_s(), math.ceil(holding.interval_s / _NAP_S)
+    looks: list[Look] = []
+    lab.mirror.apply(hole.surface_m)
     while True:
-        state, look = _look(lab, keeper, state, start_s)
+        for _ in range(naps):
+            lab.clock.sleep(holding.interval_s / naps)
+        state, look = _look(lab, keeper, state, len(looks), start_s)
         looks.append(look)
         lab.keep("hold_look", look)
         lab.report_contrast(len(hole.history) + len(looks) - 1, look.contrast)
@@ -161,9 +168,6 @@ def hold(lab: Lab, calibration: Calibration, hole: Hole, holding: Holding | None
         is_spent = state.floor > limit and keeper.is_at_limits(state)
         if is_spent or look.time_s >= total_s:
             break
-        naps = math.ceil(holding.interval_s / _NAP_S)
-        for _ in range(naps):
-            lab.clock.sleep(holding.interval_s / naps)
     lab.summarize(unheld_contrast=keeper.seen(first)[1].contrast)
     lab.mirror.apply(keeper.surface_m(state))
     if is_spent:
