@@ -82,6 +82,12 @@ CASES = {
     "shift": Case("realistic", [SLID, Run("The same, with `shift=true`")], maps_of(2e-4)),
     "jones-realistic": Case("realistic", [Run("Of `realistic`", "jones-pupil")], INDEPENDENT),
     "jones-laboratory": Case("laboratory", [Run("Of `laboratory`", "jones-pupil")], INDEPENDENT),
+    "hold": Case(
+        "laboratory",
+        [Run("`laboratory`, for two hours", "hold", {"hours": 2})],
+        {"simulation.drift.pointing_lambda_over_d_per_hour": 0.3},
+        seeds=5,
+    ),
 }
 
 
@@ -141,6 +147,13 @@ def spread(values: Sequence[float], unit: str = "") -> str:
 def cells(runs: list[Summary]) -> list[str]:
     done = [each for each in runs if each["status"] == "completed"]
     count = f"{len(runs)}" + (f", of which {len(runs) - len(done)} stopped" if len(done) < len(runs) else "")
+    if done[0]["procedure"] == "hold":
+        growths = (
+            spread([each[key] / each["contrast"] for each in done])
+            for key in ("hold_worst_contrast", "unheld_contrast")
+        )
+        drifts = spread([each["star_drift_lambda_over_d"] for each in done])
+        return [count, *growths, drifts, spread([each["hold_probes"] for each in done])]
     doubted = str(sum(not each["result_trusted"] for each in done))
 
     def of(key: str, unit: str = "") -> str:

@@ -25,7 +25,7 @@ def hold(tmp_path_factory):
     }
 
     def held(out, changes=None, **given):
-        given = {"max_iterations": 5, "interval_s": 20, "tolerance": 12, "hours": 0.25} | given
+        given = {"max_iterations": 5, "interval_s": 20, "tolerance": 20, "hours": 0.25} | given
         return run(out, "small-laboratory", "hold", changes=shared | (changes or {}), **given)
 
     return held
@@ -48,7 +48,9 @@ def test_the_drift_is_measured_and_the_hole_held_with_few_probes(hold, tmp_path)
     folder, summary = hold(tmp_path)
     looks = folder.load_all("hold_look")
     assert summary["hold_kept"] and not summary["warnings"]
-    assert max(look["contrast"] for look in looks) == summary["hold_worst_contrast"] < 12 * summary["contrast"]
+    assert (
+        max(look["contrast"] for look in looks) == summary["hold_worst_contrast"] < 20 * summary["contrast"]
+    )
     assert summary["unheld_contrast"] > 10 * summary["hold_worst_contrast"]
     truth = random_direction(0, "pointing", PER_HOUR * summary["hold_hours"])
     assert looks[-1]["star_lambda_over_d"] == pytest.approx(truth, abs=0.04)
@@ -76,6 +78,20 @@ def test_a_stopped_hold_is_plotted_and_its_resume_finds_the_star_again(hold, tmp
     assert np.hypot(*before[-1]["star_lambda_over_d"]) > 0.3 > 5 * np.hypot(*looks[40]["star_lambda_over_d"])
     assert looks[40]["contrast"] > summary["hold_limit"] > looks[-1]["contrast"]
     assert not summary["hold_kept"] and "brighter than" in summary["warnings"][0]
+
+
+def test_a_pause_between_looks_is_heeded_at_once(hold, tmp_path):
+    control = Control()
+    pause = at_look(1, control.pause)
+
+    def on_event(kind, data):
+        pause(kind, data)
+        if kind == "state" and data["action"] == "paused":
+            control.resume()
+
+    folder, summary = hold(tmp_path, control=control, on_event=on_event, hours=0.01)
+    asked, paused, _ = (entry["time_s"] for entry in folder.journal() if entry["kind"] == "control")
+    assert paused == asked and summary["hold_hours"] >= 0.01
 
 
 def test_a_tilt_that_uses_up_the_stroke_ends_the_hold(hold, tmp_path):

@@ -99,11 +99,11 @@ class _Keeper:
         return state
 
     def mended(self, state: _State) -> tuple[_State, int]:
-        """And how many probes that took. A step that makes the hole worse is taken back."""
+        """Well under the trigger, unless a step makes the hole worse; and how many probes that took."""
         digger, best = self.seen(state)
         schedule, probes = self.hole.digging.regularisation, 0
         for regularisation in (*schedule, *schedule[-1:] * _MOST_STEPS)[:_MOST_STEPS]:
-            if best.contrast <= self.trigger:
+            if best.contrast <= (self.hole.contrast + self.trigger) / 2:
                 break
             taken = sum(len(watch.exposures) for watch in digger.watches)
             best = digger.sensed(best, always=False)
