@@ -68,6 +68,8 @@ class OwnDevice:
             )
         self._own = self._traced(kind)(**_arguments(kind, options, context))
         needed = _NEEDED.get(context.kind, ("make_safe",))
+        if context.kind == "stage" and getattr(context.settings, context.role).is_fixed:
+            needed = tuple(name for name in needed if not name.endswith("inserted"))
         if missing := [name for name in needed if not callable(getattr(self._own, name, None))]:
             with contextlib.suppress(Exception):
                 self.close()

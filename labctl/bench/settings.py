@@ -131,6 +131,11 @@ class BenchSettings(Section):
         return self.model_copy(update={"mirror": mirror, "second_mirror": None})
 
     @property
+    def keeps_polarizers_in(self) -> bool:
+        """If either cannot leave the beam, procedures work with both in from the start."""
+        return self.polarizer.is_fixed or self.analyzer.is_fixed
+
+    @property
     def band(self) -> Band:
         return Band(self.optics.wavelength_m, self.optics.bandwidth * self.optics.wavelength_m)
 

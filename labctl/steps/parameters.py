@@ -201,6 +201,8 @@ def check_parameters(settings: BenchSettings, parameters: dict[str, Any]) -> Non
         check_wavelengths(settings, parameters["wavelengths_m"])
         if parameters.get("split"):
             raise InputError("split works in one band. Leave out split or wavelengths_m.")
+    if settings.keeps_polarizers_in and (parameters.get("split") or parameters.get("restore") == "sum"):
+        raise InputError("split and restore=sum need the polarizers out, and one is fixed. Leave that out.")
     if parameters.get("split") and settings.optics.bandwidth and not settings.calibration.enabled:
         raise InputError(
             "split needs fitted optics to tell a band's own light from a companion. Set calibration.enabled."

@@ -45,7 +45,12 @@ def turning_stage(lab: Lab) -> str:
 
 
 def arrange_polarizers(lab: Lab, crossed_deg: float, polarizer_in: bool, analyzer_in: bool) -> None:
-    """Move each in or out. With the analyzer in, the pair ends up parallel."""
+    """Move each in or out. With the analyzer in, the pair ends up parallel.
+
+    On a bench that keeps them in, both count as asked for.
+    """
+    if lab.settings.keeps_polarizers_in:
+        polarizer_in = analyzer_in = True
     if polarizer_in and not lab.settings.polarizer.before_pinhole:
         align_polarizer(lab)
     if analyzer_in or (polarizer_in and lab.settings.polarizer.before_pinhole):

@@ -72,6 +72,8 @@ class SimulatedBench:
             slips=truth.faults.analyzer_slips,
             sense=1 if settings.analyzer.sense == "x-to-y" else -1,
         )
+        self.polarizer.true_inserted = settings.polarizer.is_fixed
+        self.analyzer.true_inserted = settings.analyzer.is_fixed
         self.filter = SimulatedFilter(settings.band)
         self.monitor = SimulatedMonitor(
             truth.monitor, self._monitored_w, settings.optics.wavelength_m, noise("monitor")

@@ -128,7 +128,7 @@ class SimulatedStage(SimulatedDevice):
         self._zero_deg = self._built_zero_deg
         self._moves_left = np.inf if jams_after_moves is None else jams_after_moves
         self._slips, self._sense = slips, sense
-        self._inserted = False
+        self.true_inserted = False
         self._reported_deg = 0.0
         #: The pass axis, from x towards y.
         self.true_axis_deg = -sense * self._zero_deg
@@ -140,12 +140,12 @@ class SimulatedStage(SimulatedDevice):
         return Pose(self.true_axis_deg, self.slide_widths)
 
     def set_inserted(self, inserted: bool) -> None:
-        if inserted != self._inserted:
+        if inserted != self.true_inserted:
             self._clock.sleep(self._truth.insertion_s)
-        self._inserted = inserted
+        self.true_inserted = inserted
 
     def is_inserted(self) -> bool:
-        return self._inserted
+        return self.true_inserted
 
     def rotate(self, angle_deg: float) -> None:
         travel_deg = angle_deg - self._reported_deg

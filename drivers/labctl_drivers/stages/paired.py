@@ -23,14 +23,14 @@ from labctl_drivers.stages.paired_options import (
 
 
 class ByHand:
-    """Asks the operator. Its place is unknown until they have first confirmed one."""
+    """Asks the operator. Its place is unknown until they have first confirmed one, unless it is fixed."""
 
-    def __init__(self, context: BackendContext) -> None:
-        self._context = context
-        self._inserted: bool | None = None
+    def __init__(self, context: BackendContext, is_fixed: bool) -> None:
+        self._context, self._is_fixed = context, is_fixed
+        self._inserted: bool | None = is_fixed or None
 
     def describe(self) -> str:
-        return "moved by hand"
+        return "none" if self._is_fixed else "moved by hand"
 
     def set_inserted(self, inserted: bool) -> None:
         if inserted != self._inserted:
@@ -146,7 +146,7 @@ def _open_inserter(options: StageOptions, context: BackendContext, links: contex
         case catkit2.CatkitFlipOptions():
             claim_unit(f"{inserter.service} at {inserter.port}", "inserter", context, links)
             return catkit2.CatkitFlipMount(inserter, context.clock)
-    return ByHand(context)
+    return ByHand(context, inserter.model == "fixed")
 
 
 def _claim(

@@ -124,7 +124,8 @@ class IndiInserterOptions(IndiSlotOptions):
 
 
 class ByHandOptions(Section):
-    model: Literal["by-hand"]
+    model: Literal["by-hand", "fixed"]
+    """The operator is asked to move it, or it is always in the beam."""
 
 
 class StageOptions(Section):

@@ -19,7 +19,19 @@ from labctl.bench.guard.stage import GuardedStage
 from labctl.bench.limits import project_onto_limits
 from labctl.errors import Aborted, DeviceError, LimitError
 
-Need = Literal["a monitor", "a laser that labctl switches", "an adjustable laser", "a second mirror"]
+Need = Literal[
+    "a monitor",
+    "a laser that labctl switches",
+    "an adjustable laser",
+    "a second mirror",
+    "a polarizer that can leave the beam",
+    "an analyzer that can leave the beam",
+]
+
+_MOVABLE: dict[str, Need] = {
+    "polarizer": "a polarizer that can leave the beam",
+    "analyzer": "an analyzer that can leave the beam",
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,8 @@ class Check:
         settings = bench.settings
         present: dict[Need, bool] = {
             "a second mirror": settings.second_mirror is not None,
+            _MOVABLE["polarizer"]: not settings.polarizer.is_fixed,
+            _MOVABLE["analyzer"]: not settings.analyzer.is_fixed,
             "a monitor": settings.monitor.is_present,
             "a laser that labctl switches": not bench.laser.needs_operator,
             "an adjustable laser": settings.laser.min_power_fraction
@@ -58,8 +72,12 @@ def _require(is_right: object, seen: str) -> None:
 
 
 def _light_up(bench: Bench) -> None:
-    bench.polarizer.set_inserted(False)
-    bench.analyzer.set_inserted(False)
+    first, second = bench.settings.polarizer, bench.settings.analyzer
+    bench.polarizer.set_inserted(first.is_fixed)
+    bench.analyzer.set_inserted(second.is_fixed)
+    if first.is_fixed and second.is_fixed:
+        bench.polarizer.rotate(first.aligned_deg)
+        bench.analyzer.rotate(second.crossed_deg + 90.0)
     if bench.filter:
         bench.filter.return_to(bench.settings.band)
     bench.laser.set_power(bench.settings.laser.min_power_fraction)
@@ -275,6 +293,7 @@ def checks(others: tuple[str, ...] = ()) -> list[Check]:
                 f"{role} goes in and out, and keeps its angle",
                 partial(_stage_goes_in_and_out, role),
                 moves=True,
+                needs=(_MOVABLE[role],),
             ),
         ]
     if "filter" in others:
@@ -284,7 +303,12 @@ def checks(others: tuple[str, ...] = ()) -> list[Check]:
             Check("filter passes light", filter_conformance.passes_light, moves=True, needs=("a monitor",)),
         ]
     listed.append(
-        Check("polarizer in the beam dims the monitor", _polarizer_dims, moves=True, needs=("a monitor",))
+        Check(
+            "polarizer in the beam dims the monitor",
+            _polarizer_dims,
+            moves=True,
+            needs=("a monitor", _MOVABLE["polarizer"]),
+        )
     )
     for name in get_args(MirrorRole)[: 1 + ("second_mirror" in others)]:
         section: tuple[Need, ...] = () if name == "mirror" else ("a second mirror",)

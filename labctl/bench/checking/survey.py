@@ -42,8 +42,7 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
                 )
                 device = connections.enter_context(connect(context))
                 read = _READERS.get(context.kind, _read_nothing)
-                own = settings.with_only(getattr(settings, role)) if context.kind == "mirror" else settings
-                text = f"{device.describe()}: {read(device, own)}"
+                text = f"{device.describe()}: {read(device, settings, role)}"
                 warnings = warnings_of(device)
                 if role == "monitor" and findings[0].is_ok:
                     warnings += _doubt_darkness(device, settings)
@@ -56,7 +55,7 @@ def check_devices(settings: BenchSettings) -> list[Finding]:
     return findings
 
 
-def _read_laser(laser: Any, settings: BenchSettings) -> str:
+def _read_laser(laser: Any, settings: BenchSettings, role: str) -> str:
     if getattr(laser, "needs_operator", False):
         return "its state is not known"
     if not laser.is_interlock_closed():
@@ -67,7 +66,8 @@ def _read_laser(laser: Any, settings: BenchSettings) -> str:
     return f"off, set to {laser.power_fraction():.1%}, {interlock}"
 
 
-def _read_mirror(mirror: Any, settings: BenchSettings) -> str:
+def _read_mirror(mirror: Any, settings: BenchSettings, role: str) -> str:
+    settings = settings.with_only(getattr(settings, role))
     drive = mirror_drive(settings.mirror)
     if drive is None:
         return "labctl's channel is at zero" if hasattr(mirror, "others_m") else "flat"
@@ -103,14 +103,17 @@ def _doubt_darkness(monitor: Any, settings: BenchSettings) -> list[str]:
     ]
 
 
-def _read_stage(stage: Any, settings: BenchSettings) -> str:
-    place = {True: "in", False: "out", None: "not known to be in or out"}[stage.is_inserted()]
+def _read_stage(stage: Any, settings: BenchSettings, role: str) -> str:
+    inserted = getattr(stage, "is_inserted", lambda: None)()
+    place = {True: "in", False: "out", None: "not known to be in or out"}[inserted]
+    if getattr(settings, role).is_fixed and inserted is not False:
+        place = "fixed in the beam"
     if getattr(stage, "needs_homing", bool)():
         return f"{place}, and will be homed before its first turn"
     return f"{place}, at {stage.angle_deg():.3f}°"
 
 
-def _read_camera(camera: Any, settings: BenchSettings) -> str:
+def _read_camera(camera: Any, settings: BenchSettings, role: str) -> str:
     limits = settings.camera
     exposure_s = limits.min_exposure_s
     counts = camera.expose(exposure_s, Region(0, 0, *limits.shape)).counts
@@ -119,7 +122,7 @@ def _read_camera(camera: Any, settings: BenchSettings) -> str:
     return f"{counts.min():g} to {counts.max():g} counts in {exposure_s:g} s"
 
 
-def _read_filter(device: Any, settings: BenchSettings) -> str:
+def _read_filter(device: Any, settings: BenchSettings, role: str) -> str:
     allowed = tuning_range(settings).within(TuningRange(*getattr(device, "tuning_range", tuple)()))
     allowed.require(settings.band)
     band = device.band()
@@ -127,17 +130,17 @@ def _read_filter(device: Any, settings: BenchSettings) -> str:
     return f"{now}; a run sets it to {settings.band}"
 
 
-def _read_nothing(device: Any, settings: BenchSettings) -> str:
+def _read_nothing(device: Any, settings: BenchSettings, role: str) -> str:
     return "in its safe state"
 
 
-_READERS: dict[str, Callable[[Any, BenchSettings], str]] = {
+_READERS: dict[str, Callable[[Any, BenchSettings, str], str]] = {
     "laser": _read_laser,
     "mirror": _read_mirror,
     "stage": _read_stage,
     "camera": _read_camera,
     "filter": _read_filter,
-    "monitor": lambda monitor, settings: (
+    "monitor": lambda monitor, settings, role: (
         f"{monitor.read_power_w():.3g} W" if settings.monitor.is_present else "a nominal power stands in"
     ),
 }

@@ -36,6 +36,9 @@ def conditions_of(settings: BenchSettings, seed: int) -> Conditions:
     # Writing down the sign that was assumed changes nothing.
     for name, mirror in settings.mirrors.items():
         content[name]["sign"] = mirror.phase_sign
+    for stage in ("polarizer", "analyzer"):
+        if getattr(settings, stage).is_fixed:
+            content[stage]["fixed"] = True
     for role in settings.roles:
         section = settings.device_sections[role]
         options = chosen_backend(role, section)[1].model_dump(exclude_defaults=True, by_alias=True)

@@ -127,6 +127,12 @@ class StageSettings(Section):
     """The share of the blocked intensity that passes."""
     tolerance_deg: float = Field(default=0.1, gt=0.0, le=5.0)
     """A stage that reports an angle farther than this from its target has failed."""
+    fixed: bool = False
+    """It cannot leave the beam. A `paired` stage says so by the inserter `{model: fixed}`."""
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.fixed or getattr(self.device, "inserter", None) == {"model": "fixed"}
 
 
 class PolarizerSettings(StageSettings):

@@ -32,6 +32,7 @@ class GuardedStage(Guard[PolarizerStage]):
         self._sentry = sentry
         self._watched = device if isinstance(device, WatchedStage) else None
         self._tolerance_deg: float = getattr(supervisor.settings, role).tolerance_deg
+        self._is_fixed: bool = getattr(supervisor.settings, role).is_fixed
         #: How often it was homed since the bench opened. Each homing moves its zero a little.
         self.homings = 0
         laser.stage_readers.append(self._read_place)
@@ -50,6 +51,8 @@ class GuardedStage(Guard[PolarizerStage]):
     def set_inserted(self, inserted: bool) -> None:
         """Does not move a stage that is already there."""
         inserted = self._switch(inserted, "inserted")
+        if self._is_fixed and not inserted:
+            raise LimitError(f"{self.role} command refused: it is fixed in the beam; turn the pair parallel")
         with self._command():
             if self._read_inserted() != inserted:
                 with self._sentry.opening(), self._talking():
@@ -163,8 +166,9 @@ class GuardedStage(Guard[PolarizerStage]):
 
     def _read_inserted(self) -> bool | None:
         with self._talking():
-            inserted = self._device.is_inserted()
-        self._observe(inserted=None if inserted is None else bool(inserted))
+            inserted = getattr(self._device, "is_inserted", lambda: None)()
+        # A stage that says that it is out is believed, whatever the bench file says.
+        self._observe(inserted=(self._is_fixed or None) if inserted is None else bool(inserted))
         return self.state.inserted
 
     def _read_angle(self) -> float:

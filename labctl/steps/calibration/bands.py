@@ -35,7 +35,7 @@ def calibrate_bands(
     centres_m = [main_m, *sorted(centre_m for centre_m in wavelengths_m if centre_m != main_m)]
     bands = [calibration.in_band(own._replace(centre_m=centre_m)) for centre_m in centres_m]
     has_polarized = calibration.with_polarizers is not calibration.without_polarizers
-    for polarizers_in in (True, False)[not has_polarized :]:
+    for polarizers_in in (True,) if lab.settings.keeps_polarizers_in else (True, False)[not has_polarized :]:
         for index, band in enumerate(bands):
             instrument = band.instrument(polarizers_in)
             if instrument.response.optics is None or instrument.settings.band == own:

@@ -31,6 +31,7 @@ class Kind(Generic[Value]):
 _DETECTOR = ("camera.device.*", "camera.shape")
 _STAGES = ("polarizer.device.*", "analyzer.device.*", "polarizer.aligned_deg", "polarizer.before_pinhole")
 _OPTICS = (
+    "*.fixed",
     *("optics.*", "model.*", "monitor.device.*", "monitor.nominal_power_w", "camera.flat_field", *_DETECTOR),
     *("*mirror.*", "!*mirror.max_*", "!*mirror.settle_s", "!*mirror.least_step_m", "!*mirror.orientation"),
 )

@@ -28,20 +28,21 @@ _BRIGHT_HOLE = 1e-8
 def dig_dark_hole(
     lab: Lab, calibration: Calibration, digging: Digging | None = None, start_from: Path | None = None
 ) -> Hole:
-    """Dig with the polarizers out, from a flat mirror or from the hole of an earlier run."""
-    instrument = calibration.without_polarizers
+    """Dig with the polarizers out if they can leave, from a flat mirror or the hole of an earlier run."""
+    are_in = lab.settings.keeps_polarizers_in
+    instrument = calibration.instrument(are_in)
     start_m = instrument.flat_m if start_from is None else _earlier_surface(lab, start_from)
     start_m = joined_surface(each_surface(start_m, lab.settings))
     arrange_polarizers(lab, calibration.crossed_deg, False, False)
     keep_image(lab, instrument, "dominant_before", start_m)
-    instruments = [band.without_polarizers for band in calibration.each_band]
+    instruments = [band.instrument(are_in) for band in calibration.each_band]
     hole = dig_here(
         lab,
         instruments,
         start_m,
         digging=digging or Digging(),
         crossed_deg=calibration.crossed_deg,
-        inserted=(False, False),
+        inserted=(are_in, are_in),
     )
     keep_image(lab, instrument, "dominant_after", hole.surface_m)
     conclude(lab, "hole", calibration, hole)

@@ -19,8 +19,12 @@ def insert_polarizers(
     """Return the hole with both in and the analyzer parallel.
 
     `parallel` digs again through both. `sum` is the paper's way: it digs through each alone and adds the two
-    corrections, then digs through both only if the sum falls short.
+    corrections, then digs through both only if the sum falls short. Polarizers that stay in were dug
+    through already.
     """
+    if lab.settings.keeps_polarizers_in:
+        lab.keep("polarized_hole", hole)
+        return hole
     start_m, iteration = hole.surface_m, len(hole.history)
     if restore == "sum":
         change_rad = 0 * calibration.with_polarizers.radians(start_m)

@@ -6,6 +6,7 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, IntegerArray, RealArray
 from labctl.engine import Lab, step
+from labctl.errors import InputError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.instrument.measured_model import CrossLight, MeasuredModel
 from labctl.instrument.nominal import propagated_model
@@ -59,6 +60,8 @@ def split_light(
 
     A Jones pupil in the calibration predicts the cross light. Without one, it is that of the `estimate`.
     """
+    if lab.settings.keeps_polarizers_in:
+        raise InputError("split_light needs the hole without the polarizers, and one is fixed in the beam.")
     instrument = calibration.without_polarizers
     cross = _cross_light(calibration, hole, polarized_hole, estimate)
     arrange_polarizers(lab, calibration.crossed_deg, False, False)

@@ -123,12 +123,11 @@ class Rack:
     def _stage(self, role: StageRole, rotator: str, inserter: str) -> dict[str, Any]:
         turning = turning_motor(self.path, role, _ROTATOR_DEG_PER_S[rotator])
         place = _SLIDE_IN_MM if inserter == "esp301" else 1.0
+        stage = {"backend": "paired", "rotator": self._mount(f"{role} rotator", rotator, turning)}
+        if getattr(self.path.settings, role).is_fixed:
+            return stage | {"inserter": {"model": "fixed"}}
         sliding = sliding_motor(self.path, role, place, 2.0 * place)
-        return {
-            "backend": "paired",
-            "rotator": self._mount(f"{role} rotator", rotator, turning),
-            "inserter": self._mount(f"{role} inserter", inserter, sliding),
-        }
+        return stage | {"inserter": self._mount(f"{role} inserter", inserter, sliding)}
 
     def _mount(self, name: str, model: Any, motor: Motor) -> dict[str, Any]:
         """Units of one family share a port wherever the real ones can."""
