@@ -24,9 +24,9 @@ def hold(tmp_path_factory):
         "simulation.drift.jitter_lambda_over_d": 0.002,
     }
 
-    def held(out, changes=None, **given):
+    def held(out, changes=None, bench="small-laboratory", **given):
         given = {"max_iterations": 5, "interval_s": 20, "tolerance": 20, "hours": 0.25} | given
-        return run(out, "small-laboratory", "hold", changes=shared | (changes or {}), **given)
+        return run(out, bench, "hold", changes=shared | (changes or {}), **given)
 
     return held
 
@@ -62,6 +62,16 @@ def test_the_drift_is_measured_and_the_hole_held_with_few_probes(hold, tmp_path)
     report = Contents(folder.path)
     assert f"{len(looks)} looks" in hold_section(report)
     assert len(points_of(report)) == len(folder.load("hole")["history"])
+
+
+def test_two_mirrors_hold_a_hole_all_round_whichever_way_the_first_lies(hold, tmp_path):
+    turned = {"simulation.mirror.orientation": "rotate-90"}
+    given = {"hours": 0.08, "interval_s": 12, "max_iterations": 12, "tolerance": 8}
+    folder, summary = hold(tmp_path, turned, "small-all-round", **given)
+    assert summary["hold_kept"] and summary["hold_probes"]
+    assert summary["unheld_contrast"] > 10 * summary["hold_worst_contrast"]
+    truth = random_direction(0, "pointing", PER_HOUR * summary["hold_hours"])
+    assert folder.load("hold_look")["star_lambda_over_d"] == pytest.approx(truth, abs=0.04)
 
 
 def test_a_stopped_hold_is_plotted_and_its_resume_finds_the_star_again(hold, tmp_path):

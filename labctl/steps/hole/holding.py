@@ -10,6 +10,7 @@ from labctl.engine import Lab, step
 from labctl.errors import SaturationError
 from labctl.instrument.calibrated import Calibration, Instrument
 from labctl.sensing.control.pairwise import FieldBelief
+from labctl.steps.exposing import shape_mirrors
 from labctl.steps.hole.efc_loop import Digger, Hole, Position
 from labctl.steps.hole.steering import Guide, Steered, find_guide, tilt_for
 from labctl.steps.parameters import Holding
@@ -126,7 +127,7 @@ def _look(lab: Lab, keeper: _Keeper, state: _State, number: int, start_s: float)
         state, probes = keeper.mended(state)
     star = tuple(keeper.guide.on_camera(state.drift).tolist()) if keeper.guide else None
     state = keeper.tilted(state, state.rate / 2)
-    lab.mirror.apply(keeper.surface_m(state))
+    shape_mirrors(lab, keeper.surface_m(state))
     return state, Look(time_s, found, star, probes)
 
 
@@ -147,7 +148,7 @@ def hold(lab: Lab, calibration: Calibration, hole: Hole, holding: Holding | None
     first = state = _State(hole.surface_m, 0 * hole.surface_m, np.zeros(2), np.zeros(2), hole.contrast)
     start_s, naps = lab.bench_time_s(), math.ceil(holding.interval_s / _NAP_S)
     looks: list[Look] = []
-    lab.mirror.apply(hole.surface_m)
+    shape_mirrors(lab, hole.surface_m)
     while True:
         for _ in range(naps):
             lab.clock.sleep(holding.interval_s / naps)
@@ -169,7 +170,7 @@ def hold(lab: Lab, calibration: Calibration, hole: Hole, holding: Holding | None
         if is_spent or look.time_s >= total_s:
             break
     lab.summarize(unheld_contrast=keeper.seen(first)[1].contrast)
-    lab.mirror.apply(keeper.surface_m(state))
+    shape_mirrors(lab, keeper.surface_m(state))
     if is_spent:
         lab.warn(
             f"The hold ended after {look.time_s / 3600:.2g} of {holding.hours:g} hours: the mirror is at its "
