@@ -203,6 +203,5 @@ class SimulatedBench:
             parts = mixing @ np.ascontiguousarray(source).reshape(4, -1).view(mixing.dtype)
             squares = np.einsum("ij,ij->j", parts, parts)
             light_w += squares[::2] + squares[1::2]
-        count = self._spectrum.centre.points_per_pixel
-        by_rows = light_w.reshape(region.rows, count, -1).sum(axis=1, dtype=float)
-        return np.asarray(sum(by_rows[:, first::count] for first in range(count)) / count**2)
+        along_y, along_x = (each.shares for each in self._spectrum.optics(ratio).samplings(region))
+        return np.maximum(along_y @ light_w.reshape(sources.shape[-2:]) @ along_x.T, 0)

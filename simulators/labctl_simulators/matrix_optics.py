@@ -8,14 +8,13 @@ from labctl.bench.layout.geometry import hole_pixels
 from labctl.bench.settings import BenchSettings
 from labctl.errors import InputError
 from labctl_simulators.optics import Scene, scale_to, speckles_from_files
+from labctl_simulators.pixels import Sampling, sampling
 from labctl_simulators.randomness import stream
 from labctl_simulators.settings import FirstPolarizerTruth, MaskTruth, SimulationSettings
 
 
 class MatrixOptics:
     """They say nothing of the pupil, so no screen can be put into it."""
-
-    points_per_pixel = 1
 
     def __init__(self, settings: BenchSettings, truth: SimulationSettings, seed: int) -> None:
         from labctl.instrument.outside_model import load_matrices
@@ -43,6 +42,9 @@ class MatrixOptics:
         image = self._added.copy()
         image[:, :, *self._pixels.T] += self._jones(np.exp(1j * scene.phases_rad))
         return image[:, :, *region.slices]
+
+    def samplings(self, region: Region) -> list[Sampling]:
+        return [sampling(part.start, part.stop, 0.0, np.inf) for part in region.slices]
 
     def sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
         return self.star(scene, region)[None]

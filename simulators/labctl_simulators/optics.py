@@ -19,6 +19,7 @@ from labctl.optics.propagation import tilt
 from labctl_simulators.aberrations import Aberrations
 from labctl_simulators.mirrors import TrueMirrors
 from labctl_simulators.motion import Pointing, WanderingWavefront
+from labctl_simulators.pixels import Sampling, sampling
 from labctl_simulators.plates import Plate, Pose
 from labctl_simulators.randomness import random_direction, stream
 from labctl_simulators.settings import FirstPolarizerTruth, SimulationSettings
@@ -42,14 +43,14 @@ class Scene(NamedTuple):
 
 
 class TrueOptics(Protocol):
-    #: Each pixel is the mean of this many points along each axis.
-    points_per_pixel: int
-
     def star(self, scene: Scene, region: Region) -> ComplexArray:
         """[out, in, y, x] at the pixels' centres, with no jitter, and no plate's cross map or ghost."""
 
     def sources(self, scene: Scene, length_s: float, region: Region) -> ComplexArray:
-        """[source, out, in, y, x] at the pixels' points: images whose intensities add in an exposure."""
+        """[source, out, in, y, x] at the places of `samplings`: images whose intensities add."""
+
+    def samplings(self, region: Region) -> list[Sampling]:
+        """Along y and along x."""
 
 
 def speckles_from_files(settings: BenchSettings, truth: SimulationSettings) -> ComplexArray:
@@ -156,14 +157,18 @@ class PropagatedOptics:
         self._moves = bool(
             self._wandering or drift.jitter_lambda_over_d or drift.pointing_lambda_over_d_per_hour
         )
-        # Gauss's two points along each axis integrate a pixel exactly to third order.
-        self._points = truth.camera.pixel_width / np.sqrt(12) * np.array([-1, 1])
-        self.points_per_pixel = 2 if truth.camera.pixel_width else 1
+        self._has_files = bool(truth.speckles.dominant or truth.speckles.cross)
+        stop_width = float(np.ptp(line[optics.exit.any(axis=(0, 1, 2)) | optics.exit.any(axis=(0, 1, 3))]))
+        # Speckles from files can have any detail.
+        self._cycles_per_pixel = (
+            np.inf if self._has_files else stop_width / self._detector.pixels_per_lambda_over_d
+        )
         self._kept: dict[object, ComplexArray] = {}
 
     def star(self, scene: Scene, region: Region) -> ComplexArray:
         place = self.pointing.steady(scene.time_s)[None]
-        image = self._images(scene, place, region, np.zeros(1), complex, has_faults=False)
+        centres = [np.arange(part.start, part.stop, 1.0) for part in region.slices]
+        image = self._images(scene, place, centres, complex, has_faults=False)
         return np.asarray(image[0] + self._file_speckles[:, :, *region.slices])
 
     def jones_pupil(self, coordinates: RealArray) -> ComplexArray:
@@ -187,6 +192,10 @@ class PropagatedOptics:
             self._kept[state] = self._fresh_sources(scene, places, region)
         return self._kept[state]
 
+    def samplings(self, region: Region) -> list[Sampling]:
+        width = self._truth.camera.pixel_width
+        return [sampling(part.start, part.stop, width, self._cycles_per_pixel) for part in region.slices]
+
     def _poses(self, scene: Scene) -> list[Pose | None]:
         """Alike for all poses of a plate whose pose changes nothing."""
         plates = ((self._polarizer, scene.polarizer), (self._analyzer, scene.analyzer))
@@ -206,14 +215,14 @@ class PropagatedOptics:
         return entrance[:, :, None].astype(precision), exit_[:, :, None].astype(precision)
 
     def _fresh_sources(self, scene: Scene, places: RealArray, region: Region) -> ComplexArray:
-        count = self.points_per_pixel
-        points = self._points[:count]
+        lines = [each.places for each in self.samplings(region)]
         # A moving bench is propagated for every frame. Single precision is then far below its own changes.
         # It is also below the noise of a frame of the whole detector, which must hold the brightest speckles.
         is_whole = (region.rows, region.columns) == self._file_speckles.shape[2:]
         precision = np.complex64 if self._moves or is_whole else np.complex128
-        images = self._images(scene, places, region, points, precision)
-        if self._truth.speckles.dominant or self._truth.speckles.cross:
+        images = self._images(scene, places, lines, precision)
+        if self._has_files:
+            count = lines[0].size // region.rows
             images += self._file_speckles[:, :, *region.slices].repeat(count, axis=2).repeat(count, axis=3)
         if len(places) > 1:
             images *= 1 / math.sqrt(len(places))
@@ -223,7 +232,7 @@ class PropagatedOptics:
         place = self.pointing.steady(scene.time_s) + np.array(
             [[companion.y_lambda_over_d, companion.x_lambda_over_d]]
         )
-        faint = self._images(scene, place, region, points, precision, is_star=False)
+        faint = self._images(scene, place, lines, precision, is_star=False)
         return np.concatenate([images, math.sqrt(companion.contrast) * faint])
 
     def _beam(self, scene: Scene, ahead: ComplexArray, precision: type) -> ComplexArray:
@@ -237,13 +246,12 @@ class PropagatedOptics:
         self,
         scene: Scene,
         places: RealArray,
-        region: Region,
-        points: RealArray,
+        lines: list[RealArray],
         precision: type,
         is_star: bool = True,
         has_faults: bool = True,
     ) -> ComplexArray:
-        """[place, out, in, y, x] for sources at K × 2 places."""
+        """[place, out, in, y, x] for sources at K × 2 places, on these rows and columns."""
         polarizer, analyzer = self._poses(scene)
         entrance, exit_ = self._ends(polarizer, analyzer, has_faults, precision)
         screen = self._polarizer.scalar(polarizer) if polarizer else np.ones(1)
@@ -260,7 +268,5 @@ class PropagatedOptics:
         if is_star and self._added.any():
             pupil += (self._added * screen)[:, :, None]
         lyot = jones.multiply(exit_, self._optics.mask.apply(pupil))
-        rows, columns = (
-            np.add.outer(np.arange(part.start, part.stop), points).ravel() for part in region.slices
-        )
+        rows, columns = lines
         return self._detector.lens(rows, columns, self._line, precision)(np.moveaxis(lyot, 2, 0))
