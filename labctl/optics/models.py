@@ -141,13 +141,17 @@ class PropagatedModel:
     def scattered_fields(
         self, command_rad: RealArray, before: ComplexArray, after: ComplexArray
     ) -> ComplexArray:
-        """[K, M]: what small factors [K, y, x] before the mirrors and after the mask add to the field."""
+        """[K, M]: the cross field from small shares [K, y, x] of x that turn to y, first and last of all."""
         optics = self.coronagraph
-        scattered, whole = (
-            optics.mask.apply(optics.entrance_jones[0, 0] * self.passage(command_rad.ravel(), beam).field)
-            for beam in (optics.beam * before, optics.beam)
+        # The optics' retardance lies between the two.
+        as_x, as_y = (
+            optics.exit[axis, axis]
+            * optics.mask.apply(
+                optics.entrance_jones[axis, axis] * self.passage(command_rad.ravel(), beam).field
+            )
+            for axis, beam in enumerate((optics.beam, optics.beam * before))
         )
-        return self._to_pixels(optics.exit[0, 0] * (scattered + whole * after))
+        return self._to_pixels(as_y + as_x * after)
 
     def matrices(self) -> MatrixModel:
         """Dx and Dy of the first mirror's unturned, unit-gain influence functions.
