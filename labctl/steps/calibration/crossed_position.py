@@ -84,6 +84,8 @@ def crossed_when_turned(lab: Lab, instrument: Instrument, crossed_deg: float, tu
     # Half a turn is the same either way, and upwards is shorter from parallel.
     is_upwards = lab.settings.analyzer.sense == "x-to-y" or turned_deg == 180
     centre_deg = crossed_deg + (turned_deg if is_upwards else -turned_deg)
+    # From above: backlash of 0.1° would move the first polarizer's own field by 3 %.
+    align_polarizer(lab, turned_deg + (2.0 if lab.settings.polarizer.sense == "x-to-y" else -2.0))
     _insert_both(lab, centre_deg, turned_deg)
     crossing = _scan(lab, instrument, centre_deg, _SCAN_DEG[::2])
     if not (crossing.misfit < _MAX_MISFIT and abs(crossing.angle_deg - centre_deg) < _SCAN_DEG[0]):

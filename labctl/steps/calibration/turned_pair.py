@@ -40,8 +40,9 @@ from labctl.steps.turning import turn_from_crossed, turning_stage
 #: A third of the patterns are strong: they throw the low orders past the focal mask, and show the analyzer's
 #: map. In the weak ones the mirrors' large tilt, and its error, hide less of the rest.
 _STRONG_RAD, _WEAK_RAD, _FIRST_PATTERN = 1.0, 0.4, 500
-#: Photoelectrons in a typical speckle, and the time over which they are spread.
+#: Photoelectrons in a typical speckle, and the time over which they are spread. Wide stops get more.
 _ELECTRONS, _LEAST_S = 3e3, 0.04
+_MOST_LIGHT = 6.0
 #: A stage's errors are a small share of this angle, so its light gives the scale of the others.
 _OPEN_DEG = 20.0
 #: The stops, in units of the smallest. Downwards, so that backlash is the same at each.
@@ -93,14 +94,16 @@ def _take_images(
     crossed_deg = crossed_when_turned(lab, parallel, crossed_deg, turned_deg)
     label = f"Imaging patterns with the polarizers at {turned_deg:g}°"
 
-    def taken(angle_deg: float, count: int, passed: float) -> tuple[Exposure, ...]:
+    def taken(
+        angle_deg: float, count: int, passed: float, electrons: float = _ELECTRONS
+    ) -> tuple[Exposure, ...]:
         turn_from_crossed(lab, crossed_deg, angle_deg, turned_deg)
         exposures = []
         for number in range(count):
             rms_rad = _STRONG_RAD if number < patterns / 3 else _WEAK_RAD
             speckle = passed * speckle_contrast(parallel, rms_rad)
             request = Request(
-                _ELECTRONS / speckle,
+                electrons / speckle,
                 10 * speckle,
                 "Jones pattern",
                 parallel.whole_detector,
@@ -131,7 +134,9 @@ def _take_images(
     stops = []
     for done, angle_deg in enumerate(angles_deg.tolist()):
         lab.progress(label, done, angles_deg.size)
-        stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2))
+        # The slope's noise grows with the angle, and comes mostly from the inner stops.
+        electrons = _ELECTRONS * min((angles_deg[1] ** 2 / angle_deg / _LEAST_DEG) ** 2, _MOST_LIGHT)
+        stops.append(taken(angle_deg, patterns, np.radians(angle_deg) ** 2, max(electrons, _ELECTRONS)))
     lab.progress(label, angles_deg.size, angles_deg.size)
     images = TurnedImages(angles_deg, tuple(stops), darkest, opened)
     seen_deg = stage_sense(lab.settings) * np.degrees(_angles(parallel, images).stops_rad)
