@@ -129,6 +129,8 @@ def summaries(name: str, seed: int) -> list[Summary]:
                 "error_over_sigma",
                 "result_trusted",
                 "polarizer_share",
+                "error_budget",
+                "jones_errors",
                 "warnings",
             )
             print(name, seed, run.procedure, *(f"{key}={summary.get(key)}" for key in names), flush=True)

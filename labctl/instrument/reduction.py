@@ -33,7 +33,7 @@ SingleMethod = Literal["crossed", "offset"]
 _SOURCES = {
     "flux": "Its wander between readings of the starlight, taken for a random walk.",
     "pixel gains": "Their errors, from two halves of the images that measured them.",
-    "ghost": "The cross light that the analyzer's ghost copies from outside the hole, on either side.",
+    "ghost": "The error of what the analyzer's ghost copies into the hole, which was taken out.",
 }
 
 
@@ -75,8 +75,9 @@ class Probing:
     #: The moment on the bench's clock for which the result holds.
     ended_s: float | None = None
     flux: tuple[FluxReading, ...] = ()
-    #: M: the mean square of the cross field that a ghost brings; 0 if none was seen, None if none was sought.
-    ghost_light: RealArray | float | None = None
+    #: M: the cross field that a ghost brings, and its variance; 0 if none was seen, None if none was sought.
+    ghost_field: ComplexArray | float = 0.0
+    ghost_variance: RealArray | float | None = None
     polarizers: PolarizerField | None = None
 
     @property
@@ -100,13 +101,14 @@ class Probing:
 
     def _with_photometry(self, estimate: Estimate) -> Estimate:
         hot = Flag.HOT_PIXEL * self.camera.hot[*self.pixels.T]
-        estimate = replace(estimate, flags=(estimate.flags | hot).astype(estimate.flags.dtype))
+        flags = (estimate.flags | hot).astype(estimate.flags.dtype)
+        estimate = replace(estimate, cross=estimate.cross - self.ghost_field, flags=flags)
         # The counts give the reference wave's amplitude too, so the field goes as the root of a gain.
         by_gain, gains = intensity(estimate.cross) / 4, self.camera.pixel_gains
         mean_squares = {
             "flux": flux_errors(self.flux, self.times_s, self.energies_j)[1] ** 2 * by_gain,
             "pixel gains": gains.errors[*self.pixels.T] ** 2 * by_gain if gains else 0.0,
-            "ghost": 0.0 if self.ghost_light is None else self.ghost_light,
+            "ghost": 0.0 if self.ghost_variance is None else self.ghost_variance,
         }
         for name, mean_square in mean_squares.items():
             if np.any(np.greater(mean_square, 0)):
@@ -119,7 +121,7 @@ class Probing:
             if gains
             else "All pixels have the same gain.",
             "No ghost copies light into the hole."
-            if self.ghost_light is None
+            if self.ghost_variance is None
             else "The only ghost that matters is the analyzer's brightest, if speckles show one.",
         )
 

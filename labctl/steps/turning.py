@@ -16,6 +16,13 @@ def _polarizer_deg(lab: Lab, turned_deg: float) -> float:
     return polarizer.aligned_deg + (turned_deg if polarizer.sense == "x-to-y" else -turned_deg)
 
 
+def crossed_when(lab: Lab, crossed_deg: float, turned_deg: float) -> float:
+    """The analyzer's stage angle that should be crossed once the first polarizer is turned so far."""
+    # Half a turn is the same either way, and upwards is shorter from parallel.
+    is_upwards = lab.settings.analyzer.sense == "x-to-y" or turned_deg == 180
+    return crossed_deg + (turned_deg if is_upwards else -turned_deg)
+
+
 def align_polarizer(lab: Lab, turned_deg: float = 0.0) -> None:
     aligned_deg = _polarizer_deg(lab, turned_deg)
     # Turning the first polarizer again would spoil the crossed position.

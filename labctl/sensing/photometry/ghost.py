@@ -1,14 +1,16 @@
 """A ghost: a faint, displaced copy of the field, from a reflection behind the Lyot stop.
 
-It is a ripple across the stop, in phase and in amplitude alike. The fitted optics take up the phase as a
-wavefront error. They have no amplitude there, so that half is left in their residuals.
+It multiplies the Lyot plane by 1 + c · exp(2πj k·x), which is a ripple in phase and in amplitude alike. The
+fitted optics have no amplitude there, so that half is left in their residuals, and gives c and ±k. The phase
+tells on which side the ghost lies, as far as the wavefront's own ripples allow.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
+from labctl.arrays import ComplexArray, RealArray
+from labctl.optics.propagation import fourier_matrix, tilt, transform
 from labctl.sensing.fields import intensity
 
 #: The noise is judged in rings this wide. Inside the first, a ripple is only a change in the beam's shape.
@@ -17,19 +19,35 @@ _RING_LAMBDA_OVER_D = 4.0
 _STANDS_OUT = 14.0
 #: A fainter one cannot be told from the diffraction of a stop's straight edges.
 _FAINTEST = 2e-6
-_SMOOTH_LAMBDA_OVER_D = 2.0
+#: The relative error beyond the ripple's noise: one pose gives the field that is copied only so well.
+_COPIED_ERROR = 0.2
 
 
 @dataclass(frozen=True)
 class Ghost:
-    #: Over the beam's own.
-    intensity: float
-    #: (rows, columns), with the pair crossed. Which of the two sides it lies on is not known.
-    offset_pixels: tuple[int, int]
+    #: c, and k as (y, x) in λ/D.
+    amplitude: complex
+    place: tuple[float, float]
+    #: That it lies there, and not opposite with the conjugate amplitude.
+    probability: float
+    #: The relative rms error of its ripple.
+    error: float
+
+    def screens(self, coordinates: RealArray) -> ComplexArray:
+        """[side, y, x]."""
+        ripple = self.amplitude * tilt(self.place, coordinates)
+        return np.array([ripple, ripple.conj()])
+
+    def expected(self, fields: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        """The mean and the variance of its field, from what each of `screens` gives."""
+        odds = np.array([self.probability, 1 - self.probability])
+        power = odds @ intensity(fields)
+        doubt = (self.error**2 + _COPIED_ERROR**2) * (power + power.mean()) / 2
+        return odds @ fields, odds.prod() * intensity(fields[0] - fields[1]) + doubt
 
 
-def amplitude_ripples(seen: RealArray, modelled: RealArray, fields: ComplexArray, reach: int) -> ComplexArray:
-    """For each offset up to `reach` pixels either way, the field of the ghost that best explains the misfit.
+def copies_in(seen: RealArray, modelled: RealArray, fields: ComplexArray, reach: int) -> ComplexArray:
+    """For each offset up to `reach` pixels either way, the c of the copy that best explains the misfit.
 
     The [K, y, x] images are 0 in both where a pixel is unusable. `fields` are the model's.
     """
@@ -38,7 +56,8 @@ def amplitude_ripples(seen: RealArray, modelled: RealArray, fields: ComplexArray
     def correlated(first: ComplexArray, second: ComplexArray) -> ComplexArray:
         """Σ first(x) · second(x − offset)."""
         whole = fftconvolve(first, second[:, ::-1, ::-1], axes=(1, 2)).sum(axis=0)
-        return np.asarray(whole[*(slice(count - 1 - reach, count + reach) for count in first.shape[1:])])
+        whole = np.pad(whole, reach)
+        return np.asarray(whole[*(slice(count - 1, count + 2 * reach) for count in first.shape[1:])])
 
     is_used, light = modelled > 0, intensity(fields)
     seen, modelled = (
@@ -46,51 +65,45 @@ def amplitude_ripples(seen: RealArray, modelled: RealArray, fields: ComplexArray
         for each in (seen, modelled)
     )
     weights = is_used / (light + np.median(light))
-    copies = correlated(weights * (seen - modelled) * fields.conj(), fields)
-    copies /= correlated(weights * light, light)
-    # A ripple of phase gives the two sides opposite copies.
-    return np.asarray(copies + copies[::-1, ::-1].conj())
+    copies = correlated(weights * (seen - modelled) * fields, fields.conj())
+    # A band and the pixels blur the ghost's fringes as they do the speckles.
+    ordinary = is_used & (light < 4 * np.median(light))
+    sharpness = np.polyfit(light[ordinary], modelled[ordinary], 1)[0]
+    return np.asarray(copies / (sharpness * correlated(weights * light, light).clip(1e-30)))
 
 
-def find_ghost(change: ComplexArray, pixels_per_lambda_over_d: float) -> Ghost | None:
-    """From the change in `amplitude_ripples` between parallel and crossed, in which the bench's own cancel.
+def copies_of(
+    phase_rad: RealArray, lit: RealArray, coordinates: RealArray, places: RealArray
+) -> ComplexArray:
+    """Likewise for a known phase in the Lyot plane, at these offsets in λ/D."""
+    waves = fourier_matrix(places, coordinates)
+    return transform(waves, 1j * phase_rad * lit / lit.sum(), waves)
 
-    It shows the ghost in both places. That at parallel is the brighter, since two angles blur the other.
-    """
-    from scipy.ndimage import median
 
-    offsets = np.indices(change.shape).reshape(2, -1) - len(change) // 2
-    rings = np.rint(np.hypot(*offsets) / pixels_per_lambda_over_d / _RING_LAMBDA_OVER_D).astype(int)
-    power = intensity(change).ravel()
-    noise = np.asarray(median(power, rings, np.arange(rings.max() + 1)))[rings] / np.log(2)
-    found = power * (rings > 0) * (power > np.maximum(_STANDS_OUT * noise, _FAINTEST))
+def find_ghost(copies: ComplexArray, reference: ComplexArray, places: RealArray) -> Ghost | None:
+    """`reference` has the bench's own ripples of amplitude, and the ghost elsewhere."""
+    from scipy.ndimage import maximum_filter, median
+
+    opposite = copies[::-1, ::-1].conj()
+    own, phase = copies + opposite, copies - opposite
+    reference = reference + reference[::-1, ::-1].conj()
+    rings = np.rint(np.hypot(places, places[:, None]) / _RING_LAMBDA_OVER_D).astype(int)
+    power = intensity(change := own - reference)
+    noise, rough = (
+        np.asarray(median(each, rings, np.arange(rings.max() + 1)))[rings] / np.log(2)
+        for each in (power, intensity(phase))
+    )
+    is_peak = (power == maximum_filter(power, 3, mode="constant", cval=np.inf)) & (abs(own) > abs(reference))
+    found = power * is_peak * (rings > 0) * (power > np.maximum(_STANDS_OUT * noise, _FAINTEST))
     if not found.any():
         return None
-    rows, columns = offsets[:, found.argmax()].tolist()
-    return Ghost(float(found.max()), (columns, -rows))
-
-
-def cross_intensity(
-    crossed: RealArray, dominant: RealArray, usable: BooleanArray, pixels_per_lambda_over_d: float
-) -> RealArray:
-    """An image behind crossed polarizers, less what they let through of the `dominant` intensity.
-
-    The two have the same envelope but other speckles, so the speckles show how much that is.
-    """
-    from scipy.ndimage import gaussian_filter
-
-    envelope = gaussian_filter(dominant, _SMOOTH_LAMBDA_OVER_D * pixels_per_lambda_over_d)
-    passed, _ = np.polyfit((dominant / envelope)[usable], (crossed / envelope)[usable], 1)
-    return np.asarray(crossed - max(passed, 0.0) * dominant)
-
-
-def ghost_light(
-    ghost: Ghost, cross: RealArray, pixels: IntegerArray, pixels_per_lambda_over_d: float
-) -> RealArray:
-    """M: the intensity that it brings to these pixels from an image of the cross field's, on either side."""
-    from scipy.ndimage import gaussian_filter, map_coordinates
-
-    smooth = np.maximum(gaussian_filter(cross, pixels_per_lambda_over_d), 0)
-    sides = [(pixels + sign * np.array(ghost.offset_pixels)).T for sign in (1, -1)]
-    images = [map_coordinates(smooth, side, order=0, mode="nearest") for side in sides]
-    return np.asarray(ghost.intensity * np.mean(images, axis=0))
+    # Fixed polarizers leave the ghost's other place in the model too, but only the true one has its phase.
+    evidence = 2 * (phase * change.conj()).real / rough
+    likeliest = np.where(found > found.max() / 3, abs(evidence) - power / rough, -np.inf).argmax()
+    row, column = divmod(int(likeliest), places.size)
+    low, middle, high = np.array([power[row - 1 : row + 2, column], power[row, column - 1 : column + 2]]).T
+    between = np.clip((high - low) / (2 * (2 * middle - low - high)), -0.5, 0.5)
+    y, x = (places[[row, column]] + between * (places[1] - places[0])).tolist()
+    # Its place is fitted too, which doubles the variance.
+    error = float(np.sqrt(2 * noise[row, column] / power[row, column]))
+    return Ghost(complex(change[row, column]), (y, x), float(1 + np.tanh(evidence[row, column])) / 2, error)

@@ -41,13 +41,17 @@ def flattened(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool = False)
     )
 
 
-def rms_seen(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool = False) -> RealArray:
-    """Of `flattened` maps, up to `FIGURE_CYCLES`."""
+def _low_waves(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool) -> ComplexArray:
     cycles = np.arange(-2 * FIGURE_CYCLES, 2 * FIGURE_CYCLES + 1) / 2
     waves = fourier_matrix(cycles, pupil.coordinates)
-    power = intensity(transform(waves, flattened(pupil, maps, without_tilt), waves))
     inside = np.hypot(cycles, cycles[:, None]) <= FIGURE_CYCLES
-    return np.asarray(np.sqrt(power[..., inside].sum(axis=-1) / (4 * pupil.seen.size * pupil.seen.sum())))
+    return np.ascontiguousarray(transform(waves, flattened(pupil, maps, without_tilt), waves)[..., inside])
+
+
+def rms_seen(pupil: JonesPupil, maps: ComplexArray, without_tilt: bool = False) -> RealArray:
+    """Of `flattened` maps, up to `FIGURE_CYCLES`."""
+    power = intensity(_low_waves(pupil, maps, without_tilt)).sum(axis=-1)
+    return np.asarray(np.sqrt(power / (4 * pupil.seen.size * pupil.seen.sum())))
 
 
 def term_figures(pupil: JonesPupil) -> list[dict[str, float]]:
@@ -80,6 +84,11 @@ def score_jones(pupil: JonesPupil, true_matrices: ComplexArray) -> dict[str, obj
     true = terms_of(true_matrices)
     errors = pupil.terms - true
     whole, rest = (rms_seen(pupil, errors, tilt) / rms_seen(pupil, true, tilt) for tilt in (False, True))
+    # Images hardly show where the aperture lies, so the maps may be a little aside.
+    slopes = np.array(np.gradient(true, pupil.coordinates, pupil.coordinates, axis=(1, 2)))
+    along, seen = (_low_waves(pupil, each, without_tilt=True) for each in (slopes, errors))
+    aside = np.linalg.lstsq(along.reshape(2, -1).view(float).T, seen.ravel().view(float))[0]
+    centred = rms_seen(pupil, errors - np.tensordot(aside, slopes, 1), True) / rms_seen(pupil, true, True)
     pulls = in_sigmas(pupil.zernikes(errors)[:, 1:], pupil.zernike_sigmas[:, 1:])
     return {
         "jones_relative_error": float(whole.max()),
@@ -89,6 +98,7 @@ def score_jones(pupil: JonesPupil, true_matrices: ComplexArray) -> dict[str, obj
             name: {
                 "relative": float(whole[index]),
                 "without_tilt": float(rest[index]),
+                "centred": float(centred[index]),
                 "over_sigma": float(np.sqrt(np.mean(pulls[:, index] ** 2))),
             }
             for index, name in enumerate(TERMS)

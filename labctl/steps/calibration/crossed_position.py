@@ -9,7 +9,7 @@ from labctl.instrument.calibrated import Instrument
 from labctl.instrument.photometry import light_in
 from labctl.sensing.crossing import Crossing, fit_crossing
 from labctl.steps.exposing import Request, expose
-from labctl.steps.turning import align_polarizer, turn_analyzer
+from labctl.steps.turning import align_polarizer, crossed_when, turn_analyzer
 
 #: Downwards, like every move to a measuring angle, so that backlash is the same.
 _SCAN_DEG = np.array([4.0, 3.0, 2.0, 1.0, 0.0, -1.0, -2.0, -3.0, -4.0])
@@ -81,9 +81,7 @@ def confirm_crossed(lab: Lab, instrument: Instrument, crossed_deg: float) -> boo
 
 def crossed_when_turned(lab: Lab, instrument: Instrument, crossed_deg: float, turned_deg: float) -> float:
     """Turn both by this angle from x towards y, and find the analyzer's stage angle that is then crossed."""
-    # Half a turn is the same either way, and upwards is shorter from parallel.
-    is_upwards = lab.settings.analyzer.sense == "x-to-y" or turned_deg == 180
-    centre_deg = crossed_deg + (turned_deg if is_upwards else -turned_deg)
+    centre_deg = crossed_when(lab, crossed_deg, turned_deg)
     # From above: backlash of 0.1° would move the first polarizer's own field by 3 %.
     align_polarizer(lab, turned_deg + (2.0 if lab.settings.polarizer.sense == "x-to-y" else -2.0))
     _insert_both(lab, centre_deg, turned_deg)

@@ -1,6 +1,8 @@
 """The cross field over the whole detector, with both polarizers turned by one angle."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -169,7 +171,7 @@ def _angles(instrument: Instrument, images: TurnedImages) -> Angles:
 
 
 def _dominant_stack(
-    instrument: Instrument, exposures: tuple[Exposure, ...], curvature: Term, lines: list[RealArray]
+    instrument: Instrument, exposures: tuple[Exposure, ...], curvature: Term, *lines: RealArray
 ) -> ImageStack:
     """|D|², as if it were exposures with as much noise."""
     unusable = ~np.isfinite(curvature.variance)
@@ -181,18 +183,19 @@ def _dominant_stack(
     return image_stack(instrument, alike, *lines, lights=lights)
 
 
-def _optics_when_turned(
-    parallel: Instrument, exposures: tuple[Exposure, ...], curvature: Term
-) -> FittedOptics:
-    """Turned polarizers move the star and change the wavefront, and the flux may have changed unseen."""
+def optics_when_turned(parallel: Instrument, stack_on: Callable[..., ImageStack]) -> FittedOptics:
+    """Turned polarizers move the star and change the wavefront, and the flux may have changed unseen.
+
+    `stack_on` gives the dominant field's images on some rows and columns.
+    """
     nominal, optics = propagated_model(parallel.settings), parallel.response.optics
     assert optics is not None
-    whole = _dominant_stack(parallel, exposures, curvature, [*map(np.arange, parallel.settings.camera.shape)])
+    whole = stack_on(*map(np.arange, parallel.settings.camera.shape))
     whole = whole.select(np.arange(2))
     modelled = predicted_roots(nominal, optics, whole)
     row, column = optics.star_pixel + displacement_pixels(whole.roots**2 * (whole.weights > 0), modelled**2)
     optics = replace(optics, star_pixel=(float(row), float(column)))
-    stack = _dominant_stack(parallel, exposures, curvature, sampled_lines(parallel, nominal, optics))
+    stack = stack_on(*sampled_lines(parallel, nominal, optics))
     optics = fit_star(nominal, optics, stack)
     error = field_error(nominal, optics, stack)
     if error > 1.3 * optics.field_error + MODEL_FLOOR:
@@ -214,9 +217,10 @@ def fit_turned(parallel: Instrument, images: TurnedImages, turned_deg: float) ->
     settings, exposures = parallel.settings, images.stops[0]
     values, variances = np.array([_contrasts(parallel, each) for each in images.stops]).swapaxes(0, 1)
     slope, curvature = slope_and_curvature(values, variances, _angles(parallel, images))
-    nominal, optics = propagated_model(settings), _optics_when_turned(parallel, exposures, curvature)
+    stack_on = partial(_dominant_stack, parallel, exposures, curvature)
+    nominal, optics = propagated_model(settings), optics_when_turned(parallel, stack_on)
     lines = [np.arange(line[0], line[-1] + 1) for line in sampled_lines(parallel, nominal, optics)]
-    stack = _dominant_stack(parallel, exposures, curvature, lines)
+    stack = stack_on(*lines)
     model = SlopeModel(nominal, optics, stack, np.radians(turned_deg), settings.polarizer.before_pinhole)
     flux = optics.peak_counts_per_joule / parallel.response.peak_counts_per_joule
     slope, curvature = (

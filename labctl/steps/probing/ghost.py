@@ -1,28 +1,26 @@
-"""Looking for the analyzer's ghost, and for the cross light that it copies into the hole."""
+"""Looking for the analyzer's ghost, and for the cross field that it copies into the hole."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
 from labctl.instrument.calibrated import PARALLEL_DEG, Calibration, Instrument, Response
-from labctl.instrument.photometry import light_in
-from labctl.sensing.fields import intensity
-from labctl.sensing.photometry.ghost import Ghost, amplitude_ripples, cross_intensity, find_ghost, ghost_light
+from labctl.optics.models import PropagatedModel
+from labctl.sensing.photometry.ghost import Ghost, copies_in, copies_of, find_ghost
 from labctl.steps.calibration.against_model import against_model, modelled_fields, modelled_region
-from labctl.steps.calibration.patterns import expose_pattern
-from labctl.steps.exposing import Request, expose
-from labctl.steps.probing.analyzer_stop import CROSS_GUESS
-from labctl.steps.probing.near_crossed import LOOK_S, Station
-from labctl.steps.turning import turn_from_crossed
+from labctl.steps.calibration.patterns import expose_pattern, image_stack
+from labctl.steps.calibration.turned_pair import measure_turned, optics_when_turned, sight_of
+from labctl.steps.turning import crossed_when, turn_from_crossed
 
 #: A pattern has a speckle for each actuator. This many, in all, show a ghost of about 1e-5.
-_SPECKLES, _MOST_PATTERNS, _PATTERN_RAD = 8000, 24, 0.6
-#: Either side of crossed, so that the cross field's interference cancels.
-_ANGLE_DEG = 4.0
-_CROSS_ELECTRONS = 1e3
+_SPECKLES, _MOST_PATTERNS, _PATTERN_RAD = 16000, 40, 0.6
+#: Either side of crossed, so that the cross field's interference cancels. The ghost hardly turns between.
+_ANGLE_DEG = 2.0
+_POSE_PATTERNS = 6
 
 
 def _opened(calibration: Calibration, angle_deg: float) -> Instrument:
@@ -37,42 +35,65 @@ def _opened(calibration: Calibration, angle_deg: float) -> Instrument:
 
 @step
 def look_for_ghost(lab: Lab, calibration: Calibration) -> Ghost | None:
-    """Image the same patterns with the pair parallel and nearly crossed. It needs `calibration.analyzer`."""
-    views = {PARALLEL_DEG: calibration.with_polarizers} | {
-        angle_deg: _opened(calibration, angle_deg) for angle_deg in (_ANGLE_DEG, -_ANGLE_DEG)
-    }
-    reach = min(min(modelled_region(each)[2:]) for each in views.values()) // 2
-    count = min(math.ceil(_SPECKLES / calibration.near_crossed.flat_m.size), _MOST_PATTERNS)
+    """Image the same patterns with the analyzer a quarter turn away, and where it measures."""
+    parallel, crossed, crossed_deg = (
+        calibration.with_polarizers,
+        calibration.near_crossed,
+        calibration.crossed_deg,
+    )
+    bare, optics = calibration.without_polarizers.response.optics, crossed.response.optics
+    assert bare and optics and isinstance(crossed.model, PropagatedModel)
+    # Gains that were fitted through the analyzer have taken up the ghost's ripple.
+    gains = bare.gains * np.median(optics.gains) / np.median(bare.gains)
+    numbers = range(800, 800 + min(math.ceil(_SPECKLES / crossed.flat_m.size), _MOST_PATTERNS))
+    reach = min(modelled_region(crossed)[2:]) // 2
 
-    def ripples(angle_deg: float, instrument: Instrument) -> ComplexArray:
-        turn_from_crossed(lab, calibration.crossed_deg, angle_deg)
-        exposures = [
-            expose_pattern(lab, instrument, 800 + number, _PATTERN_RAD, "ghost") for number in range(count)
-        ]
-        fields = modelled_fields(instrument, np.array([each.surface_m for each in exposures]))
-        return amplitude_ripples(*against_model(instrument, exposures), fields, reach)
+    def copies(view: Instrument, angle_deg: float, turned_deg: float = 0.0) -> ComplexArray:
+        turn_from_crossed(lab, crossed_when(lab, crossed_deg, turned_deg), angle_deg, turned_deg)
+        exposures = [expose_pattern(lab, view, number, _PATTERN_RAD, "ghost") for number in numbers]
+        fitted = (
+            optics_when_turned(view, partial(image_stack, view, exposures))
+            if turned_deg
+            else view.response.optics
+        )
+        assert fitted
+        view = replace(view, response=replace(view.response, optics=replace(fitted, gains=gains)))
+        fields = modelled_fields(view, np.array([each.surface_m for each in exposures]))
+        return copies_in(*against_model(view, exposures), fields, reach)
 
-    parallel, plus, minus = (ripples(*view) for view in views.items())
-    scale = calibration.near_crossed.detector.pixels_per_lambda_over_d
-    ghost = find_ghost((plus + minus) / 2 - parallel, scale)
-    if ghost:
-        distance = np.hypot(*ghost.offset_pixels) / scale
-        lab.log(f"The analyzer has a ghost of {ghost.intensity:.1e}, {distance:.1f} λ/D away.")
+    if lab.settings.polarizer.before_pinhole:
+        reference, own = (copies(parallel, PARALLEL_DEG, turned_deg) for turned_deg in (90.0, 0.0))
+    else:
+        reference = copies(parallel, PARALLEL_DEG)
+        own = np.mean(
+            [copies(_opened(calibration, each), each) for each in (_ANGLE_DEG, -_ANGLE_DEG)], axis=0
+        )
+    lit, line = crossed.model.coronagraph.lit, crossed.model.coronagraph.coordinates
+    places = np.arange(-reach, reach + 1) / optics.pixels_per_lambda_over_d
+    own += copies_of(optics.screen_maps(line.size)[2], lit, line, places)
+    if ghost := find_ghost(own, reference, places):
+        level, distance = abs(ghost.amplitude) ** 2, math.hypot(*ghost.place)
+        lab.log(f"The analyzer has a ghost of {level:.1e}, {distance:.1f} λ/D away.")
     return ghost
 
 
 @step
-def weigh_ghost(lab: Lab, station: Station, ghost: Ghost, hole_m: RealArray) -> RealArray:
-    """M: the mean square of the cross field that it brings to each pixel of the hole."""
-    instrument, calibration = station.instrument, station.calibration
-    turn_from_crossed(lab, calibration.crossed_deg, calibration.zero_deg)
-    photons = min(_CROSS_ELECTRONS / CROSS_GUESS, LOOK_S * station.photons_per_s)
-    region, scale = modelled_region(instrument), instrument.detector.pixels_per_lambda_over_d
-    exposure = expose(
-        lab, instrument, hole_m, Request(photons, 30 * CROSS_GUESS, "ghost", region, 0.002, min_frames=2)
-    )
-    light = light_in(exposure, instrument.camera)
-    crossed = np.where(instrument.camera.bad[region.slices], 0.0, light.signal)
-    crossed /= exposure.energy_j * instrument.photons_per_joule
-    cross = cross_intensity(crossed, intensity(modelled_fields(instrument, hole_m)), ~light.unusable, scale)
-    return ghost_light(ghost, cross, instrument.pixels - region[:2], scale)
+def ghost_field(
+    lab: Lab, calibration: Calibration, ghost: Ghost, hole_m: RealArray
+) -> tuple[ComplexArray, RealArray]:
+    """M: its mean and its variance. One pose of the polarizers gives the cross field outside the hole."""
+    parallel, crossed = calibration.with_polarizers, calibration.near_crossed
+    pose = measure_turned(lab, parallel, calibration.crossed_deg, 0.0, _POSE_PATTERNS)
+    # The pose holds all departures from the design, those of a stored Jones pupil too.
+    model = replace(crossed, response=replace(crossed.response, polarization=None)).model
+    assert isinstance(model, PropagatedModel)
+    line, command_rad = model.coronagraph.coordinates, crossed.radians(hole_m)
+    basis = sight_of(parallel).basis(line)
+    maps = basis @ pose.series @ basis.T
+    whole, ahead = maps - np.average(maps[0], weights=model.coronagraph.lit)
+    ghosts = [model.with_screens(np.ones(1), screen) for screen in ghost.screens(line)]
+    fields = [
+        each.fields(command_rad)[1] + each.scattered_fields(command_rad, ahead, whole - ahead)
+        for each in ghosts
+    ]
+    return ghost.expected(np.array(fields))

@@ -24,7 +24,7 @@ from labctl.steps.probing.analyzer_stop import require_turning
 from labctl.steps.probing.budget import Budget, ErrorBar
 from labctl.steps.probing.cycle import Cycle, fresh_start, take_cycle
 from labctl.steps.probing.flux import read_flux
-from labctl.steps.probing.ghost import look_for_ghost, weigh_ghost
+from labctl.steps.probing.ghost import ghost_field, look_for_ghost
 from labctl.steps.probing.near_crossed import Station, find_zero, settle, station_for
 from labctl.steps.probing.scouting import probe_strength_error, scout
 
@@ -40,13 +40,11 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
     scale_error = probe_strength_error(lab, calibration, hole)
     flux, reading_s = read_flux(lab, calibration, hole.surface_m) if reads_flux else ((), 0.0)
     station = replace(station_for(lab, calibration, hole), flux=flux)
-    # A ghost shows by turning with the analyzer.
-    seeks_ghost = reads_flux and calibration.analyzer is not None
-    ghost = look_for_ghost(lab, calibration) if seeks_ghost else None
+    ghost = look_for_ghost(lab, calibration) if reads_flux else None
+    copied, ghost_variance = ghost_field(lab, calibration, ghost, hole.surface_m) if ghost else (0.0, 0.0)
     station = station.centred(find_zero(lab, station, hole.surface_m))
     settled = settle(lab, station, hole.surface_m)
     station = replace(station, hole=replace(hole, field=settled.field))
-    ghost_light = weigh_ghost(lab, station, ghost, settled.surface_m) if ghost else 0.0
     pairs = max(probes.pairs, pairs_needed(station.instrument))
     budget = Budget(probes, 4 * pairs * probes.photons, station.photons_per_s, reading_s)
     scouted = scout(lab, station, settled.surface_m, budget.fixed_photons or np.inf, 8 * pairs)
@@ -62,7 +60,8 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
         # Once the flux is read, the probes' strength only stands in for the angle.
         scale_error=0.0 if flux else scale_error,
         turning_per_deg=float(np.radians(seen.turning[0])),
-        ghost_light=ghost_light if seeks_ghost else None,
+        ghost_field=copied,
+        ghost_variance=ghost_variance if reads_flux else None,
     )
     cycle = fresh_start(lab, scouted.zero_deg, settled.surface_m, scouted.walk)
     stops: Stops | None = None

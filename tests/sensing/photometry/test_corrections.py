@@ -5,7 +5,7 @@ import pytest
 
 from labctl.sensing.photometry.cosmic_rays import cosmic_rays
 from labctl.sensing.photometry.flux import FluxReading, flux_at, flux_errors, is_reading_due
-from labctl.sensing.photometry.ghost import Ghost, amplitude_ripples, cross_intensity, find_ghost, ghost_light
+from labctl.sensing.photometry.ghost import Ghost, copies_in, find_ghost
 from labctl.sensing.photometry.pixel_gains import fit_pixel_gains
 
 SIZE = 96
@@ -89,32 +89,34 @@ def test_a_steady_flux_is_read_seldom_and_a_wandering_one_often():
     assert count(1 + 0.1 * np.arange(40), reading_s=20.0) == 14
 
 
-def ghost_found(level, offset):
+def ghost_found(amplitude, offset):
     """The bench has amplitude errors of its own, and a wavefront error that turns, which the model lacks."""
     generator = np.random.default_rng(0)
     fields = speckles(generator, 8)
     own = 1 + 0.02 * generator.standard_normal((SIZE, SIZE))
 
-    def ripples(shift):
+    def copies(shift):
         turning = np.exp(0.01j * generator.standard_normal((SIZE, SIZE)))
         true = np.fft.ifft2(np.fft.fft2(fields) * own * turning)
-        true = true + level**0.5 * np.exp(0.7j) * np.roll(true, shift, axis=(1, 2))
-        return amplitude_ripples(abs(true) ** 2, abs(fields) ** 2, fields, 40)
+        true = true + amplitude * np.roll(true, shift, axis=(1, 2))
+        return copies_in(abs(true) ** 2, abs(fields) ** 2, fields, 40)
 
-    return find_ghost(ripples(offset) - ripples((-offset[1], offset[0])), 3)
+    return find_ghost(copies(offset), copies((-offset[1], offset[0])), np.arange(-40, 41) / 3)
 
 
-def test_a_ghost_is_found_at_its_brightness_and_distance():
-    ghost = ghost_found(1e-4, (15, -9))
-    assert ghost.intensity == pytest.approx(1e-4, rel=0.4)
-    assert sorted(np.abs(ghost.offset_pixels)) == [9, 15]
+@pytest.mark.parametrize("offset", [(15, -9), (-15, 9), (4, 20)])
+def test_a_ghost_is_found_with_its_phase_and_on_its_own_side(offset):
+    ghost, line = ghost_found(0.01 * np.exp(0.7j), offset), np.linspace(-0.4, 0.4, 30)
+    true = 0.01 * np.exp(0.7j + 2j * np.pi * np.add.outer(offset[0] / 3 * line, offset[1] / 3 * line))
+    mean, _ = ghost.expected(ghost.screens(line).reshape(2, -1))
+    assert np.linalg.norm(mean - true.ravel()) < 0.3 * np.linalg.norm(true)
+
+
+def test_no_ghost_is_found_where_there_is_none():
     assert ghost_found(0.0, (15, -9)) is None
 
 
-def test_a_ghost_brings_the_cross_light_from_either_side_but_not_the_leakage():
-    dominant = 1e-4 * abs(speckles(np.random.default_rng(0), 1)[0]) ** 2
-    cross = np.full((SIZE, SIZE), 2e-11)
-    cross[20:40, 20:40] = 4e-10
-    image = cross_intensity(cross + 6e-6 * dominant, dominant, dominant > 0, 3)
-    (light,) = ghost_light(Ghost(2.5e-5, (-20, 10)), image, np.array([[50, 20]]), 3)
-    assert light == pytest.approx(2.5e-5 * (4e-10 + 2e-11) / 2, rel=0.2)
+def test_a_ghost_whose_side_is_unknown_has_half_of_it_in_the_error():
+    mean, variance = Ghost(0.005, (6.0, 0.0), 0.5, 0.0).expected(np.array([[4.0], [0.0]]))
+    assert mean == 2
+    assert 2**2 < variance[0] < 2.2**2
