@@ -204,4 +204,4 @@ class SimulatedBench:
             squares = np.einsum("ij,ij->j", parts, parts)
             light_w += squares[::2] + squares[1::2]
         along_y, along_x = (each.shares for each in self._spectrum.optics(ratio).samplings(region))
-        return np.maximum(along_y @ light_w.reshape(sources.shape[-2:]) @ along_x.T, 0)
+        return np.asarray(along_y @ light_w.reshape(sources.shape[-2:]) @ along_x.T).clip(0)
