@@ -5,7 +5,7 @@ import pkgutil
 import re
 import tomllib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,12 @@ from labctl.bench.settings import BenchSettings
 from labctl.cli.main import build_app
 from labctl.cli.schema_words import takes, written
 from labctl.engine.scripting.scripts import load_script, script_paths
+from labctl.remote.errors import CODES, INTERNAL_CODE
 from labctl.remote.server.requests import METHODS, DeviceCommand
+from labctl.steps.calibration import kinds
 from labctl.study.design import Design
+from tools.public_names import python
+from tools.tables import Row, code, comments, line, table
 
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "docs" / "reference"
@@ -28,21 +32,22 @@ FOLDER = ROOT / "docs" / "reference"
 UNDESCRIBED = "NOT DESCRIBED"
 
 Schema = dict[str, Any]
-Row = tuple[str, ...]
+#: The modules whose docstrings state a format.
+_FORMATS = {
+    "A run's folder": "labctl.records.folder",
+    "The summary": "labctl.records.description",
+    "The result": "labctl.records.result",
+    "Frames": "labctl.records.frames",
+    "The journal": "labctl.records.journal",
+    "Events": "labctl.remote.worker.events",
+    "Fitted maps": "labctl.analysis.twin",
+    "A study's tables": "labctl.study.tables",
+    "A study's fields": "labctl.study.draws",
+    "Files that labctl reads": "labctl.files",
+    "Outside models": "labctl.instrument.outside_model",
+    "Mirror files": "labctl_drivers.mirrors.map_files",
+}
 _KEY_COLUMNS = ("Key", "Default", "Takes", "Meaning")
-
-
-def _line(text: str | None) -> str:
-    return " ".join((text or "").split())
-
-
-def _code(names: Iterable[str]) -> str:
-    return ", ".join(f"`{name}`" for name in names)
-
-
-def _table(columns: Row, rows: Iterable[Row]) -> str:
-    lines = [" | ".join(cell.replace("|", "\\|") for cell in row) for row in (columns, *rows)]
-    return "\n".join(f"| {line} |" for line in (lines[0], " | ".join(["---"] * len(columns)), *lines[1:]))
 
 
 def _sections_in(field: Schema, definitions: Schema, at: str) -> Iterator[tuple[str, Schema]]:
@@ -67,7 +72,7 @@ def _key_row(name: str, section: Schema, definitions: Schema) -> Row:
         f"`{name}`",
         "required" if name in section.get("required", ()) else shown,
         kind if inner else re.sub(r"a number (from|that is) | or null$", "", takes(field, definitions)),
-        _line(field.get("description")) or ("" if is_plain else UNDESCRIBED),
+        line(field.get("description")) or ("" if is_plain else UNDESCRIBED),
     )
 
 
@@ -81,7 +86,7 @@ def _key_tables(models: dict[str, type[BaseModel]]) -> Iterator[str]:
         if choices := model.get("enum") or ([model["const"]] if "const" in model else []):
             at = f"{at} {' / '.join(choices)}"
         rows = [_key_row(name, section, definitions) for name in keys]
-        places[_line(section.get("description")), _table(_KEY_COLUMNS, rows) if rows else ""].append(at)
+        places[section.get("description", ""), table(_KEY_COLUMNS, rows) if rows else ""].append(at)
         for name, field in keys.items():
             for inner_at, inner in _sections_in(field, definitions, f"{at}.{name}".lstrip(".")):
                 add(inner_at, inner, definitions)
@@ -89,8 +94,8 @@ def _key_tables(models: dict[str, type[BaseModel]]) -> Iterator[str]:
     for label, model in models.items():
         schema = model.model_json_schema()
         add(label, schema, schema.get("$defs", {}))
-    for (description, table), names in places.items():
-        yield from filter(None, (f"## {', '.join(names) or 'The top level'}", description, table))
+    for (description, keys), names in places.items():
+        yield from filter(None, (f"## {', '.join(names) or 'The top level'}", description, keys))
 
 
 def _entry_points(group: str) -> dict[str, Any]:
@@ -113,6 +118,12 @@ def _simulation() -> Iterator[str]:
     yield "# Keys of a simulated bench"
     yield "This section of a [bench file](bench-keys.md) is the truth, which procedures are not shown."
     yield from _key_tables({"simulation": _entry_points("labctl.simulation")["settings"]})
+    yield "## Quirks of the emulators"
+    quirks = pkgutil.resolve_name("labctl_simulators.emulators.quirks")
+    said = comments(quirks)
+    yield table(
+        ("`--quirk`", "Meaning"), ((f"`{each}`", said.get(each, UNDESCRIBED)) for each in quirks.QUIRKS)
+    )
 
 
 def _backends() -> Iterator[str]:
@@ -133,18 +144,18 @@ def _parameters() -> Iterator[str]:
         schema = script["parameters"]
         for name in schema["properties"]:
             users[_key_row(name, schema, schema.get("$defs", {}))].append(script["name"])
-    yield _table(
+    yield table(
         ("Procedure", "Does", "Parameters"),
         (
-            (f"`{each['name']}`", each["description"], _code(each["parameters"]["properties"]))
+            (f"`{each['name']}`", each["description"], code(each["parameters"]["properties"]))
             for each in scripts
         ),
     )
     names = [row[0] for row in users]
-    yield _table(
+    yield table(
         ("Parameter", *_KEY_COLUMNS[1:]),
         (
-            (f"{name} of {_code(own)}" if names.count(name) > 1 else name, *rest)
+            (f"{name} of {code(own)}" if names.count(name) > 1 else name, *rest)
             for (name, *rest), own in users.items()
         ),
     )
@@ -161,14 +172,14 @@ def _option_row(option: Any) -> Row:
     )
     default = f"`{option.default}`" if has_default and option.default != "" else ""
     variable = f" Or set `{option.envvar}`." if option.envvar else ""
-    return f"`{name}`", "required" if option.required else default, _line(option.help) + variable
+    return f"`{name}`", "required" if option.required else default, line(option.help) + variable
 
 
 def _command(name: str, command: Any) -> Iterator[str]:
     yield f"## {name}"
-    yield _line(inspect.cleandoc(command.help or UNDESCRIBED))
+    yield line(inspect.cleandoc(command.help or UNDESCRIBED))
     if rows := [_option_row(each) for each in command.params if not getattr(each, "hidden", False)]:
-        yield _table(("Argument", "Default", "Meaning"), rows)
+        yield table(("Argument", "Default", "Meaning"), rows)
     for word, inner in sorted(getattr(command, "commands", {}).items()):
         yield from _command(f"{name} {word}", inner)
 
@@ -192,8 +203,36 @@ def _remote_methods() -> Iterator[str]:
             for key, field in method.params.model_fields.items()
             if key not in DeviceCommand.model_fields or field.is_required()
         )
-        names[_code(own), "operator" if method.needs_operator else "anyone", method.does].append(name)
-    yield _table(("Method", "Parameters", "For", "Does"), ((_code(own), *row) for row, own in names.items()))
+        names[code(own), "operator" if method.needs_operator else "anyone", method.does].append(name)
+    yield table(("Method", "Parameters", "For", "Does"), ((code(own), *row) for row, own in names.items()))
+    yield "## Error codes"
+    meanings = {number: line(error.__doc__) for error, number in CODES.items()}
+    meanings[INTERNAL_CODE] = "A fault in the server."
+    yield table(("Code", "Meaning"), ((str(number), meanings[number]) for number in sorted(meanings)))
+
+
+def _formats() -> Iterator[str]:
+    yield "# Formats"
+    for title, module in _FORMATS.items():
+        yield from (f"## {title}", inspect.getdoc(pkgutil.resolve_name(module)) or UNDESCRIBED)
+
+
+def _calibrations() -> Iterator[str]:
+    yield "# Stored calibrations"
+    yield (
+        "One [is reused](../calibration.md#when-a-calibration-is-reused) if it is young enough, in units of "
+        "`calibration.max_age_h`, if no key that it depends on has changed, and if it passes its check on "
+        "fresh frames. A `!` leaves keys out, and a device's ports and timeouts never count."
+    )
+    said = comments(kinds)
+    yield table(
+        ("Kind", "Lasts", "Depends on", "Its check"),
+        (
+            (f"`{kind.name}`", f"{kind.lifetime:g}", code(kind.depends_on), said.get(name, UNDESCRIBED))
+            for name, kind in vars(kinds).items()
+            if isinstance(kind, kinds.Kind)
+        ),
+    )
 
 
 def _other_files() -> Iterator[str]:
@@ -212,7 +251,8 @@ def _other_files() -> Iterator[str]:
 
 def pages() -> dict[str, str]:
     """By file name."""
-    makers = (_bench_keys, _backends, _simulation, _parameters, _commands, _remote_methods, _other_files)
+    keys = (_bench_keys, _backends, _simulation, _parameters, _other_files)
+    makers = (*keys, _commands, _remote_methods, python, _formats, _calibrations)
     notice = "<!-- Written by `make reference`. To change it, edit the descriptions in the code. -->"
     return {
         f"{make.__name__.strip('_').replace('_', '-')}.md": "\n\n".join((notice, *make())) + "\n"

@@ -1,4 +1,4 @@
-"""Fit and compare cross fields from arrays, with no bench. docs/own-data.md describes these names."""
+"""Fit and compare cross fields from arrays, with no bench. These names are public."""
 
 from labctl.analysis.comparing.fields import Comparison, compare
 from labctl.analysis.comparing.stored_fields import read_estimate

@@ -1,4 +1,19 @@
-"""A run's fitted optics as FITS maps, and a simulated bench that has them."""
+"""A run's fitted optics as FITS maps, and a simulated bench that has them.
+
+Each file holds one [y, x] image at the bench file's wavelength, with `BUNIT`, and its spacing in metres in
+`CDELT1`. In HCIPy, it is `Field(read_fits(path).ravel(), make_pupil_grid(NAXIS1, NAXIS1 * CDELT1))`. A
+complex one has a first axis of its two parts. With the card `MAYCONJ`, its sign is unsettled.
+
+- `phase`, `amplitude`, `aperture`: the pupil's field is aperture · (1 + amplitude) · exp(j · phase).
+- `lyot_phase`, `lyot_stop`: that plane multiplies by lyot_stop · exp(j · lyot_phase), at the pupil's scale.
+- `gains`, `influence`: each actuator's response over the nominal one, in the device's order; and its shape.
+- `birefringence`: the [out, in, y, x] matrix that a measured Jones pupil adds to the designed optics.
+- `first_polarizer`, `analyzer`: measured maps s. Each passes x + s · y with its axis along x, and s is
+  centred on the point about which it turns.
+
+`twin.yaml` has these maps, and the fitted places of the mirror, the masks and the star. It does not drift, no
+wedge or wavefront error turns with its polarizers, and its camera, laser and stages are ideal.
+"""
 
 import math
 from dataclasses import replace

@@ -42,6 +42,12 @@ def open_bench(
     """Connect every device, or report all that fail. The bench starts and ends in its safe state.
 
     Raises UnsafeError on the way out if a device could not be made safe.
+
+    The bench has the guarded devices, `make_safe()` and `emergency_stop()`. Both return a line for each
+    device that could not be made safe, and after the second every command raises Aborted until
+    `clear_stop()`. It does not check that the bench is free. In the main thread it takes every stopping
+    signal that the program does not handle: the bench is made safe, the block ends with Aborted, and the
+    signal then ends the program.
     """
     clock = bench_clock(settings, start_s)
     shared: dict[str, Any] = {}

@@ -14,7 +14,7 @@ ABORTED_STATUS = 130
 
 
 class Control:
-    """Steers one run. Requests take effect between steps; `waiting` means that a prompt is open."""
+    """Steers one run, from any thread. Requests take effect between steps. A run that may ask needs one."""
 
     def __init__(self) -> None:
         self._condition = threading.Condition()
@@ -30,7 +30,7 @@ class Control:
         self.write_ending: Callable[[str], object] = lambda reason: None
         #: Whether a signal that stopped the run goes on to its usual handler. A command ends by itself.
         self.passes_signals_on = True
-        #: Whether a person sees the prompts. If not, a run whose light someone has stopped ends.
+        #: Set it if a person answers the prompts. Otherwise a run whose light someone has stopped ends.
         self.has_operator = False
 
     @property

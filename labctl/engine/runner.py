@@ -95,10 +95,12 @@ def run_procedure(
 ) -> RunOutcome:
     """Run a built-in procedure, a script or a function, on a bench's settings, file or name.
 
-    Raises LabctlError if the run cannot begin; after that, the outcome says how it ended. `bench` is an
-    open bench that the caller owns. It is left open, in its safe state. Otherwise the run opens one, shows
-    it to `on_bench`, and takes the bench's lock unless the caller says that it `is_owned` already.
+    Raises LabctlError if the run cannot begin; after that, the outcome says how it ended. `overrides` has
+    dotted bench keys. `on_event(kind, data)` is told of the run's events; it blocks the run, and its
+    exceptions are ignored. In the main thread, a signal is passed on once the bench is safe.
     """
+    # `bench` is an open bench that the caller owns. It is left open, in its safe state. Otherwise the run
+    # opens one, shows it to `on_bench`, and takes the bench's lock unless it `is_owned` already.
     plan = plan_run(procedure, settings, parameters=parameters, seed=seed, overrides=overrides)
     path = None if out is None else Path(out).expanduser()
     require_unused(path or DEFAULT_PARENT / "new")

@@ -1,4 +1,17 @@
-"""Matrices, speckle fields and Jones pupils that were computed by other software."""
+"""Matrices, speckle fields and Jones pupils that were computed by other software.
+
+A matrix is the D of E = D · exp(jc): pixels × actuators, complex, in √contrast. Actuators are in the order of
+a flattened map [y, x]. The rows are the whole detector's pixels or the hole's, sorted by row and then column.
+If the file has a `pixels` array of (row, column), they may be any that cover the hole, in any order. Only the
+hole's rows are held in memory. A speckle field is an image of the detector, or a vector ordered as the rows
+are. In a file with several arrays, the names are `dominant` and `cross`, `Dx` and `Dy`, or `Ex` and `Ey`. A
+transposed square matrix or image shows only as a poor fit.
+
+A Jones pupil is a FITS file. It holds one image of shape (2, 2, 2, rows, columns), indexed [real or
+imaginary, out, in, y, x], or the complex elements `JXX`, `JXY`, `JYX` and `JYY`, with the output first: `JYX`
+makes the cross field. The grid spans the aperture's width and is centred on it. A sample that is NaN or zero
+in all four elements takes its nearest neighbour's value, since the aperture alone sets the beam's edge.
+"""
 
 from pathlib import Path
 

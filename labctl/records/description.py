@@ -1,4 +1,17 @@
-"""run.json and summary.json, read without NumPy, which a server and a listing do not need."""
+"""run.json and summary.json, read without NumPy, which a server and a listing do not need.
+
+The summary is absent while a run goes on, and after a crash. A figure that is not finite is `null`. The
+procedure adds its own keys to `status`, `error`, `warnings`, `procedure`, `bench`, `seed` and `contrast`.
+
+- `result_trusted`: the result passed its tests. Otherwise the error bars may not cover the truth.
+- `error_budget`: each term of σ, as an rms relative to the field. They add in quadrature to `relative_sigma`.
+- `polarizer_share`: the polarizers' own field over the bench's, rms, or its upper limit if none was seen.
+- `may_be_conjugated`: true until the mirror's sign is settled.
+- `relative_error`, `error_over_sigma`: on a simulated bench, rms values against the truth, with a common
+  phase and its slope removed.
+- `steps`: each one's `calls`, `duration_s` (real time) and `bench_time_s`. A nested step is `outer/inner`.
+- `run`: `frames`, `duration_s` and `resumes`.
+"""
 
 from pathlib import Path
 from typing import Any

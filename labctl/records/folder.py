@@ -1,4 +1,18 @@
-"""A run folder: where each file is, and how to read it."""
+"""A run's folder.
+
+Files appear whole or not at all. Each format has a version (`format_version`, or `FORMATV` in FITS), and
+later releases open earlier ones. A step counts as finished only once its frames and result are on the disk.
+
+- `run.json`: the resolved bench, parameters, seed, versions, and hashes of the script, model and named files.
+- `script.py`: the script as it ran. A corrected one is `script-2.py`.
+- `frames/NNNNNN.fits`, `mirror/ID.fits`: each exposure, never rewritten, and each mirror command.
+- `steps/`, `products/`: the arrays that steps returned, and what the procedure kept.
+- `result.fits`; and on a simulated bench `truth.fits`, with `CROSS` and `DOMINANT` as they were when
+  measured. Each of several bands has its `result-NNNnm.fits` and `truth-NNNnm.fits`.
+- `jones.fits`, `zernikes.csv`, `polarizers.fits`: a measured Jones pupil, and the polarizers' own maps.
+- `journal.jsonl`, `summary.json`, and `logbook.json` with any tags and notes.
+- `report.html`: one self-contained page, for stopped and failed runs too.
+"""
 
 import re
 from itertools import count, takewhile
@@ -20,6 +34,8 @@ Value = TypeVar("Value")
 
 
 class RunFolder:
+    """Opens a run's folder or pack."""
+
     def __init__(self, path: str | Path) -> None:
         self.path = unpacked(Path(path))
         self.description_path = self.path / "run.json"
@@ -69,6 +85,7 @@ class RunFolder:
         return read_journal(self.journal_path).entries
 
     def result(self) -> StoredResult:
+        """The estimate, the hole's pixels and the detector's shape."""
         return read_result(self.result_path)
 
     def truth(self) -> StoredTruth | None:

@@ -1,4 +1,16 @@
-"""Exposures and mirror maps as FITS files."""
+"""Exposures and mirror maps as FITS files.
+
+Arrays are [y, x], so `NAXIS1` is x. A frame holds raw counts, and a map holds metres of surface from flat, in
+the device's own order. Each card has a comment with its meaning and unit, and is left out when its value is
+not known. A frame's cards are:
+
+- The exposure: `DATE-OBS`, `UNIXSTRT`, `EXPTIME`, `BUNIT`, `GAIN`, `SATURATE`.
+- Its place: `ROIROW` and `ROICOL`, from 0; and the bench file's star and plate scale, `CRPIXn` and `CDELTn`.
+- The light: `POWER1`, `POWER2` and their mean `POWER`; `LASERON`, `LASERPWR`, `WAVELEN`, `BANDWID`.
+- The polarizers: `POLIN`, `POLCMD`, `POLANG`; `ANAIN`, `ANACMD`, `ANAANG`.
+- The mirrors: `DMCMDID` and `DM2CMDID`, which name their commands in `mirror/`.
+- Its origin: `FRAMENO`, `PURPOSE`, `RUNID`, `INSTRUME`, `CAMERA`, `CREATOR`, `SIMULATE`.
+"""
 
 import hashlib
 from dataclasses import dataclass

@@ -1,4 +1,16 @@
-"""journal.jsonl: one JSON object a line, only ever added to."""
+"""journal.jsonl: one JSON object a line, only ever added to.
+
+Each has `n` (from 0), `time_s` (the bench's clock), `kind`, and last `crc`: the CRC-32 of the line's bytes
+before `, "crc"`. An incomplete last line is set aside, and damage anywhere else is refused. The kinds are:
+
+- `started`, `resumed`, `finished`: one attempt, with who began it, its devices, status, error and traceback.
+- `step_started`, `step_finished`: a step's name, its result and the bench's state.
+- `device`: a command or reading, with `role`, `action` and `details`.
+- `frame`, `broken_frame`, `bias_frame`: a saved frame, one that cannot be light, and that of the black level.
+- `control`, `prompt`, `answer`: a pause, resume or abort, with `who`; a question and its answer.
+- `restored`, `checked`, `caution`: a resume's progress and warnings.
+- `log`, `warning`, `contrast`, `summary`, `product`, `result`: what the procedure reported and kept.
+"""
 
 import contextlib
 import json

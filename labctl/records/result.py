@@ -1,4 +1,19 @@
-"""result.fits and truth.fits: fields as detector images, or as vectors when the pixels are not known."""
+"""result.fits and truth.fits: fields as detector images, or as vectors when the pixels are not known.
+
+Fields are in √contrast, with NaN outside the hole. Each has an extension `_RE` and an extension `_IM`.
+
+- `CROSS`: the cross field. `SIGMA` is its total 1σ, and `STAT_SIGMA` the part due to noise alone.
+- `DOMINANT`: the dominant field that the fit used.
+- `AS_SEEN`: only if the polarizers' own field was taken out of `CROSS`, the field with it.
+- `FLAGS`: the sum of the pixel's flags, as a float. `PIXELS`: the hole's (row, column) pairs.
+- `BUDGET`: each term's 1σ, as [term, real or imaginary, row of `PIXELS`].
+- `NOTES`: JSON text, with those `terms`, the `tests` and their limits, `assumptions`, `warnings` and
+  `angle_errors_deg`.
+
+The primary header has `TRUSTED`, with each reason against it as `DOUBTn`; `MAYCONJ`; `CROSSINT`, `RELSIGMA`,
+and the error budget as `ERRNAMn` and `ERRVALn`; and `DATE`, `CREATOR` and `RUNID`. With `AXESFIT`, the
+images' `CRPIXn` and `CDELTn` are calibrated values, with the analyzer crossed.
+"""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""Control over ZeroMQ. The public names are those below; docs/remote.md describes them."""
+"""Control over ZeroMQ. The public names are those below."""
 
 from labctl.remote.client.client import Client
 from labctl.remote.client.subscription import Event

@@ -81,7 +81,7 @@ OffsetDegrees = Annotated[float, Field(ge=0.2, le=25, description="offset: analy
 
 @dataclass(frozen=True)
 class Digging:
-    """How to dig."""
+    """How to dig. Its fields are the procedures' parameters. `kalman=False` probes at every iteration."""
 
     target_contrast: TargetContrast = 1e-10
     max_iterations: MaxIterations = 40
@@ -92,7 +92,7 @@ class Digging:
 
 @dataclass(frozen=True)
 class Probes:
-    """How to probe."""
+    """How to probe. Its fields are the procedures' parameters, with `count` for `probes`."""
 
     photons: Photons = 1e15
     candidates: Candidates = 61

@@ -1,4 +1,14 @@
-"""True fields in dug holes, with no frames: a data set to train a model on. Nothing here is a measurement."""
+"""True fields in dug holes, with no frames: a data set to train a model on. Nothing here is a measurement.
+
+Each seed draws a bench, with its polarizers in and crossed, and digs on its true field at the band's centre.
+The star stays where the bench file puts it. The study's tables count batches of 50 draws. `fields.h5` has a
+group for each setting, from `setting_0`, whose attributes `labels`, `bench` and `parameters` are JSON.
+
+- `dominant`, `cross`: draws × pixels, complex, in √contrast. `surface_m`: draws × y × x, the mirror's
+  command.
+- `seed`, `contrast`: for each draw. A hole that missed its target is kept, and counted under `warned`.
+- `pixels`, `lambda_over_d`: each pixel's (row, column), and its (y, x) from the star.
+"""
 
 import base64
 import io

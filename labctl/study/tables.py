@@ -1,4 +1,12 @@
-"""A study's rows, gathered over seeds and written as CSV and Markdown."""
+"""A study's rows, gathered over seeds and written as CSV and Markdown.
+
+- `runs.csv`: each run's setting, seed, status, summary's scalars, warnings or error, and folder in `runs/`.
+- `summary.csv`: for each setting, how many runs completed and warned, the median contrast, the median and
+  worst error, the rms error / σ, and the coverage: the share of real and imaginary parts within 1σ or 2σ of
+  the truth (`within_1_sigma`, `within_2_sigma`). A pixel with no answer is a miss.
+- `table.md`: the median error and error / σ, with the methods side by side.
+- `study.json`, `rows/`: the design, and each run's inputs and figures.
+"""
 
 import csv
 import html

@@ -14,7 +14,6 @@ import yaml
 from labctl.bench.assembly import ROLES, is_simulated, open_bench
 from labctl.bench.loading import load_bench
 from labctl.errors import DeviceError, InputError
-from labctl_simulators.emulators.quirks import QUIRKS
 from labctl_simulators.emulators.rack import emulate
 from tests.drivers.rigs import LABCTL, SMALL, wait_until
 
@@ -167,9 +166,7 @@ def test_emulate_keeps_an_operator_s_file_and_names_the_models(tmp_path):
         pass
 
 
-def test_every_quirk_is_in_the_manual_and_another_is_refused(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "emulators.md").read_text("utf-8")
-    assert [name for name in QUIRKS if f"`{name}`" not in manual] == []
+def test_an_unknown_quirk_is_refused(tmp_path):
     done = labctl("emulate", "--bench", SMALL, "--write", tmp_path / "new.yaml", "--quirk", "color")
     assert done.returncode == 1 and "choose from exposure-steps" in done.stderr
 

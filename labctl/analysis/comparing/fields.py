@@ -33,6 +33,7 @@ _OUTLIER_SIGMAS = 5.0
 class Comparison:
     """Figures are over the pixels that are `used`. measured ≈ scale · exp(j · phase) · reference."""
 
+    #: "agrees", "disagrees" or "inconclusive".
     verdict: Verdict
     #: The verdict and its reason, in plain sentences.
     explanation: str
@@ -40,6 +41,7 @@ class Comparison:
     correlation: float
     #: Of the field, not the intensity.
     scale: float
+    #: It treats pixels as independent.
     scale_sigma: float
     #: At the mean place of the pixels.
     phase_deg: float
@@ -49,11 +51,12 @@ class Comparison:
     chi_square: float
     degrees_of_freedom: int
     reduced_chi_square: float
-    #: The verdict is "disagrees" above this.
+    #: The verdict is "disagrees" above this. Noise alone exceeds it in under 1 in 1,000 comparisons.
+    #: Model error does not average out over pixels, so the limit doubles that part of σ.
     reduced_chi_square_limit: float
     #: With the scale fitted too.
     scaled_reduced_chi_square: float
-    #: In contrast and contrast², less what noise adds.
+    #: In contrast and contrast², less what noise adds. For a model that predicts only speckles' statistics.
     measured_intensity_mean: float
     measured_intensity_variance: float
     reference_intensity_mean: float
@@ -64,7 +67,8 @@ class Comparison:
     residual_over_sigma: ComplexArray
     #: M: false where either side is ambiguous, fits poorly or has no value.
     used: BooleanArray
-    #: Along rows and along columns; None if only a common phase was fitted.
+    #: Along rows and along columns; None if only a common phase was fitted, as for under 20 pixels.
+    #: A slope of s degrees for each λ/D is a shift of the pupil by s / 360 of its width.
     phase_slope_deg_per_pixel: tuple[float, float] | None = None
 
 

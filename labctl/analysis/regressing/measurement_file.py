@@ -26,7 +26,7 @@ NEGATIVE_SIGMAS = 8.0
 
 
 def read_measurement(path: str | Path) -> Measurement:
-    """A `.npz` or `.mat` file whose arrays have the names of the fields of `Measurement`."""
+    """A `.npz` or `.mat` file with the fields of `Measurement` as arrays, and any `format_version` of 1."""
     path = Path(path)
     if detect_format(path) not in ("npz", "mat", "hdf5"):
         raise InputError(f"{path} is not a measurement file: a .npz or .mat of: {', '.join(_REQUIRED)}.")

@@ -123,18 +123,28 @@ class KeptResult:
 
 
 class Lab:
-    """The bench and the run's records, as a procedure sees them. Use it from one thread."""
+    """The bench and the run's records, as a procedure sees them. Use it from one thread.
+
+    Its devices have the methods of their roles, behind the guard. `mirror.surface_m` is the last shape
+    applied, and `laser.allowed_power_fraction()` the most that the guard accepts now. `camera.expose` saves
+    its frame, by default of the whole detector, but does not read the monitor. A run starts in the bench
+    file's band.
+    """
 
     def __init__(self, sequencer: Sequencer, *, seed: int, attempt: int, bench_fingerprint: str) -> None:
         self._sequencer = sequencer
         self._recorder = sequencer.recorder
         bench = self._recorder.bench
+        #: The bench file, without its `simulation` section.
         self.settings: BenchSettings = bench.settings.model_copy(update={"simulation": {}})
         self._cards = self._recorder.cards
         self.seed = seed
+        #: The number of resumes so far.
         self.attempt = attempt
+        #: Equal for runs on the same bench settings and, if simulated, the same seed.
         self.bench_fingerprint = bench_fingerprint
         self.folder: Path = self._recorder.folder.path
+        #: `now_s()` and `sleep(duration_s)`. A simulated wait passes at once, and a stop ends any wait.
         self.clock = cast(Clock, _Replayed("clock", bench.clock, sequencer))
         #: One or two, by role.
         self.mirrors = {
@@ -227,13 +237,13 @@ class Lab:
             self._recorder.emit("progress", label=label, done=int(done), total=int(total))
 
     def report_contrast(self, iteration: int, contrast: float) -> None:
-        """The last one reported is the summary's `contrast`, unless `summarize` gives another."""
+        """Shown and plotted. The last is the summary's `contrast`, unless `summarize` gives another."""
         facts = plain({"iteration": iteration, "contrast": contrast})
         if self._sequencer.note("contrast", **facts):
             self._recorder.emit("contrast", **facts)
 
     def summarize(self, /, **values: Any) -> None:
-        """Add to summary.json."""
+        """Add JSON values to summary.json. The closing message lists the scalars."""
         if reserved := sorted(RESERVED_KEYS & values.keys()):
             raise InputError(f"the summary's {reserved[0]!r} is the engine's. Choose another name.")
         _refuse_units(values)
@@ -290,8 +300,9 @@ class Lab:
         return [self._recorder.folder]
 
     def check_on_resume(self, check: Callable[[], None] | None) -> None:
-        """Name the test that a resume must pass before it trusts the stored state.
+        """Name the test that a resume must pass, once the devices are restored. None clears it.
 
-        Call it outside the steps that it covers: the body of a finished step does not run again.
+        It raises MeasurementError to refuse the resume, and may take frames and move devices. Call this
+        outside the steps that it covers: the body of a finished step does not run again.
         """
         self._sequencer.resume_check = check

@@ -14,7 +14,10 @@ from labctl.errors import InputError
 
 
 class Flat:
-    """`digging: Annotated[Digging, Flat]` makes each field of the dataclass a parameter of the procedure."""
+    """`digging: Annotated[Digging, Flat]` makes each field of the dataclass a parameter of the procedure.
+
+    pydantic's `Field(alias=...)` renames a field's parameter, and `Field(exclude=True)` hides it.
+    """
 
 
 @dataclass(frozen=True)

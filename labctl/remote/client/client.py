@@ -33,6 +33,8 @@ class Client:
     `address` and `key` (a file from `labctl key add`) default to the environment variables
     LABCTL_SERVER and LABCTL_KEY. A server that is silent for `timeout_s` raises NoAnswerError, and the
     same client works again when it returns. One client may be shared between threads.
+
+    Its devices, from `mirror` to `filter`, have the remote methods, and `claim(lease_s)` and `release()`.
     """
 
     def __init__(

@@ -28,7 +28,11 @@ class Event(NamedTuple):
 
 
 class Subscription(Iterator[Event]):
-    """An endless iterator, which waits out a dead server. For one thread at a time."""
+    """An endless iterator, which waits out a dead server and catches up. For one thread at a time.
+
+    If the server has forgotten some events, it gives one of kind `gap`, with their count in `data["missed"]`;
+    that is None after a restart.
+    """
 
     def __init__(self, connection: Connection, after: Event | int | None) -> None:
         self._connection = connection

@@ -187,7 +187,15 @@ _DEVICES = {
 }
 
 METHODS: dict[str, Method] = {
-    "status": Method(Query, False, "The server's [status](../protocol.md#status)."),
+    "status": Method(
+        Query,
+        False,
+        "`state` (idle, running, pausing, paused, waiting for an answer, stopping, or stopped until "
+        "`reset`); the running `job` (`id`, `procedure`, `run`); `progress` (`label`, `done`, `total`); "
+        "`contrast` and `prompt`, or `null`; how many jobs are "
+        "`queued`; why the queue is `held`, and the bench `stopped`; who has `claimed` each device; `bench`, "
+        "`simulated`, `events_port`, `server_id` (new at each restart), `protocol`, `version`.",
+    ),
     "settings": Method(
         Query, False, "The bench file, with `simulation` empty and only the `backend` of each `device`."
     ),

@@ -1,6 +1,16 @@
 """Numbers the events, publishes them, and keeps the recent ones for a subscriber that missed them.
 
 The PUB socket lives in the worker so that a frame crosses one connection, not two.
+
+The kinds, which a run's `on_event` gets too, and their data:
+
+- `job`: the job, at each change of its state.
+- `started`: `run`, `procedure`, `bench`, `seed`, `attempt`. `finished`: `run`, `status`, `error`, `summary`.
+- `state`: `state`, `action`, `who`. `step`: `name`, `path`. `prompt`: `text`.
+- `progress`: `label`, `done`, `total`. `contrast`: `iteration`, `contrast`.
+- `log`: `level` (info, warning or error), `text`, and `is_detail` if it needs nothing of the operator.
+- `frame`: `counts`, `region`, `exposure_s`, `power_w`, `purpose`, and `name` in the run's `frames/`.
+- `mirror`: `surface_m`, `command_id`. `device`: `role`, `action`, `details`.
 """
 
 import itertools

@@ -48,28 +48,35 @@ _AXES = (
 )
 _MONTH = 30.0
 
+#: Checked by a short and a long dark, within one pixel's noise; the gain, within 5σ; and the hole's window.
 CAMERA = Kind(
     "camera",
     CameraCalibration,
     (*_DETECTOR, "camera.electrons_per_count", "camera.saturation_counts", "camera.min_exposure_s"),
 )
+#: It must predict two patterns, with the star unmoved. One refined in another hole is refined again.
 OPTICS = Kind("optics", Response, _OPTICS)
+#: Six patterns must show no scatter beyond twice its error.
 PIXEL_GAINS = Kind("pixel-gains", PixelGains, (*_DETECTOR, "camera.flat_field", "optics.wavelength_m"))
+#: No stage may have been homed since the bench opened, and a quick scan must find it within 0.2°.
 CROSSED_POSITION = Kind("crossed-position", float, _STAGES)
+#: It must predict two patterns.
 POLARIZED_OPTICS = Kind("polarized-optics", Response, (*_OPTICS, *_STAGES))
+#: It must predict two patterns. It is skipped with `polarizer.before_pinhole`.
 ANALYZER = Kind("analyzer", AnalyzerEffect, (*_OPTICS, *_STAGES))
-#: One pupil for each band in which it was measured.
+#: One for each band. It must predict the cross field of six patterns, in a run that crosses the polarizers.
 JONES_PUPIL = Kind(
     "jones-pupil",
     tuple[JonesPupil, ...],
     ("optics.*", "!optics.occulter.*", "!optics.field_stop.*", "!optics.samples_per_actuator", *_AXES),
     _MONTH,
 )
-#: Likewise. They are of the glass, so only the beam's size and axes matter.
+#: For each band. They are of the glass, so only the beam's size and axes matter. They must predict what half
+#: a turn does, unless `check_polarizers` is false.
 POLARIZERS = Kind(
     "polarizers", tuple[PolarizerMaps, ...], ("optics.aperture.*", "polarizer.before_pinhole", *_AXES), _MONTH
 )
-#: The usual pose and that after half a turn; empty if they could not be fitted.
+#: The usual pose and that after half a turn, if they could be fitted. The first must be as it was.
 POLARIZER_CHECK = Kind(
     "polarizer-check", tuple[PoseFit, ...], (*JONES_PUPIL.depends_on, "polarizer.before_pinhole"), _MONTH
 )

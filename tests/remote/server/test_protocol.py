@@ -3,10 +3,8 @@
 import contextlib
 import json
 import pickle
-import re
 import socket as sockets
 import struct
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -142,9 +140,3 @@ def test_a_plain_subscriber_can_choose_frames_by_prefix(served, client):
     event = json.loads(text)["params"]["data"]
     assert (event["region"], event["counts"]["shape"]) == ([1, 2, 3, 4], [3, 4])
     assert data in [frame.counts.tobytes() for frame in frames]
-
-
-def test_the_manual_names_every_code():
-    manual = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
-    words = set(re.findall(r"[\w-]+", manual))
-    assert {str(code) for code in errors.CODES.values()} <= words
