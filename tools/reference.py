@@ -32,7 +32,7 @@ FOLDER = ROOT / "docs" / "reference"
 UNDESCRIBED = "NOT DESCRIBED"
 
 Schema = dict[str, Any]
-#: The modules whose docstrings state a format.
+#: The modules whose docstrings state a format, after their first paragraph.
 _FORMATS = {
     "A run's folder": "labctl.records.folder",
     "The summary": "labctl.records.description",
@@ -214,7 +214,8 @@ def _remote_methods() -> Iterator[str]:
 def _formats() -> Iterator[str]:
     yield "# Formats"
     for title, module in _FORMATS.items():
-        yield from (f"## {title}", inspect.getdoc(pkgutil.resolve_name(module)) or UNDESCRIBED)
+        _, _, body = (inspect.getdoc(pkgutil.resolve_name(module)) or "").partition("\n\n")
+        yield from (f"## {title}", body or UNDESCRIBED)
 
 
 def _calibrations() -> Iterator[str]:

@@ -43,7 +43,11 @@ _serial_numbers = itertools.count()
 
 
 class OwnClassOptions(BaseModel):
-    """Any other key is an argument of the class."""
+    """Any other key is an argument of the class. Imports and `Path` arguments start from the file's folder.
+
+    `describe` and `close` are optional, and so is `make_safe` for a camera, a monitor or a filter. A further
+    device's calls are journalled, and a server's clients cannot make them.
+    """
 
     model_config = ConfigDict(extra="allow", use_attribute_docstrings=True)
 

@@ -1,4 +1,6 @@
-"""Reading files as people save them. A damaged or ambiguous one is refused, with the reason.
+"""Reading files as people save them.
+
+A damaged or ambiguous file is refused, with the reason.
 
 - YAML: UTF-8, UTF-16, UTF-32 or cp1252, up to 2 MB. Numbers are as in YAML 1.2: `1e-5` is a number, and `010`
   is ten.

@@ -1,4 +1,4 @@
-"""A run's folder.
+"""A run folder: where each file is, and how to read it.
 
 Files appear whole or not at all. Each format has a version (`format_version`, or `FORMATV` in FITS), and
 later releases open earlier ones. A step counts as finished only once its frames and result are on the disk.

@@ -1,6 +1,7 @@
 """result.fits and truth.fits: fields as detector images, or as vectors when the pixels are not known.
 
-Fields are in √contrast, with NaN outside the hole. Each has an extension `_RE` and an extension `_IM`.
+`result.fits` has images of the whole detector, in √contrast, with NaN outside the hole. Each field has an
+extension `_RE` and an extension `_IM`.
 
 - `CROSS`: the cross field. `SIGMA` is its total 1σ, and `STAT_SIGMA` the part due to noise alone.
 - `DOMINANT`: the dominant field that the fit used.

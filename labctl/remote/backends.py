@@ -32,6 +32,12 @@ _STAGE_READINGS = ("is_inserted", "angle_deg", "needs_homing")
 
 
 class RemoteOptions(Section):
+    """A device that `labctl serve --only` serves on another computer. The two clocks need not agree.
+
+    Keep `lease_s` above 1.25 × `timeout_s`, so that the run stops first. A mirror's ranges come from its
+    server, and if that fails the run is aborted within a fifth of `lease_s`.
+    """
+
     address: str
     """Where `labctl serve` listens, as tcp://HOST:PORT."""
     key: Path | None = None

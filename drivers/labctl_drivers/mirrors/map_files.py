@@ -1,4 +1,22 @@
-"""Reads a mirror's mask and maps in the forms in which vendors and laboratories keep them."""
+"""Reads a mirror's mask and maps in the forms in which vendors and laboratories keep them.
+
+A file may be in any format that labctl reads, text included. From FITS, labctl takes the extension `COMMAND`,
+else `DM_MAP`, else the one named `MASK`, `FLAT` or `GAIN`, else the primary image. From other files with
+several arrays, it takes the one with that word in its name. A first row or column that numbers the others is
+left out.
+
+A mask is a grid that is non-zero at each actuator, whose channels then follow row by row. Or it holds channel
+numbers, from 1 with 0 for no actuator, or from 0 with −1 for none. With no mask the mirror fills the grid, or
+is round if the flat has fewer values, such as 140 for 12 × 12 or 952 for 34 × 34.
+
+A flat or a gain is a grid, or a vector in the order of the channels, which may be padded with zeros or hold
+every channel of the electronics. It may hold two mirrors end to end, or a stack of grids. Of a pair, labctl
+takes the second if `first_channel` leaves room for the first before it, unless `mirror_index` says otherwise.
+
+A unit is taken from the card `BUNIT` or `UNITS`, a text file's heading, or the array's name. With none, a
+Boston flat is in fractions of full scale if its median is 1 or less, and otherwise in volts. A file with two
+readings is refused, and the error names the key that settles it.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

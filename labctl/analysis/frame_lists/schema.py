@@ -27,6 +27,14 @@ _Walk = Annotated[float, Field(ge=-10.0, le=10.0)]
 
 
 class ListedFrame(Section):
+    """One entry of `frames`, or one row of a CSV table, which may stand alone with `--bench` and `--set`.
+
+    Paths start from the file that names them. Times, powers and angles may name another unit, in the key or
+    heading (`exposure_ms`, `Monitor (mW)`) or after the number (`25 ms`). A list whose probes are clearly ten
+    times brighter or fainter than modelled is refused. If it has darks, each exposure time needs two, or one
+    and `read_noise_e`; bias frames stand in where it has none.
+    """
+
     file: Path
     """The frame. It holds raw counts."""
     extension: int | str | None = Field(default=None, union_mode="left_to_right")
@@ -61,7 +69,13 @@ class ListedFrame(Section):
 
 
 class ListSettings(Section):
-    """What holds for every frame. A `bench` gives those of these that it knows."""
+    """What holds for every frame. A `bench` gives those of these that it knows.
+
+    Without `dominant`, that field is fitted if the analyzer took several angles, and is otherwise taken as
+    zero. `walk_pixels_per_deg` and `pixel_area` interpolate between pixels, which is more exact with a
+    `bench`, and fails where the hole's walls are steep and saturated. The flux test allows the stage 0.03°
+    rms.
+    """
 
     format_version: Literal[1] = 1
     """The version of this format."""

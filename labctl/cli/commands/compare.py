@@ -31,7 +31,11 @@ def compare(
         Path | None, typer.Option(help="A new folder for the figures, residual map and page.")
     ] = None,
 ) -> None:
-    """Say whether a measured cross field or Jones pupil agrees with a model's, or with another run's."""
+    """Say whether a measured cross field or Jones pupil agrees with a model's, or with another run's.
+
+    --out writes comparison.json, comparison.html and residual.fits, with RESIDUAL and OVER_SIGMA as _RE and
+    _IM.
+    """
     from labctl.analysis.comparing.command import compare_files, figure_rows, write_outcome
     from labctl.analysis.comparing.jones_pupils import compare_jones, is_jones_pupil
     from labctl.analysis.regressing.output import require_new_folder

@@ -43,7 +43,12 @@ def emulate(
         Path | None, typer.Option(metavar="DIR", help="Instead, score a run against its emulator, still up.")
     ] = None,
 ) -> None:
-    """Serve emulated instruments for the real drivers, until Ctrl-C."""
+    """Serve emulated instruments for the real drivers, until Ctrl-C.
+
+    Light and drift are computed for the whole of each exposure and move, while the journal and the laser's
+    watchdog count real seconds. Cameras are triggered, so none sends stale frames. basler needs pypylon, and
+    has at most 16 bits. A filter needs optics.bandwidth.
+    """
     if score is not None and bench is None and write is None:
         _score(score)
         return

@@ -20,7 +20,10 @@ def export(
         Path | None, typer.Option(help="A run that measured or used a Jones pupil, whose model to write.")
     ] = None,
 ) -> None:
-    """Write the matrices Dx and Dy for the hole's pixels."""
+    """Write the matrices Dx and Dy for the hole's pixels.
+
+    labctl's own copies are in the user's cache folder, or in $LABCTL_HOME/cache.
+    """
     from labctl.analysis.models import measured_matrices
     from labctl.bench.layout.geometry import check_hole
     from labctl.bench.loading import load_bench

@@ -14,7 +14,10 @@ def pack(
     run: Annotated[Path, typer.Argument(help="The run's folder, which is left as it is.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE.zip", help="By default, RUN.zip.")] = None,
 ) -> None:
-    """Put a whole run in one zip file, which regress, compare and report open as it is."""
+    """Put a whole run in one zip file, which regress, compare and report open as it is.
+
+    Name one of its bands as night.zip/result-980nm.fits.
+    """
     from labctl.engine.running.ownership import RUN_LOCK, holder
     from labctl.records.description import read_description
     from labctl.records.pack import write_pack

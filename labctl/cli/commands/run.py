@@ -72,7 +72,11 @@ def resume(
     report: Report = True,
     verbose: Verbose = False,
 ) -> None:
-    """Finish a run that crashed, failed or was stopped."""
+    """Finish a run that crashed, failed or was stopped.
+
+    After a failure on its data, such as no light, it also repeats the last step that took a frame. If the
+    script is gone, the run's copy is used. Frames of the step that was cut off stay on disk, unused.
+    """
     from labctl.cli.terminal import drive
     from labctl.engine.runner import resume_run
 

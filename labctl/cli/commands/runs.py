@@ -35,7 +35,12 @@ def runs(
         Path | None, typer.Option(metavar="FILE.html", help="Write a page, with graphs and links.")
     ] = None,
 ) -> None:
-    """List past runs, oldest first."""
+    """List past runs, oldest first.
+
+    A run is completed, aborted, failed, running, interrupted (its process died) or unreadable. The column
+    cross is the mean cross intensity, and set is what --set gave. A run must pass every filter, and days are
+    local.
+    """
     from labctl.engine.bookkeeping.listing import is_chosen, list_runs
     from labctl.records.atomic import write_bytes
     from labctl.records.logbook import checked_tags

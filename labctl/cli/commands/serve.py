@@ -37,7 +37,13 @@ def serve(
         bool, typer.Option("--continue-queue", help="Start waiting jobs without waiting for an operator.")
     ] = False,
 ) -> None:
-    """Serve a bench over ZeroMQ. Ctrl-C stops after the step, twice at once; queued jobs are kept."""
+    """Serve a bench over ZeroMQ. Ctrl-C stops after the step, twice at once; queued jobs are kept.
+
+    One process answers requests, and a worker owns the devices. The worker leaves one core free, unless a
+    BLAS thread count is set. One that ignores a stop is killed within 30 s, and a new one has 60 s to make
+    the devices safe. The queue is kept in .server/BENCH under the runs folder, and lists the last 200 ended
+    jobs. The port * takes a free one.
+    """
     from labctl.bench.assembly import is_simulated
     from labctl.bench.loading import load_bench
     from labctl.bench.settings import OPTIONAL_ROLES, ROLES

@@ -56,7 +56,12 @@ def study(
         typer.Option("--fields", help="With dark-hole: no frames, but true fields in fields.h5."),
     ] = False,
 ) -> None:
-    """Learn what accuracy to expect: run a procedure on simulated benches, over seeds and settings."""
+    """Learn what accuracy to expect: run a procedure on simulated benches, over seeds and settings.
+
+    Each run is a fresh process with one BLAS thread and no stored calibrations, so its numbers do not depend
+    on where it runs, given the same processor and libraries. If any fails, the others go on, and the status
+    is 1.
+    """
     from labctl.engine.control import ABORTED_STATUS
     from labctl.study.runner import run_study
 

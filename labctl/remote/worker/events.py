@@ -1,5 +1,4 @@
 """Numbers the events, publishes them, and keeps the recent ones for a subscriber that missed them.
-
 The PUB socket lives in the worker so that a frame crosses one connection, not two.
 
 The kinds, which a run's `on_event` gets too, and their data:
