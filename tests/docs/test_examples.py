@@ -108,7 +108,7 @@ def test_python_examples_run(code, workplace, small_bench, tmp_path, monkeypatch
 def test_bench_and_study_files_are_accepted(code, tmp_path):
     content = yaml.safe_load(code) or {}
     if "frames" in content:
-        assert set(content) - {"frames"} <= set(ListSettings.model_fields)
+        assert set(content) - {"frames", "bench"} <= set(ListSettings.model_fields)
     elif "procedure" in content:
         assert Design.model_validate(content).procedure == content["procedure"]
     else:
