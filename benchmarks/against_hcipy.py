@@ -1,4 +1,9 @@
-"""Matrices, Jacobians and one EFC iteration, against HCIPy one actuator at a time."""
+"""Matrices, Jacobians and one EFC iteration, against HCIPy one actuator at a time.
+
+HCIPy propagates each influence function through the same Jones pupils and grids, to the hole's pixels only.
+Its EFC iteration is scalar, with a Tikhonov inverse. For the vortex it propagates every eleventh influence
+function, and its time is scaled, while labctl starts from the bench file.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,8 @@
-"""Exposures to reach 1e-10 on `realistic`. This file is also the procedure that it runs."""
+"""Exposures to reach 1e-10 on `realistic`. This file is also the procedure that it runs.
+
+The median of five seeds, from a flat mirror, counting a co-added exposure as one. Plain digging probes at
+every step, and has the calibrated geometry and flux, but not the aberrations or the gain map.
+"""
 
 import math
 import statistics

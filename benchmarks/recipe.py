@@ -1,5 +1,7 @@
 """Probe design, the choice of three, and the regression, each against the plain recipe.
 
+The plain one is timed on a sample and scaled: 10,000 of one candidate's 500,000 evaluations, 41 triples, and
+45 pixels. All use the hole and counts of one `paper` run, and the best triple is checked against all 35,990.
 `python -m benchmarks.recipe` gives one plain candidate all of the paper's 500,000 evaluations.
 """
 

@@ -1,4 +1,7 @@
-"""How each stage grows from `paper` to `large`. This file is also the procedure that it runs."""
+"""How each stage grows from `paper` to `large`. This file is also the procedure that it runs.
+
+`large` has a 64 × 64 mirror and 4,489 pixels. Memory is NumPy's peak in each stage.
+"""
 
 import tempfile
 import time

@@ -21,6 +21,7 @@ from labctl.cli.schema_words import takes, written
 from labctl.engine.scripting.scripts import load_script, script_paths
 from labctl.remote.errors import CODES, INTERNAL_CODE
 from labctl.remote.server.requests import METHODS, DeviceCommand
+from labctl.sensing.regression import judgements
 from labctl.steps.calibration import kinds
 from labctl.study.design import Design
 from tools.public_names import python
@@ -39,6 +40,7 @@ _FORMATS = {
     "The result": "labctl.records.result",
     "Frames": "labctl.records.frames",
     "The journal": "labctl.records.journal",
+    "Jones pupils": "labctl.records.jones",
     "Events": "labctl.remote.worker.events",
     "Fitted maps": "labctl.analysis.twin",
     "A study's tables": "labctl.study.tables",
@@ -236,6 +238,20 @@ def _calibrations() -> Iterator[str]:
     )
 
 
+def _judgements() -> Iterator[str]:
+    yield from ("# Judgements", inspect.getdoc(judgements) or "")
+    said = comments(judgements)
+    yield table(
+        ("Name", "Value", "What it is", "Evidence"),
+        (
+            (f"`{name}`", f"{value:g}", what, evidence[:1].upper() + evidence[1:] or UNDESCRIBED)
+            for name, value in vars(judgements).items()
+            if name.isupper()
+            for what, _, evidence in [said.get(name, "").partition(" Evidence: ")]
+        ),
+    )
+
+
 def _other_files() -> Iterator[str]:
     yield "# Settings of regress, and keys of other files"
     yield "A [list of frames](../own-data.md) also takes `bench` and `frames`."
@@ -253,7 +269,7 @@ def _other_files() -> Iterator[str]:
 def pages() -> dict[str, str]:
     """By file name."""
     keys = (_bench_keys, _backends, _simulation, _parameters, _other_files)
-    makers = (*keys, _commands, _remote_methods, python, _formats, _calibrations)
+    makers = (*keys, _commands, _remote_methods, python, _formats, _calibrations, _judgements)
     notice = "<!-- Written by `make reference`. To change it, edit the descriptions in the code. -->"
     return {
         f"{make.__name__.strip('_').replace('_', '-')}.md": "\n\n".join((notice, *make())) + "\n"

@@ -9,6 +9,9 @@ procedure adds its own keys to `status`, `error`, `warnings`, `procedure`, `benc
 - `may_be_conjugated`: true until the mirror's sign is settled.
 - `relative_error`, `error_over_sigma`: on a simulated bench, rms values against the truth, with a common
   phase and its slope removed.
+- `prediction`, `prediction_relative_difference`, `prediction_difference_over_sigma`: a Jones pupil's test.
+- `hold_kept`, `hold_hours`, `hold_limit`, `hold_worst_contrast`, `hold_probes`, `unheld_contrast` and
+  `star_drift_lambda_over_d`: how a hold went. `contrast` is then the first one.
 - `steps`: each one's `calls`, `duration_s` (real time) and `bench_time_s`. A nested step is `outer/inner`.
 - `run`: `frames`, `duration_s` and `resumes`.
 """

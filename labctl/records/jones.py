@@ -1,4 +1,17 @@
-"""jones.fits, which `optics.jones_pupil` reads, the table of its Zernike modes, and polarizers.fits."""
+"""jones.fits, which `optics.jones_pupil` reads, the table of its Zernike modes, and polarizers.fits.
+
+Each array has an extension `_RE` and an extension `_IM`, and maps span the aperture's width. Each of several
+bands has its own `jones-NNNnm.fits` and `zernikes-NNNnm.csv`.
+
+- `jones.fits`: `JXX`, `JXY`, `JYX` and `JYY`, divided by (Jxx + Jyy) / 2, as `optics.jones_pupil` reads them.
+  Then `SIGMA_YX`, `SIGMA_XY`, `SIGMA_DIFFERENCE`, `ZERNIKE` and `SIGMA_ZERNIKE`; and the real `SEEN`, which
+  is 0 where the Lyot stop hides the pupil.
+- `zernikes.csv`: Noll's Z2 to Z22 of each term, with σ. They have unit rms on the circle that spans the
+  aperture, and are fitted where it is seen.
+- `polarizers.fits`: `FIRST`, `ANALYZER`, `SIGMA_FIRST` and `SIGMA_ANALYZER`, as the maps lie when the pair is
+  crossed as usual. Each is the share of the dominant field that it adds to the cross field. Their means are
+  not measured.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -49,6 +49,13 @@ _TRIGGER_FEATURES = {"TriggerSelector": "FrameStart", "TriggerMode": "On", "Trig
 
 
 class BaslerOptions(CameraOptions):
+    """It needs the extra `basler`. Give `Gain` and `BlackLevel` under `features`, or they stay as they were
+    left.
+
+    Binning, automatic exposure and gain, gamma and look-up tables are switched off unless you set them. A
+    colour camera is refused. One that keeps failing in a window is read whole.
+    """
+
     serial: str = Field(min_length=1)
     """The camera's serial number. Any other camera is refused."""
     transport: Literal["usb", "gige", "emulator"] = "usb"

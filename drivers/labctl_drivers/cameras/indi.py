@@ -54,6 +54,11 @@ class _KeptSettings:
 
 
 class IndiCameraOptions(IndiOptions, CameraOptions):
+    """It uses `CCD_EXPOSURE` and `CCD_FRAME`. A frame with the wrong exposure or region is taken again.
+
+    labctl sets no gain, so keep the one that you calibrated with.
+    """
+
     pass
 
 

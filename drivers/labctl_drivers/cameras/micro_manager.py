@@ -30,6 +30,13 @@ _LINEAR_PROPERTIES = {
 
 
 class MicroManagerOptions(CameraOptions):
+    """It needs the extra `micro-manager`. Binning and automatic settings are switched off unless you set
+    them.
+
+    A colour camera is refused, and so is one whose bit depth cannot reach `camera.saturation_counts`. One
+    that keeps failing in a window is read whole.
+    """
+
     adapter_folder: Path | None = None
     """Where Micro-Manager is installed. Its device interface version must be that of pymmcore."""
     adapter: str

@@ -24,6 +24,8 @@ class ExposureByClass(OwnClassOptions):
 
 
 class SharedCameraOptions(FreeRunningOptions, SharedMemoryOptions):
+    """Its region stays as it is, and labctl crops it. Its stream may be made anew in the same shape."""
+
     exposure: ExposureByIndi | ExposureByClass = Field(discriminator="backend")
     """What sets the exposure time, which a stream cannot."""
 

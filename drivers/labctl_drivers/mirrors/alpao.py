@@ -22,7 +22,10 @@ from labctl_drivers.mirrors.common import VendorMirror, claim_mirror
 
 
 class AlpaoOptions(MirrorMapOptions):
-    """The flat is in the SDK's unit, from -1 to 1, and the gain in metres for each such unit."""
+    """The flat is in the SDK's unit, from -1 to 1, and the gain in metres for each such unit.
+
+    It needs the Python module of ALPAO's SDK. On closing, it is sent the flat and reset to zero current.
+    """
 
     flat_unit: Literal["fraction", "percent"] | None = None
     """Of full scale, which is 1 in the SDK's unit. By default, what the file's header states, or fraction."""

@@ -39,6 +39,15 @@ class HeldMirrorOptions(ChannelOptions):
 
 
 class BostonOptions(MirrorMapOptions, ChannelOptions):
+    """It needs the Python module of Boston's SDK. The PyPI package `bmc` is unrelated.
+
+    On closing, labctl sends the flat, and the SDK then sets every channel to 0 V, held mirrors included. A
+    poke moves the surface 2 to 2.5 times less than a piston does, and labctl converts by the bench file's
+    influence function. The flat, gain and voltage limit give each actuator its own range, so weak ones at the
+    edge need not be listed as dead. Maps that break a limit, have implausible units or leave out a lit
+    actuator that is not dead are refused before the mirror is opened.
+    """
+
     full_scale_v: float = Field(gt=0.0, le=1000.0)
     """The voltage that the SDK sends for a value of 1."""
     max_v: float | None = Field(default=None, gt=0.0, le=1000.0)

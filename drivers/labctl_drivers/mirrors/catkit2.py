@@ -17,6 +17,11 @@ _FULL_STROKES_M = (1e-7, 5e-5)
 
 
 class CatkitMirrorOptions(ChannelOptions, ServiceOptions):
+    """A command returns when the published total matches the channels, apart from its mean.
+
+    A `metres_per_unit` that gives the service's gain map an impossible stroke is refused.
+    """
+
     channel: str = Field(min_length=1)
     """The channel that is labctl's alone. It is zeroed on connecting, for every mirror of the service."""
     flat_channels: tuple[str, ...] = ()

@@ -12,6 +12,8 @@ _LONG_INTERVAL_S = 0.2
 
 
 class CatkitMeterOptions(ServiceOptions):
+    """It keeps its own wavelength when the band changes."""
+
     timeout_s: float = Field(default=5.0, gt=0.0, le=600.0)
     """The wait for a reading, beyond the service's `interval`."""
 

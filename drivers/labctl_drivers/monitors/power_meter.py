@@ -36,6 +36,12 @@ def parse_number(line: str) -> float | None:
 
 
 class PowerMeterOptions(Section):
+    """Thorlabs' PM100 and PM16 families, set to mean watts, automatic range and the wavelength.
+
+    labctl does not zero it, but `labctl check` warns if it reads light with the laser off. Over USB, Linux
+    needs libusb and a udev rule. On Windows, Thorlabs' TLPM driver hides the meter from VISA.
+    """
+
     resource: str = Field(pattern=r"^[^?*]+::[^?*]+$")
     """The meter's full VISA address, such as USB0::0x1313::0x8078::P0012345::INSTR."""
     visa_library: str = "@py"

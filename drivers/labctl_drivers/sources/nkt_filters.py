@@ -54,6 +54,13 @@ class AccessoryOptions(Section):
 
 
 class VariaOptions(AccessoryOptions):
+    """A module on the laser's port. It passes 10 to 100 nm, between 400 and 850 nm, and reports only
+    setpoints.
+
+    While it tunes, the band is no wider than `filter.max_width_m`, or 20 nm if that is more. The safe state
+    leaves it as it is. A low supply, a temperature out of range and an open interlock are faults.
+    """
+
     density_setting: float | None = Field(default=None, ge=0.0, le=1.0)
     """The neutral-density filter's setpoint, as a fraction. By default, it stays as it is."""
     move_timeout_s: float = Field(default=30.0, gt=0.0, le=600.0)
@@ -61,6 +68,12 @@ class VariaOptions(AccessoryOptions):
 
 
 class SelectOptions(AccessoryOptions):
+    """A module on the laser's port. It makes a band from one to eight lines side by side, with FSK mode off.
+
+    The safe state switches its RF power off, so a script must set a band before it has light. It reports only
+    setpoints. A low supply, a temperature out of range and a missing crystal are faults.
+    """
+
     line_width_m: float = Field(ge=1e-10, le=5e-8)
     """The width that one channel passes, from the crystal's data sheet."""
     amplitude: float = Field(default=0.5, gt=0.0, le=1.0)

@@ -37,6 +37,12 @@ _MODELS = {
 
 
 class SuperKOptions(Section):
+    """NKT's SuperK. The power is set in steps of 0.1 %, and the watchdog cannot be switched off.
+
+    labctl never resets the interlock: a person does. If the laser cannot be reached or is of an unknown type,
+    nothing is written to it, and it may still be on.
+    """
+
     port: Port
     """A serial device, or socket://HOST:10001 for Ethernet."""
     address: int = Field(default=15, ge=1, le=160)

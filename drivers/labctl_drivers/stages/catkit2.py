@@ -21,6 +21,11 @@ class CatkitMoverOptions(ServiceOptions):
 
 
 class CatkitRotatorOptions(CatkitMoverOptions):
+    """labctl never homes it, since that call would hold up a stop: `home` only turns it to 0.
+
+    catkit2's service for Thorlabs' cubes takes only linear stages, so it needs a Newport XPS or the like.
+    """
+
     motor: str | None = None
     """Its name in a service that drives several, as a Newport XPS does. Its positions must be degrees."""
     still_s: float = Field(default=1.5, gt=0.0, le=60.0)

@@ -24,6 +24,12 @@ class ElliptecOptions(Section):
 
 
 class ElliptecRotatorOptions(ElliptecOptions):
+    """Give each Elliptec unit its own address with Thorlabs' software, one at a time.
+
+    Nothing can abort a move, and the driver cannot tell whether the unit has been homed. Its motor may run
+    only 40 % of the time, so the driver rests up to 2 s after each move.
+    """
+
     model: Literal["ell14"]
 
 
@@ -55,6 +61,14 @@ class AptOptions(Section):
 
 
 class AptRotatorOptions(AptOptions):
+    """It keeps its speed and backlash correction, and is homed with the settings of Thorlabs' Kinesis
+    software.
+
+    labctl 1.0 kept the unit's own homing settings. If those differed, find `crossed_deg` and `aligned_deg`
+    again, or give the old offset as `home_offset_deg`. A KDC101 that names another stage is refused, and one
+    that names none is taken on trust.
+    """
+
     model: Literal["kdc101", "k10cr1", "k10cr2"]
     """A kdc101 must drive a PRM1Z8."""
     home_offset_deg: float = Field(default=4.0, ge=0.0, le=360.0)
@@ -68,6 +82,12 @@ class FlipMountOptions(AptOptions):
 
 
 class EspOptions(Section):
+    """The motor is switched on for its first move. If someone then switches it off, the run stops.
+
+    The driver cannot tell whether it has been homed. Keep its backlash correction under 1°, or the guard
+    takes it for a runaway.
+    """
+
     model: Literal["esp301"]
     port: Port
     """A serial device, or socket://HOST:PORT."""
@@ -99,6 +119,8 @@ class EspSlideOptions(EspOptions):
 
 
 class IndiRotatorOptions(IndiMoverOptions):
+    """A command is sent once, and ends at rest on its target. One that cannot home turns to 0."""
+
     model: Literal["indi"]
     property: str = "ABS_ROTATOR_ANGLE"
     """The angle, in degrees from 0 to 360. MagAO-X's is absDeg or position."""
@@ -129,6 +151,10 @@ class ByHandOptions(Section):
 
 
 class StageOptions(Section):
+    """One `rotator` and one `inserter`, each a mapping with a `model`. Elliptec units, and the axes of an
+    ESP301, can share a port, across both stages.
+    """
+
     rotator: (
         ElliptecRotatorOptions | AptRotatorOptions | EspOptions | IndiRotatorOptions | CatkitRotatorOptions
     ) = Field(discriminator="model")

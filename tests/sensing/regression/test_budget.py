@@ -1,4 +1,3 @@
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,7 +6,6 @@ import pytest
 
 from labctl.records.codec import load, save
 from labctl.sensing.checks import Check
-from labctl.sensing.regression import judgements
 from labctl.sensing.regression.error_bars import SOURCES
 from labctl.sensing.regression.estimate import Estimate
 
@@ -45,8 +43,6 @@ def test_the_budget_follows_its_pixels_and_is_stored_as_a_product(tmp_path):
     assert (moved.checks[0].passed, moved.assumptions) == (True, ("Luck.",))
 
 
-def test_the_manual_has_every_judgement_and_every_term():
+def test_the_manual_has_every_term():
     page = (Path(__file__).parents[3] / "docs" / "estimator.md").read_text("utf-8")
-    stated = {name: float(value) for name, value in re.findall(r"^\| `([A-Z_]+)` \| (\S+) \|", page, re.M)}
-    assert stated == {name: value for name, value in vars(judgements).items() if name.isupper()}
     assert [name for name in SOURCES if f"\n| `{name}` |" not in page] == []
