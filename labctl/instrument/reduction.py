@@ -164,15 +164,16 @@ def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
 
 
 def _colour(probing: Probing, ratio: float, weight: float, instrument: Instrument) -> Colour:
-    probed, unprobed = _modelled_fields(probing, instrument)
+    (dominant, cross), unprobed = _modelled_fields(probing, instrument)
+    holes = [shot.hole for shot in probing.shots]
     # Only fitted optics know the aberrations that the mirror cancels, and so the hole's own dominant field.
-    unknown = 0.0 if instrument.response.optics else unprobed[0]
+    known = unprobed[0, holes] if instrument.response.optics else 0.0
     return Colour(
         ratio=ratio,
         weight=weight,
-        dominant=probed[0] - unknown,
-        probe_cross=probed[1] - unprobed[1],
-        hole_cross=unprobed[1].mean(axis=0),
+        dominant=(dominant + known).astype(np.complex64),
+        probe_cross=cross.astype(np.complex64),
+        hole_cross=unprobed[1, holes].mean(axis=0),
         response=instrument.model.jacobian(instrument.radians(probing.surface_m)),
         basis=instrument.model.basis,
     )
@@ -198,20 +199,25 @@ def _solution(probing: Probing, measurement: Measurement) -> Solution:
     )
 
 
-def _modelled_fields(probing: Probing, instrument: Instrument) -> ComplexArray:
-    """[probed or not, dominant or cross, P, M]."""
-    surfaces_m = np.array([[shot.exposure.surface_m, probing.unprobed_m(shot)] for shot in probing.shots])
-    distinct: dict[bytes, RealArray] = {each.tobytes(): each for pair in surfaces_m for each in pair}
+def _modelled_fields(probing: Probing, instrument: Instrument) -> tuple[ComplexArray, ComplexArray]:
+    """The dominant and cross fields that the probes add, [2, P, M], and those of the holes, [2, hole, M]."""
+    holes_m = probing.holes_m or (probing.surface_m,)
+    surfaces_m = [*holes_m, *(shot.exposure.surface_m for shot in probing.shots)]
+    distinct = {each.tobytes(): each for each in surfaces_m}
     fields = np.array(instrument.model.fields(instrument.radians(np.array(list(distinct.values())))))
     place = {key: index for index, key in enumerate(distinct)}
-    probed, unprobed = np.array([[place[each.tobytes()] for each in pair] for pair in surfaces_m]).T
-    return np.array([fields[:, probed], fields[:, unprobed]])
+    holes, probes = np.split(
+        fields[:, [place[each.tobytes()] for each in surfaces_m]], [len(holes_m)], axis=1
+    )
+    for row, shot in enumerate(probing.shots):
+        probes[:, row] -= holes[:, shot.hole]
+    return probes, holes
 
 
 def measurement_as_taken(probing: Probing, instrument: Instrument) -> Measurement:
     """As if there were one wavelength, which is near enough to steer by."""
     shots, exposures = probing.shots, [shot.exposure for shot in probing.shots]
-    dominant, cross = np.subtract(*_modelled_fields(probing, instrument))
+    dominant, cross = _modelled_fields(probing, instrument)[0]
     # A frame's energy is the mean of two readings, so its error is half their difference.
     frame_error = np.sqrt(np.mean([exposure.monitor_scatter**2 for exposure in exposures])) / 2
     # With no monitor or readings, the wander is too slow to average over frames, and is in the flux scale.

@@ -21,18 +21,20 @@ class _Axis:
         # Each mode is a sum of waves, which makes its value and its curvature anywhere exact.
         self._frequencies = np.linspace(-1, 1, 2 * round(4 * cycles_per_pixel * count) + 9) * cycles_per_pixel
         spectrum = np.sqrt(1.05 - np.abs(self._frequencies) / cycles_per_pixel)
-        self._spectrum = spectrum / np.linalg.norm(spectrum)
-        _, strengths, directions = np.linalg.svd(self._waves(np.arange(count)), full_matrices=False)
+        phases = 2 * np.pi * np.outer(np.arange(count), self._frequencies)
+        self._waves = (np.cos(phases) + np.sin(phases)) * spectrum / np.linalg.norm(spectrum)
+        _, strengths, directions = np.linalg.svd(self._waves, full_matrices=False)
         self._directions = directions[strengths**2 > _DAMPING / 10].T
+        #: Pixels × modes.
+        self.modes = self._waves @ self._directions
 
-    def _waves(self, places: RealArray) -> RealArray:
-        phases = 2 * np.pi * np.outer(places, self._frequencies)
-        return np.asarray((np.cos(phases) + np.sin(phases)) * self._spectrum)
-
-    def modes(self, places: RealArray, pixel_area: float = 0.0) -> RealArray:
-        """Places × modes, with the blur of `pixel_area` undone."""
-        blur = np.sinc(np.sqrt(complex(pixel_area)) * self._frequencies).real
-        return np.asarray(self._waves(places) / np.maximum(blur, 0.3) @ self._directions)
+    def sharp_modes(self, shift_pixels: float, pixel_area: float) -> RealArray:
+        """At each pixel plus the shift, with the blur of `pixel_area` undone."""
+        blur = np.maximum(np.sinc(np.sqrt(complex(pixel_area)) * self._frequencies).real, 0.3)
+        phases = 2 * np.pi * shift_pixels * self._frequencies
+        # A shift mixes each wave with that of the opposite frequency.
+        waves = self._waves * (np.cos(phases) / blur) + self._waves[:, ::-1] * (np.sin(phases) / blur)
+        return np.asarray(waves @ self._directions)
 
 
 class SmoothImages:
@@ -41,9 +43,7 @@ class SmoothImages:
     def __init__(self, images: RealArray, usable: BooleanArray, cycles_per_pixel: float) -> None:
         band = min(cycles_per_pixel, _HIGHEST_CYCLES_PER_PIXEL)
         self._axes = [_Axis(count, band) for count in usable.shape]
-        along_y, along_x = (
-            axis.modes(np.arange(count)) for axis, count in zip(self._axes, usable.shape, strict=True)
-        )
+        along_y, along_x = (axis.modes for axis in self._axes)
         normal = np.einsum(
             "ya,yb,ycd->acbd",
             along_y,
@@ -57,18 +57,15 @@ class SmoothImages:
             normal.reshape(size, size) + _DAMPING * np.eye(size), projected.reshape(-1, size).T
         )
         self._weights = weights.T.reshape(projected.shape)
-        self._shape = usable.shape
 
     def correction(self, image: int, shift_pixels: RealArray, pixel_area: float) -> RealArray:
         """What to add to an image to have, at each pixel, the sharp light at that place plus the shift.
 
         Each pixel keeps its own counts, and so its own noise. Only this small change is smooth.
         """
-        lines = [np.arange(count) for count in self._shape]
-        here = [axis.modes(line) for axis, line in zip(self._axes, lines, strict=True)]
+        here = [axis.modes for axis in self._axes]
         there = [
-            axis.modes(line + shift, pixel_area)
-            for axis, line, shift in zip(self._axes, lines, shift_pixels, strict=True)
+            axis.sharp_modes(each, pixel_area) for axis, each in zip(self._axes, shift_pixels, strict=True)
         ]
         weights = self._weights[image]
         return np.asarray(there[0] @ weights @ there[1].T - here[0] @ weights @ here[1].T)

@@ -226,6 +226,7 @@ class Attempt:
             "run": {
                 "frames": sequencer.recorder.frame_count,
                 "duration_s": round(sequencer.elapsed_s, 3),
+                "computing_s": round(sequencer.computing_s, 3),
                 "resumes": self.history.attempt,
             },
         }

@@ -28,12 +28,13 @@ class Sequencer:
         self.entries = list(history.entries)
         self.cautions = list(history.cautions)
         self.resume_check: Callable[[], None] | None = None
-        #: True in the script's own code, where an exception cannot cut a record or a command in two.
-        self.is_in_script = False
+        self._in_script_since_s: float | None = None
         self._cues = deque(history.cues)
         self._to_restore = checkpoint = history.checkpoint
         self._checkpoint = checkpoint["n"] if checkpoint else _BEFORE_ANY_STEP
         self._origin_s = time.perf_counter() - (checkpoint["elapsed_s"] if checkpoint else 0.0)
+        #: Spent in the script's own code, away from the devices. On a real bench that is dead time.
+        self.computing_s: float = checkpoint.get("computing_s", 0.0) if checkpoint else 0.0
         self._bench_origin_s = recorder.bench.clock.now_s() - history.bench_time_s
         self._checkpoint_before_frame = checkpoint["before_frame"] if checkpoint else None
         self._open_steps: list[str] = []
@@ -43,6 +44,17 @@ class Sequencer:
         self._last_replayed = _BEFORE_ANY_STEP
         self._is_checking = False
         self._fatal: BaseException | None = None
+
+    @property
+    def is_in_script(self) -> bool:
+        """True in the script's own code, where an exception cannot cut a record or a command in two."""
+        return self._in_script_since_s is not None
+
+    @is_in_script.setter
+    def is_in_script(self, is_in: bool) -> None:
+        since_s, now_s = self._in_script_since_s, time.perf_counter()
+        self._in_script_since_s = now_s if is_in else None
+        self.computing_s += 0.0 if since_s is None else now_s - since_s
 
     @property
     def is_replaying(self) -> bool:
@@ -243,6 +255,7 @@ class Sequencer:
                 name=name,
                 started=started,
                 elapsed_s=self.elapsed_s,
+                computing_s=round(self.computing_s, 3),
                 result=tree,
                 **self._store_arrays(arrays),
                 state=state,

@@ -55,8 +55,7 @@ def copies_in(seen: RealArray, modelled: RealArray, fields: ComplexArray, reach:
 
     def correlated(first: ComplexArray, second: ComplexArray) -> ComplexArray:
         """Σ first(x) · second(x − offset)."""
-        whole = fftconvolve(first, second[:, ::-1, ::-1], axes=(1, 2)).sum(axis=0)
-        whole = np.pad(whole, reach)
+        whole = np.pad(sum(map(fftconvolve, first, second[:, ::-1, ::-1])), reach)
         return np.asarray(whole[*(slice(count - 1, count + 2 * reach) for count in first.shape[1:])])
 
     is_used, light = modelled > 0, intensity(fields)

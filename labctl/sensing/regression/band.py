@@ -124,15 +124,20 @@ def _excess(
     given: Measurement, centre: Colour, sidebands: Sequence[Colour], solution: Solution, changes: ComplexArray
 ) -> RealArray:
     """P × M: the contrast in the band, less that at its centre."""
-    cos, sin = np.cos(solution.angle_rad)[:, None], np.sin(solution.angle_rad)[:, None]
-    cross = solution.known_cross + given.probe_cross
-    dominant = np.nan_to_num(solution.dominant) + given.probe_dominant
+    alpha, hole = solution.known_cross, np.nan_to_num(solution.dominant)
 
-    def light(cross: ComplexArray, dominant: ComplexArray) -> RealArray:
-        return np.asarray(intensity(cos * cross + sin * dominant) + given.leakage * intensity(dominant))
+    def of_exposure(row: int) -> RealArray:
+        cos, sin = np.cos(solution.angle_rad[row]), np.sin(solution.angle_rad[row])
+        cross, dominant = alpha + given.probe_cross[row], hole + given.probe_dominant[row]
 
-    excess, at_centre = np.zeros(given.counts.shape), light(cross, dominant)
-    for each, change in zip(sidebands, changes, strict=True):
-        its_cross = cross + change + each.probe_cross - centre.probe_cross
-        excess += each.weight * (light(its_cross, dominant + each.dominant - centre.dominant) - at_centre)
-    return excess
+        def light(cross: ComplexArray, dominant: ComplexArray) -> RealArray:
+            return np.asarray(intensity(cos * cross + sin * dominant) + given.leakage * intensity(dominant))
+
+        excess, at_centre = np.zeros(alpha.size), light(cross, dominant)
+        for each, change in zip(sidebands, changes, strict=True):
+            its_cross = cross + change + each.probe_cross[row] - centre.probe_cross[row]
+            its_dominant = dominant + each.dominant[row] - centre.dominant[row]
+            excess += each.weight * (light(its_cross, its_dominant) - at_centre)
+        return excess
+
+    return np.array([of_exposure(row) for row in range(len(given.counts))])

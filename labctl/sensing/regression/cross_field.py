@@ -65,7 +65,8 @@ def from_cycles(pairs: Pairs, linear: Linear, starts: int) -> Estimate:
     # Not on from the fit as modelled: with no probe errors to blame, a misfit drags its angles astray.
     fit = with_probe_errors(first, most_dispersion=np.inf)
     solutions = solve_cross(fit.corrected_exposures(), starts)
-    estimate = error_bars.estimate_of(folded, fit, solutions, as_modelled=converged(first).misfit())
+    as_modelled = converged(first.of(first.sample)).misfit()
+    estimate = error_bars.estimate_of(folded, fit, solutions, as_modelled)
     estimate = replace(
         error_bars.with_motion(estimate, cycles),
         cross=at_the_end(estimate.cross, cycles, pairs.measurement.pixels),

@@ -4,6 +4,7 @@ Equations 6 and 7 of docs/estimator.md.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from labctl.sensing.regression.unknowns import PROBE_ERRORS, Own, Shared, Unknow
 _WIDTHS = {Own.CROSS: 1e4, Own.DOMINANT: 3.0, Own.TURNING: 1.0, Own.INCOHERENT: 1e5, Own.STRAY: 1e3}
 _FIXED = 1e-9
 _MAX_ITERATIONS = 30
+#: Pixels in a block, which keeps the slopes small, and in the sample that shows what all pixels share.
+_BLOCK_PIXELS, _SAMPLE_PIXELS = 128, 600
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,20 @@ class Fit:
     @property
     def cross(self) -> ComplexArray:
         return self.value(Own.CROSS)
+
+    @property
+    def sample(self) -> slice:
+        """A hole has far fewer speckles than pixels."""
+        return slice(None, None, max(round(len(self.own) / _SAMPLE_PIXELS), 1))
+
+    def of(self, pixels: slice) -> "Fit":
+        return replace(
+            self,
+            model=self.model.of(pixels),
+            own=self.own[pixels],
+            fisher=self.fisher[pixels],
+            covariance=self.covariance[pixels],
+        )
 
     def value(self, kind: Own) -> ComplexArray:
         """M: what the unknowns of one kind add."""
@@ -113,13 +130,15 @@ def with_probe_errors(fit: Fit, most_dispersion: float) -> Fit:
     A misfit of up to `most_dispersion` is taken for noise between exposures, and not blamed on the probes.
     """
     learnt = tuple(kind for kind in PROBE_ERRORS if kind in fit.unknowns.kinds)
-    fit = replace(fit, learnt=learnt, widths=np.where(np.isin(list(Own), learnt), 0.03, fit.widths))
+    widths = np.where(np.isin(list(Own), learnt), 0.03, fit.widths)
+    few, own = replace(fit.of(fit.sample), learnt=learnt, widths=widths), fit.own.copy()
     for _ in range(_MAX_ITERATIONS):
-        before, gain = _step(fit)
-        fit = _with_learnt_widths(before, most_dispersion)
-        if gain < 0.05 and np.allclose(fit.widths, before.widths, rtol=0.03, atol=3e-5):
+        before, gain = _step(few)
+        few = _with_learnt_widths(before, most_dispersion)
+        if gain < 0.05 and np.allclose(few.widths, before.widths, rtol=0.03, atol=3e-5):
             break
-    return converged(fit)
+    own[fit.sample] = few.own
+    return converged(replace(few, model=fit.model, own=own))
 
 
 def _with_learnt_widths(fit: Fit, most_dispersion: float) -> Fit:
@@ -138,43 +157,54 @@ def _with_learnt_widths(fit: Fit, most_dispersion: float) -> Fit:
     return replace(fit, widths=widths, dispersion=dispersion)
 
 
-def _weighted(fit: Fit) -> tuple[RealArray, RealArray, RealArray]:
-    """The slopes by the own and the shared unknowns, and the residuals, each over the counts' σ."""
+class _Equations(NamedTuple):
+    """Of some pixels, with their own unknowns eliminated."""
+
+    fisher: RealArray
+    covariance: RealArray
+    #: M × Q and M × Q × G: their own step if the shared unknowns stay, and how it gives way to those.
+    alone: RealArray
+    response: RealArray
+    #: 1 × G × G and 1 × G: what they add to the equations of the shared unknowns.
+    normal: RealArray
+    pull: RealArray
+
+
+def _equations(fit: Fit) -> _Equations:
     light = fit.model.light(fit.own, fit.shared)
     weight = (fit.model.given.usable / np.sqrt(light.mean))[..., None]
-    own, shared = side_by_side(lambda each: np.multiply(each, weight, order="C"), fit.model.slopes(light))
-    return own, shared, (fit.model.given.counts - light.mean)[..., None] * weight
-
-
-def _normal_equations(
-    fit: Fit, own: RealArray, residual: RealArray
-) -> tuple[RealArray, RealArray, RealArray]:
-    """In each pixel: the information, the covariance, and the pull that it turns into a step."""
+    own, shared = (np.multiply(each, weight, order="C") for each in fit.model.slopes(light))
+    residual = (fit.model.given.counts - light.mean)[..., None] * weight
     fisher = own.swapaxes(1, 2) @ own
     curvature = fisher + np.diag(fit.precision)
     # The unknowns' scales differ by many decades.
     norms = np.sqrt(np.einsum("mii->mi", curvature))
     outer = norms[:, :, None] * norms[:, None, :]
-    halves = np.array_split(curvature / outer + 1e-14 * np.eye(norms.shape[1]), 2)
-    covariance = np.concatenate(side_by_side(np.linalg.inv, halves)) / outer
-    return fisher, covariance, own.swapaxes(1, 2) @ residual - (fit.own * fit.precision)[..., None]
+    covariance = np.linalg.inv(curvature / outer + 1e-14 * np.eye(norms.shape[1])) / outer
+    pull = own.swapaxes(1, 2) @ residual - (fit.own * fit.precision)[..., None]
+    coupling = own.swapaxes(1, 2) @ shared
+    response = covariance @ coupling
+    return _Equations(
+        fisher=fisher,
+        covariance=covariance,
+        alone=(covariance @ pull)[..., 0],
+        response=response,
+        normal=(_summed(shared, shared) - _summed(coupling, response))[None],
+        pull=(_summed(shared, residual) - _summed(response, pull)).T,
+    )
 
 
 def _step(fit: Fit) -> tuple[Fit, float]:
     """One step, with the own unknowns eliminated first; and what the mean pixel's cost fell by."""
-    own, shared, residual = _weighted(fit)
-    fisher, covariance, pull = _normal_equations(fit, own, residual)
-    coupling = own.swapaxes(1, 2) @ shared
-    response = covariance @ coupling
-    shared_step = np.linalg.solve(
-        _summed(shared, shared) - _summed(coupling, response) + np.eye(fit.shared.size),
-        (_summed(shared, residual) - _summed(response, pull))[:, 0] - fit.shared,
-    )
-    alone, before = (covariance @ pull)[..., 0], _costs(fit, fit.own)
+    blocks = (fit.of(slice(first, first + _BLOCK_PIXELS)) for first in range(0, len(fit.own), _BLOCK_PIXELS))
+    parts = zip(*side_by_side(_equations, blocks), strict=True)
+    fisher, covariance, alone, response, normal, pull = map(np.concatenate, parts)
+    shared_step = np.linalg.solve(normal.sum(axis=0) + np.eye(fit.shared.size), pull.sum(axis=0) - fit.shared)
+    before = _costs(fit, fit.own)
     # A shared step moves every pixel, so it is judged on them all. With none, no pixel can get worse.
     for share in (1.0, 0.3, 0.0):
         moved = replace(fit, shared=fit.shared + share * shared_step, fisher=fisher, covariance=covariance)
-        moved, costs = _descended(moved, alone - share * response @ shared_step)
+        moved, costs = _descended(moved, alone - response @ (share * shared_step))
         if costs.sum() + moved.shared @ moved.shared <= before.sum() + fit.shared @ fit.shared + 1:
             break
     return moved, float(np.mean(before - costs))

@@ -33,6 +33,13 @@ class CountModel:
     given: Exposures
     unknowns: Unknowns
 
+    def of(self, pixels: slice) -> "CountModel":
+        names = ("counts", "usable", "offset", "dominant", "probe_dominant", "probe_cross")
+        return CountModel(
+            replace(self.given, **{name: getattr(self.given, name)[pixels] for name in names}),
+            replace(self.unknowns, direction=self.unknowns.direction[pixels]),
+        )
+
     def light(self, own: RealArray, shared: RealArray) -> Light:
         """`own` is M × Q and `shared` is G."""
         given, unknowns, px = self.given, self.unknowns, self.given.probe_dominant

@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
+from labctl.cores import side_by_side
 from labctl.sensing.fields import intensity
 from labctl.sensing.regression.measurement import Measurement
 
@@ -102,27 +103,22 @@ class Pairs:
         ]
         return [chosen for chosen in members if np.ptp(self.sign[chosen])]
 
-    def swings(self, label: int, values: ComplexArray) -> ComplexArray:
-        """Pairs × M: the mean of P × M values with each probe, less that with its opposite."""
-        return np.array(
-            [
-                values[chosen & (self.sign > 0)].mean(axis=0) - values[chosen & (self.sign < 0)].mean(axis=0)
-                for chosen in self.pairs_at(label)
-            ]
-        )
+    def swings(self, label: int) -> tuple[RealArray, RealArray]:
+        """Pairs × P, which takes the mean with each probe less that with its opposite.
 
-    def swing_weights(self, label: int) -> RealArray:
-        """Pairs × M: 1 / variance of the swings of contrast; 0 where a count is unusable."""
-        return np.array(
-            [
-                self.usable[chosen].all(axis=0) * chosen.sum() / (4 * self.variance[chosen].mean(axis=0))
-                for chosen in self.pairs_at(label)
-            ]
+        Also Pairs × M: 1 / variance of those swings of contrast; 0 where a count is unusable.
+        """
+        members = np.array(self.pairs_at(label))
+        plus, minus = (members * (self.sign == sign) for sign in (1, -1))
+        weights = members.sum(axis=1, keepdims=True) ** 2 / (4 * members @ self.variance)
+        return (
+            plus / plus.sum(axis=1, keepdims=True) - minus / minus.sum(axis=1, keepdims=True),
+            weights * ~(members @ ~self.usable),
         )
 
 
 def find_stops(pairs: Pairs, extinction: Extinction) -> Stops:
-    rows = [_one_stop(_alone(pairs, label), int(label), extinction) for label in pairs.offset_stops]
+    rows = side_by_side(lambda label: _one_stop(_alone(pairs, label), label, extinction), pairs.offset_stops)
     return Stops(pairs.offset_stops, *(np.array(column) for column in zip(*rows, strict=True)))
 
 
@@ -159,16 +155,21 @@ def _one_stop(
     py = stop.measurement.probe_cross + 1j * extinction.ellipticity * px
     light = stop.contrast - extinction.leakage * intensity(px)
     commanded_rad = angle_rad = float(stop.angle_rad[0])
-    weights, field = stop.swing_weights(label), np.zeros(px.shape[1], complex)
-    strength, mixed = _mean(intensity(px), stop.usable), _mean((py * px.conj()).real, stop.usable)
+    (swing, weights), field = stop.swings(label), np.zeros(px.shape[1], complex)
+    # Whatever is summed over the exposures is a polynomial in tan θ, so it is summed once.
+    lights = np.array([light, intensity(py), 2 * (py * px.conj()).real, intensity(px)])
+    seen, own, mixed, strength = (_mean(each, stop.usable) for each in lights)
+    swung, swung_px, swung_py = swing @ lights, swing @ px, swing @ py
+    present, mean_py = np.array([stop.usable, stop.usable * py]).sum(axis=1) / max(stop.usable.sum(), 1)
     # The angle needs the field's own light taken off, and the field needs the angle.
     for _ in range(3):
-        excess = _mean(light / np.cos(angle_rad) ** 2 - intensity(field + py), stop.usable)
-        slope = (np.sign(commanded_rad) * np.sqrt(max(mixed**2 + strength * excess, 0)) - mixed) / strength
+        at_crossed = own + (present @ intensity(field) + 2 * mean_py @ field.conj()).real
+        root = np.sqrt(max(mixed**2 + 4 * strength * (seen / np.cos(angle_rad) ** 2 - at_crossed), 0))
+        slope = (np.sign(commanded_rad) * root - mixed) / (2 * strength)
         angle_rad = float(np.arctan(slope))
-        reference, passed = py + slope * px, np.cos(angle_rad) ** 2
-        signal = stop.swings(label, light - passed * intensity(reference))
-        rows = 2 * passed * stop.swings(label, reference)
+        passed = np.cos(angle_rad) ** 2
+        signal = swung[0] - passed * (swung[1] + slope * swung[2] + slope**2 * swung[3])
+        rows = 2 * passed * (swung_py + slope * swung_px)
         # The 2 × 2 normal equations, in complex form.
         total, skew = np.sum(weights * intensity(rows), axis=0), np.sum(weights * rows**2, axis=0)
         pull, determinant = np.sum(weights * signal * rows, axis=0), total**2 - intensity(skew)
@@ -185,9 +186,10 @@ def find_extinction(pairs: Pairs, cross: ComplexArray) -> Extinction:
     for label in pairs.crossed_stops:
         stop = _alone(pairs, label)
         px, py = stop.measurement.probe_dominant, stop.measurement.probe_cross
-        root = np.sqrt(stop.swing_weights(label))
-        rows = (2 * cross.conj() * stop.swings(label, px) * root).ravel()
-        signal = (stop.swings(label, stop.contrast - intensity(cross + py)) * root).ravel()
+        swing, weights = stop.swings(label)
+        root = np.sqrt(weights)
+        rows = (2 * cross.conj() * (swing @ px) * root).ravel()
+        signal = (swing @ (stop.contrast - intensity(cross + py)) * root).ravel()
         design = np.stack([rows.real, -rows.imag], axis=1)
         # The prior, a few milliradians, decides when there is no cross field to show it.
         turn, ellipticity = np.linalg.solve(design.T @ design + np.eye(2) / 3e-3**2, design.T @ signal)

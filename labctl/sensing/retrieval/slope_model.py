@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
+from labctl.cores import side_by_side
 from labctl.optics import jones
 from labctl.optics.models import PropagatedModel
 from labctl.sensing.fields import intensity
@@ -89,7 +90,7 @@ class SlopeModel:
 
     def slopes(self, maps: ComplexArray) -> RealArray:
         """What the two maps, [2, y, x], add to `designed`."""
-        return self._beat([each.field(*maps.astype(np.complex64)) for _, each in self._colours])
+        return self._beat(side_by_side(lambda each: each[1].field(*maps.astype(np.complex64)), self._colours))
 
     def gradients(self, weights: RealArray, as_seen: bool = False) -> ComplexArray:
         """[2, pattern, y, x]: of Σ weights · slopes, by each real part, plus j times by the imaginary.
@@ -97,8 +98,9 @@ class SlopeModel:
         With `as_seen`, the second is by the Lyot plane's cross field with a flat mirror, as in `Sight`.
         """
         pull = self._blurs[0].T @ weights.astype(np.float32) @ self._blurs[1]
-        parts = [
-            each.transposed(2 * weight * pull * each.dominant.conj(), as_seen)
-            for weight, each in self._colours
-        ]
-        return np.asarray(np.sum(parts, axis=0).conj())
+
+        def of_colour(colour: tuple[float, _Colour]) -> ComplexArray:
+            weight, each = colour
+            return each.transposed(2 * weight * pull * each.dominant.conj(), as_seen)
+
+        return np.asarray(np.sum(side_by_side(of_colour, self._colours), axis=0).conj())

@@ -35,14 +35,12 @@ class Station:
     """What stays the same while the hole is worked near crossed."""
 
     calibration: Calibration
+    #: Its `near_crossed`, whose model is slow to build again.
+    instrument: Instrument
     hole: Hole
     controller: Controller
     photons_per_s: float
     flux: tuple[FluxReading, ...] = ()
-
-    @property
-    def instrument(self) -> Instrument:
-        return self.calibration.near_crossed
 
     @property
     def scout_deg(self) -> float:
@@ -104,7 +102,7 @@ def station_for(lab: Lab, calibration: Calibration, hole: Hole) -> Station:
     instrument = calibration.near_crossed
     tune(lab, instrument)
     photons_per_s = _crossed_power_w(lab, calibration.crossed_deg) * instrument.photons_per_joule
-    return Station(calibration, hole, instrument.controller(hole.surface_m), photons_per_s)
+    return Station(calibration, instrument, hole, instrument.controller(hole.surface_m), photons_per_s)
 
 
 @step
