@@ -1,6 +1,7 @@
 """Whole processes: the main procedure on each bench, and what the quick commands import."""
 
 import contextlib
+import json
 import os
 import re
 import subprocess
@@ -16,7 +17,16 @@ from benchmarks.table import Row
 from benchmarks.timing import timed
 
 HEAVY = {"scipy", "astropy", "matplotlib"}
-_MOST_PRODUCTS = {"paper": 60, "realistic": 200, "laboratory": None, "vortex": None}
+_HALF_ANNULUS = Path(__file__).with_name("half-annulus.yaml")
+#: Each bench's most products for the whole process and for its own computing, and its most gigabytes.
+_TARGETS: dict[str | Path, tuple[float, float, float]] = {
+    "paper": (60, np.inf, 1),
+    "realistic": (200, np.inf, 1),
+    "laboratory": (np.inf, np.inf, 1),
+    "vortex": (np.inf, np.inf, 1),
+    _HALF_ANNULUS: (np.inf, 250, 0.7),
+    "thd2": (np.inf, 1000, 2),
+}
 #: Run between us and the command: a child's peak memory starts from its parent's, and this parent is small.
 _MEASURE = (
     "import resource, subprocess, sys;"
@@ -55,24 +65,27 @@ def served(folder: str, *options: str) -> Iterator[tuple[subprocess.Popen[str], 
         yield server, re.findall(r"tcp://[\d.:]+", greeting)[0]
 
 
-def _run_row(bench: str, most_products: int | None) -> Row:
+def _run_row(bench: str | Path, targets: tuple[float, float, float]) -> Row:
     """Each seed is another bench, so every run takes all of its calibrations."""
     matrix = np.random.default_rng(0).standard_normal((1089, 2 * 1089)).view(complex)
     products_s, runs = [], []
     with tempfile.TemporaryDirectory() as scratch:
         home = Path(scratch)
         # The first run on `paper` fills the cache, and is not counted.
-        for seed in range(4 if bench == "paper" else 3 if most_products else 1):
+        for seed in range(4 if bench == "paper" else 3 if bench == "realistic" else 1):
             products_s.append(timed(lambda: matrix @ matrix, 5)[0])
             arguments = ("run", "cross-polarization", "--bench", bench, "--seed", str(seed))
-            runs.append(run_labctl(*arguments, "--out", home / str(seed), home=home))
-    run_s, peak_gb = float(np.median([each[0] for each in runs[-3:]])), max(each[1] for each in runs[-3:])
-    ratio = run_s / float(np.median(products_s))
+            run_s, peak_gb = run_labctl(*arguments, "--out", home / str(seed), home=home)
+            summary = json.loads((home / str(seed) / "summary.json").read_text("utf-8"))
+            runs.append((run_s, summary["run"]["computing_s"], peak_gb))
+    run_s, own_s, peak_gb = np.median(runs[-3:], axis=0)
+    whole, own = np.array([run_s, own_s]) / np.median(products_s)
+    limits = zip(targets, ("products", "products of own computing", "GB"), strict=True)
     return Row(
-        f"`labctl run cross-polarization --bench {bench}`",
-        f"{ratio:.0f} products ({run_s:.1f} s); {peak_gb:.2f} GB",
-        f"≤ {most_products} products, ≤ 1 GB" if most_products else "≤ 1 GB",
-        ratio <= (most_products or np.inf) and peak_gb <= 1,
+        f"`cross-polarization` on `{Path(bench).stem}`",
+        f"{whole:.0f} products ({run_s:.0f} s), of which {own:.0f} are own computing; {peak_gb:.2f} GB",
+        ", ".join(f"≤ {limit:,g} {unit}" for limit, unit in limits if limit < np.inf),
+        bool(np.all([whole, own, peak_gb] <= np.array(targets))),
     )
 
 
@@ -93,4 +106,4 @@ def _imports_row() -> Row:
 
 
 def rows() -> list[Row]:
-    return [*(_run_row(*each) for each in _MOST_PRODUCTS.items()), _imports_row()]
+    return [*(_run_row(*each) for each in _TARGETS.items()), _imports_row()]

@@ -164,6 +164,8 @@ def measurement_of(probing: Probing, instrument: Instrument) -> Measurement:
 
 
 def _colour(probing: Probing, ratio: float, weight: float, instrument: Instrument) -> Colour:
+    # A copy, so that what its model keeps goes with it.
+    instrument = replace(instrument)
     (dominant, cross), unprobed = _modelled_fields(probing, instrument)
     holes = [shot.hole for shot in probing.shots]
     # Only fitted optics know the aberrations that the mirror cancels, and so the hole's own dominant field.

@@ -35,7 +35,7 @@ SOURCES = {
 def estimate_of(pairs: Pairs, fit: Fit, solutions: Solutions, as_modelled: Misfit) -> Estimate:
     """With the terms that all estimators have. `as_modelled` is the misfit before any probe error."""
     given, misfit = pairs.measurement, fit.misfit()
-    covariance, noise_covariance = fit.cross_covariances()
+    covariance, noise_covariance = fit.covariances.swapaxes(0, 1)
     blank = np.where(_is_answered(fit, noise_covariance), 1.0, np.nan)
     cross = fit.cross * blank
     fitted, noise = np.einsum("mii->im", covariance), np.einsum("mii->im", noise_covariance)
@@ -132,7 +132,7 @@ def _is_answered(fit: Fit, noise_covariance: RealArray) -> BooleanArray:
     informative = (given.usable & (np.abs(np.cos(given.angle_rad)) > 0.1)).sum(axis=1)
     minor, major = np.linalg.eigvalsh(noise_covariance).T
     # Both of its parts are settled by the counts, and not by their priors.
-    is_settled = fit.determined()[:, :2].sum(axis=1) > 1.5
+    is_settled = fit.determined[:, :2].sum(axis=1) > 1.5
     return np.asarray(
         (informative >= 2) & is_settled & np.isfinite(fit.cross) & (major < 1e6 * np.abs(minor))
     )

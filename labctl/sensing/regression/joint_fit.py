@@ -31,9 +31,10 @@ class Fit:
     shared: RealArray
     #: The prior width of each kind of own unknown.
     widths: RealArray
-    #: M × Q × Q, from the last step: the counts' information on the own unknowns, and their covariance.
-    fisher: RealArray
-    covariance: RealArray
+    #: From the last step. M × Q: the share of each own unknown that the counts settle, and not its prior.
+    determined: RealArray
+    #: M × 2 × 2 × 2: the covariance of α's two parts, in all and from noise alone.
+    covariances: RealArray
     #: The kinds whose widths were found from the data. Their priors then count as data.
     learnt: tuple[Own, ...] = ()
     #: The counts' variance over that of their photons. The probe errors' true widths are its root wider.
@@ -57,13 +58,8 @@ class Fit:
         return slice(None, None, max(round(len(self.own) / _SAMPLE_PIXELS), 1))
 
     def of(self, pixels: slice) -> "Fit":
-        return replace(
-            self,
-            model=self.model.of(pixels),
-            own=self.own[pixels],
-            fisher=self.fisher[pixels],
-            covariance=self.covariance[pixels],
-        )
+        """Before a step."""
+        return replace(self, model=self.model.of(pixels), own=self.own[pixels])
 
     def value(self, kind: Own) -> ComplexArray:
         """M: what the unknowns of one kind add."""
@@ -86,18 +82,9 @@ class Fit:
         light = self.model.light(self.own, self.shared)
         return replace(light.exposures, offset=light.exposures.offset + np.maximum(light.unstirred, 0))
 
-    def cross_covariances(self) -> tuple[RealArray, RealArray]:
-        """M × 2 × 2: in all, and from noise alone."""
-        rows, square = self.covariance[:, :2], abs(self.unknowns.direction[0, 0]) ** 2
-        return rows[:, :, :2] * square, rows @ self.fisher @ rows.swapaxes(1, 2) * square
-
-    def determined(self) -> RealArray:
-        """M × Q: the share of each unknown that the counts settle, and not its prior."""
-        return np.asarray(np.einsum("mij,mji->mi", self.covariance, self.fisher))
-
     def misfit(self) -> Misfit:
         as_data = np.isin(self.unknowns.kinds, self.learnt)
-        degrees = self.model.given.usable.sum(axis=1) - self.determined()[:, ~as_data].sum(axis=1)
+        degrees = self.model.given.usable.sum(axis=1) - self.determined[:, ~as_data].sum(axis=1)
         return Misfit(
             _deviances(self, self.own) + self.own**2 @ (self.precision * as_data), np.maximum(degrees, 0)
         )
@@ -142,7 +129,7 @@ def with_probe_errors(fit: Fit, most_dispersion: float) -> Fit:
 
 
 def _with_learnt_widths(fit: Fit, most_dispersion: float) -> Fit:
-    misfit, determined, widths = fit.misfit(), fit.determined(), fit.widths.copy()
+    misfit, determined, widths = fit.misfit(), fit.determined, fit.widths.copy()
     # A cosmic ray in one pixel says nothing of the model.
     ordinary = ~misfit.outliers()
     dispersion = min(float(np.fmax(misfit.of(ordinary).reduced, 1.0)), most_dispersion)
@@ -160,8 +147,8 @@ def _with_learnt_widths(fit: Fit, most_dispersion: float) -> Fit:
 class _Equations(NamedTuple):
     """Of some pixels, with their own unknowns eliminated."""
 
-    fisher: RealArray
-    covariance: RealArray
+    determined: RealArray
+    covariances: RealArray
     #: M × Q and M × Q × G: their own step if the shared unknowns stay, and how it gives way to those.
     alone: RealArray
     response: RealArray
@@ -184,11 +171,12 @@ def _equations(fit: Fit) -> _Equations:
     pull = own.swapaxes(1, 2) @ residual - (fit.own * fit.precision)[..., None]
     coupling = own.swapaxes(1, 2) @ shared
     response = covariance @ coupling
+    rows, square = covariance[:, :2], abs(fit.unknowns.direction[0, 0]) ** 2
     return _Equations(
-        fisher=fisher,
-        covariance=covariance,
+        determined=np.einsum("mij,mji->mi", covariance, fisher),
+        covariances=square * np.stack([rows[:, :, :2], rows @ fisher @ rows.swapaxes(1, 2)], axis=1),
         alone=(covariance @ pull)[..., 0],
-        response=response,
+        response=response.astype(np.float32),
         normal=(_summed(shared, shared) - _summed(coupling, response))[None],
         pull=(_summed(shared, residual) - _summed(response, pull)).T,
     )
@@ -198,13 +186,15 @@ def _step(fit: Fit) -> tuple[Fit, float]:
     """One step, with the own unknowns eliminated first; and what the mean pixel's cost fell by."""
     blocks = (fit.of(slice(first, first + _BLOCK_PIXELS)) for first in range(0, len(fit.own), _BLOCK_PIXELS))
     parts = zip(*side_by_side(_equations, blocks), strict=True)
-    fisher, covariance, alone, response, normal, pull = map(np.concatenate, parts)
+    determined, covariances, alone, response, normal, pull = map(np.concatenate, parts)
     shared_step = np.linalg.solve(normal.sum(axis=0) + np.eye(fit.shared.size), pull.sum(axis=0) - fit.shared)
     before = _costs(fit, fit.own)
     # A shared step moves every pixel, so it is judged on them all. With none, no pixel can get worse.
     for share in (1.0, 0.3, 0.0):
-        moved = replace(fit, shared=fit.shared + share * shared_step, fisher=fisher, covariance=covariance)
-        moved, costs = _descended(moved, alone - response @ (share * shared_step))
+        moved = replace(
+            fit, shared=fit.shared + share * shared_step, determined=determined, covariances=covariances
+        )
+        moved, costs = _descended(moved, alone - response @ (share * shared_step).astype(np.float32))
         if costs.sum() + moved.shared @ moved.shared <= before.sum() + fit.shared @ fit.shared + 1:
             break
     return moved, float(np.mean(before - costs))
