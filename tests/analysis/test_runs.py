@@ -150,3 +150,17 @@ def test_a_runs_frames_listed_by_hand_with_its_bench_give_its_field(run, tmp_pat
     difference = estimate.cross - read_estimate(run)[0].cross
     assert np.linalg.norm(difference) < 0.005 * np.linalg.norm(estimate.cross)
     assert "fields disagree" in labctl("compare", tmp_path / "out", "--bench", small_bench)
+
+
+def test_regress_and_compare_open_a_pack_as_it_is(run, small_bench, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(run, "run")
+    labctl("pack", "run")
+    labctl("regress", "run.zip", "--out", "again", "--no-report")
+    cross = read_estimate("run")[0].cross
+    for source in ("again", "run.zip", "run.zip/result.fits"):
+        assert np.allclose(read_estimate(source)[0].cross, cross, rtol=1e-6, atol=0)
+    assert json.loads((tmp_path / "again/run.json").read_text())["source"]["path"].endswith("run.zip")
+    for other in (["--bench", small_bench], ["again"]):
+        assert labctl("compare", "run.zip", *other) == labctl("compare", "run", *other)
+    assert labctl("compare", "again", "run.zip") == labctl("compare", "again", "run")
