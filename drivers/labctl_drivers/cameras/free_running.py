@@ -58,6 +58,14 @@ class FreeRunningCamera(VendorCamera):
         return Region(0, 0, *image.shape), np.iinfo(image.dtype).bits if image.dtype.kind in "iu" else 32
 
     def _set_exposure(self, exposure_s: float) -> float:
+        is_as_before = exposure_s == self._asked_s and self._old_exposure_s is None
+        return self._exposure_s if is_as_before else self._ask_for(exposure_s)
+
+    def _require_exposure(self, exposure_s: float) -> None:
+        if self._ask_for(self._asked_s) != exposure_s:
+            raise BadFrame("its exposure time changed during each; stop the program that changes it")
+
+    def _ask_for(self, exposure_s: float) -> float:
         # If this fails, frames of any length may be under way.
         old_s, self._old_exposure_s = self._old_exposure_s, self._longest_s
         actual_s = self._control.set_exposure(exposure_s)
@@ -75,6 +83,8 @@ class FreeRunningCamera(VendorCamera):
         allowed_s = frames * max(exposure_s, self._old_exposure_s or 0.0) + self._pace.timeout_s
         try:
             last = self._stream.count() + frames
+            # During the frame that is passed over, so that it takes no time.
+            self._require_exposure(exposure_s)
             if not wait_until(lambda: self._stream.count() >= last, allowed_s, self._clock):
                 raise DeviceError(f"{self._name} sent no new frame in {allowed_s:.3g} s; start it")
             image = self._stream.read()
@@ -87,8 +97,7 @@ class FreeRunningCamera(VendorCamera):
                 f"{self._name} now sends frames of shape {image.shape}, not {self._sensor[2:]}; put its "
                 "region back"
             )
-        if self._set_exposure(self._asked_s) != exposure_s:
-            raise BadFrame("its exposure time changed during each; stop the program that changes it")
+        self._require_exposure(exposure_s)
         self._old_exposure_s = None
         return image
 

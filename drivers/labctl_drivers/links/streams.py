@@ -68,4 +68,4 @@ def wait_until(is_done: Callable[[], object], timeout_s: float, clock: Clock | N
             return False
         if clock is not None:
             clock.raise_if_interrupted()
-        time.sleep(min(5e-5 + waited_s / 50.0, 0.01))
+        time.sleep(min(5e-5 + waited_s / 200.0, 0.01))

@@ -33,6 +33,8 @@ class CatkitMirrorOptions(ChannelOptions, ServiceOptions):
 
 
 class CatkitMirror(ChannelMirror):
+    may_have_bias = False
+
     def __init__(self, options: CatkitMirrorOptions, context: BackendContext) -> None:
         self._service = service = Service(options)
         self._role = context.role

@@ -82,6 +82,9 @@ class Channels:
 class ChannelMirror:
     """`places` gives each actuator's index in a stream's flattened array, or -1 where the grid has none."""
 
+    #: The sum may have its mean taken out, or a bias added.
+    may_have_bias = True
+
     def __init__(
         self,
         options: ChannelOptions,
@@ -168,8 +171,9 @@ class ChannelMirror:
         # Before a command the others were found unchanged. The safe state takes them as they come.
         others = channels.held if is_command else channels.others_now()
         error_m = self._on_grid(channels.read(channels.total) - sum(others.values(), channels.ours))
-        # The sum may have its mean taken out, or a bias added.
-        error_m = np.where(self._responds, np.abs(error_m - np.median(error_m[self._responds])), 0.0)
+        if self.may_have_bias:
+            error_m -= np.median(error_m[self._responds])
+        error_m = np.where(self._responds, np.abs(error_m), 0.0)
         if (is_near := error_m <= self._options.tolerance_m).all():
             return None
         at = first_of(~is_near)
