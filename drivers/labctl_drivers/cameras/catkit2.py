@@ -54,7 +54,9 @@ class CatkitCamera(FreeRunningCamera):
         super().__init__(self._service.name, options, context)
 
     def describe(self) -> str:
-        return ", ".join([super().describe(), *(f"{name} {self._control.kept[name]}" for name in _WATCHED[1:])])
+        return ", ".join(
+            [super().describe(), *(f"{name} {self._control.kept[name]}" for name in _WATCHED[1:])]
+        )
 
     def close(self) -> None:
         self._requests.close()

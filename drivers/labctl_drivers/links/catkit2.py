@@ -100,7 +100,7 @@ class ServiceStream:
             before, self._stream = self._stream, self._service.running().get_data_stream(self.name)
         except RuntimeError as error:
             raise self._service.failure(error) from error
-        if self._stream.stream_id != before.stream_id:
+        if self._stream is not before and self._stream.stream_id != before.stream_id:
             self._first_count += REMAKING_COUNTS
             raise Remade(f"{self._service.name} was started anew; see why in catkit2's log")
         # The newest is called 0 also when there is none.

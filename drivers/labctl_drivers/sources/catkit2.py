@@ -73,7 +73,7 @@ class CatkitVaria:
     def __init__(self, options: CatkitVariaOptions, context: BackendContext) -> None:
         self._service, self._timeout_s, self._clock = Service(options), options.move_timeout_s, context.clock
         self._widest_m = tuning_range(context.settings).max_width_m
-        self._lower, self._upper, self._density = self._settings = [
+        self._lower, self._upper, _ = self._settings = [
             Watched(ServiceStream(self._service, f"{name}_setpoint")) for name in ("lwp", "swp", "nd")
         ]
         # The last is written last.

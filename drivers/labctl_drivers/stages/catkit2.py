@@ -73,7 +73,7 @@ class CatkitRotator(_Mover):
         config = self._service.config
         if config.get("unit", "deg") != "deg":
             raise InputError(f"{self._service.name} moves in {config['unit']}; name a motor that turns")
-        self._range_deg = config.get("min_name", -math.inf), config.get("max_position", math.inf)
+        self._range_deg = config.get("min_position", -math.inf), config.get("max_position", math.inf)
         self._tolerance_deg, self._still_s = tolerance_deg, options.still_s
         #: Whole turns, by which labctl's angles exceed the motor's.
         self._turns_deg = 0.0

@@ -1,6 +1,6 @@
 """The calibrations that a run used, and the optics that they fitted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,23 @@ from labctl.report.drawing import markup
 from labctl.report.drawing.maps import ACTUATORS, Grid, Map, MapSheet, Scale
 from labctl.report.sections.images import draw_detector_map
 from labctl.report.sections.masks import masks_figure
-from labctl.sensing.retrieval.fitted_optics import FittedOptics
+from labctl.sensing.retrieval.fitted_optics import FittedMirror, FittedOptics, FittedSecondMirror
 
-_OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
-    "Star, row and column (pixels)": lambda fit: "{:.2f}, {:.2f}".format(*fit.star_pixel),
-    "Plate scale (pixels per λ/D)": lambda fit: f"{fit.pixels_per_lambda_over_d:.4f}",
-    "Mirror orientation": lambda fit: fit.orientation,
-    "Mirror shift, y and x (pitches)": lambda fit: ", ".join(map(markup.number, fit.shift_pitches)),
-    "Mirror rotation (°)": lambda fit: markup.number(float(np.degrees(fit.rotation_rad))),
+_MIRROR_ROWS: dict[str, Callable[[FittedMirror], str]] = {
+    "Orientation": lambda fit: fit.orientation,
+    "Shift, y and x (pitches)": lambda fit: ", ".join(map(markup.number, fit.shift_pitches)),
+    "Rotation (°)": lambda fit: markup.number(float(np.degrees(fit.rotation_rad))),
     "Actuator gain, mean ± rms": lambda fit: f"{fit.gains.mean():.3f} ± {fit.gains.std():.3f}",
     "Influence function's σ (pitches), and coupling to neighbours": lambda fit: (
         ", ".join(map(markup.number, filter(None, (fit.influence_sigma_pitches, *(fit.coupling or ())[:2]))))
         or "as the bench file says"
     ),
     "Quadratic response (per radian)": lambda fit: markup.number(fit.curvature_per_rad),
+    "Field error on frames kept out of the fit": lambda fit: markup.percent(fit.field_error),
+}
+_OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
+    "Star, row and column (pixels)": lambda fit: "{:.2f}, {:.2f}".format(*fit.star_pixel),
+    "Plate scale (pixels per λ/D)": lambda fit: f"{fit.pixels_per_lambda_over_d:.4f}",
     "Focal mask offset, y and x (λ/D)": lambda fit: "{:.3f}, {:.3f}".format(
         *fit.occulter_offset_lambda_over_d
     ),
@@ -32,7 +35,6 @@ _OPTICS_ROWS: dict[str, Callable[[FittedOptics], str]] = {
     "Focal mask's and Lyot stop's scale": lambda fit: f"{fit.occulter_scale:.3f}, {fit.lyot_scale:.3f}",
     "Pixel area (1 is the whole pixel)": lambda fit: f"{fit.pixel_area:.2f}",
     "Unocculted peak (counts per joule)": lambda fit: markup.number(fit.peak_counts_per_joule, 4),
-    "Field error on frames kept out of the fit": lambda fit: markup.percent(fit.field_error),
     "Refined on a dark hole's frames": lambda fit: markup.as_text(fit.is_refined),
 }
 
@@ -48,12 +50,20 @@ def calibrations_section(run: Contents) -> str:
     rows = [(kind, markup.date(date), _finding(run, kind, camera)) for kind, date in dates.items()]
     parts = [markup.table(rows, ("Calibration", "Taken", "Finding"))]
     if fits:
-        figures = [(label, *map(written, fits.values())) for label, written in _OPTICS_ROWS.items()]
-        parts += [markup.table(figures, ("Fitted optics", *fits), "numbers"), _optics_figure(run, fits)]
+        parts += [_table("Fitted optics", _OPTICS_ROWS, fits), _table("Fitted mirror", _MIRROR_ROWS, fits)]
+        if seconds := {name: fit.second for name, fit in fits.items() if fit.second}:
+            distance = {"Distance, over the bench file's": lambda fit: f"{fit.distance_factor:.4f}"}
+            parts.append(_table("Fitted second mirror", _MIRROR_ROWS | distance, seconds))
+        parts.append(_optics_figure(run, fits))
         parts.append(masks_figure(run.settings) if run.settings else "")
     if camera:
         parts.append(_camera_figure(camera))
     return "".join(parts)
+
+
+def _table(title: str, rows: Mapping[str, Callable[[Any], str]], fits: Mapping[str, FittedMirror]) -> str:
+    figures = [(label, *map(written, fits.values())) for label, written in rows.items()]
+    return markup.table(figures, (title, *fits), "numbers")
 
 
 def _finding(run: Contents, kind: str, camera: dict[str, Any] | None) -> str:
@@ -90,13 +100,17 @@ def _fitted_optics(run: Contents) -> dict[str, FittedOptics]:
     # The probing holds the optics as refined, which is how the result used them.
     probing = run.product("probing_offset", "response") or run.product("probing_crossed", "response")
     responses = {
-        "without polarizers": run.product("calibration_optics", "optics"),
+        "first fit"
+        if run.settings and run.settings.keeps_polarizers_in
+        else "without polarizers": run.product("calibration_optics", "optics"),
         "with polarizers": probing["response"]
         if probing
         else run.product("calibration_polarized-optics", "optics"),
     }
+    fits = {name: each["optics"] for name, each in responses.items() if each and each["optics"]}
     return {
-        name: FittedOptics(**each["optics"]) for name, each in responses.items() if each and each["optics"]
+        name: FittedOptics(**fit | {"second": fit.get("second") and FittedSecondMirror(**fit["second"])})
+        for name, fit in fits.items()
     }
 
 

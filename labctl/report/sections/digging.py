@@ -1,14 +1,16 @@
 """Contrast by iteration."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from labctl.bench.layout.mirrors import each_surface
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
+from labctl.report.drawing.maps import ACTUATORS, Map, MapSheet, Scale
 from labctl.report.drawing.sheet import BLUE, GREEN, GREY, ORANGE, PINK, RED, Box, Sheet, decades_around
 from labctl.report.sections.hold import LOOKS
 
@@ -80,7 +82,19 @@ def digging_section(run: Contents) -> str:
         caption += (
             f"Left out, for lack of a positive value: {markup.counted(len(points) - len(shown), 'point')}."
         )
-    return markup.figure(sheet.address(), "Contrast by iteration", caption)
+    return markup.figure(sheet.address(), "Contrast by iteration", caption) + _mirrors_figure(run, hole)
+
+
+def _mirrors_figure(run: Contents, hole: dict[str, Any] | None) -> str:
+    if not (hole and run.settings and run.settings.second_mirror):
+        return ""
+    sheet, surfaces_m = MapSheet(1), each_surface(hole["surface_m"], run.settings)
+    for column, (title, surface_m) in enumerate(zip(("Mirror", "Second mirror"), surfaces_m, strict=True), 1):
+        scale = Scale.signed(1e9 * surface_m, "surface (nm)")
+        Map(sheet, (0, column), title, 1e9 * surface_m, grid=ACTUATORS, scale=scale)
+    return markup.figure(
+        sheet.address(), "The two mirrors", "Their commands for the hole, in each device's order."
+    )
 
 
 def _draw_points(axes: Axes, points: list[Point]) -> None:

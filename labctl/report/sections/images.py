@@ -41,7 +41,11 @@ def images_section(run: Contents) -> str:
         draw_close_up(sheet, close, surveys[index], own)
     caption = (
         "The whole detector, on one scale before and after; then the hole in the same order, each on its own "
-        f"scale. {outlined} The dominant images are taken without polarizers, so they hold all of the light. "
+        f"scale. {outlined} The dominant images are taken "
+    )
+    are_in = run.settings and run.settings.keeps_polarizers_in
+    caption += (
+        "through parallel polarizers. " if are_in else "without polarizers, so they hold all of the light. "
     )
     if surveys[2] or surveys[3]:
         caption += (

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from labctl.bench.layout.mirrors import given_surfaces
 from labctl.report.contents import Contents
 from labctl.report.drawing import markup
 from labctl.report.drawing.maps import ACTUATORS, CYCLIC, HoleMaps, Map, MapSheet, Scale
@@ -41,6 +42,9 @@ def _portraits(run: Contents, probes: dict[str, Any], of_method: str) -> str:
     total = len(probes["surfaces_m"])
     count = min(total, _MAX_PORTRAITS)
     surfaces_nm = 1e9 * probes["surfaces_m"][:count]
+    if run.settings:
+        # Only the first mirror probes.
+        surfaces_nm = given_surfaces(surfaces_nm, run.settings)[0]
     dominant, cross = np.abs(probes["dominant"][:count]) ** 2, probes["cross"][:count]
     heights = Scale.signed(surfaces_nm, "surface (nm)")
     dominant_scale, cross_scale = (

@@ -257,8 +257,9 @@ class Catkit(Laboratory):
             self.put("mirror", "total_surface", total_nm)
             self.put("mirror", "total_voltage", 0.5 + 0.5 * clipped_nm / self.range_nm)
         for role, stage in (("polarizer", bench.polarizer), ("analyzer", bench.analyzer)):
-            step_deg = self.number(f"{role}_motor", "command") - stage.angle_deg()
-            if step_deg and not self.is_jammed:
+            step_deg = (goal_deg := self.number(f"{role}_motor", "command")) - stage.angle_deg()
+            # Like the real one, it passes over a position outside its range.
+            if step_deg and 0 <= goal_deg <= 360 and not self.is_jammed:
                 stage.rotate(stage.angle_deg() + np.clip(step_deg, -30, 30))
                 self.put(f"{role}_motor", "current_position", stage.angle_deg())
             if not self.is_jammed:

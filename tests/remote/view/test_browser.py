@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.remote.served import PATIENCE_S, Served, page_command, start_question, until
+from tests.remote.served import HERE, PATIENCE_S, Served, page_command, start_question, until
 
 pytestmark = pytest.mark.browser
 
@@ -60,6 +60,24 @@ def watched(tmp_path):
         browsing(url) as page,
     ):
         yield served, page
+
+
+def test_the_page_shows_a_second_mirror_and_a_filter(tmp_path):
+    from playwright.sync_api import expect
+
+    parent, bench = HERE.parent / "benches" / "small-two-mirrors.yaml", tmp_path / "two.yaml"
+    bench.write_text(f"extends: {parent}\nfilter: {{device: {{backend: simulated}}}}")
+    with (
+        Served(tmp_path, bench=bench) as served,
+        served.client() as client,
+        page_command("view", "--server", served.address) as (_, url),
+        browsing(url) as page,
+    ):
+        client.second_mirror.apply(np.pad(np.full((2, 5), 4e-8), ((13, 3), (2, 11))))
+        expect(page.locator("#devices")).to_contain_text("second_mirrorpeak 40 nm")
+        expect(page.locator("#devices")).to_contain_text("1000 nm, 0 nm wide")
+        assert page.evaluate(CENTRE, ["second_mirror", "r > 150 && g < 50"])
+        assert not page.evaluate(CENTRE, ["mirror", "r > 150 && g < 50"])
 
 
 def test_the_page_follows_the_bench(watched):
