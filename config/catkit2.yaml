@@ -13,6 +13,17 @@ mirror:
     metres_per_unit: 1.0e-9     # of surface; the unit of the service's gain map
     mirror_index: 0             # the first of a pair
 
+# The other of the pair, through the same channel.
+# second_mirror:
+#   device: {backend: catkit2, port: 1234, service: YOUR_mirror, channel: labctl, metres_per_unit: 1.0e-9, mirror_index: 1}
+#   distance_m: 0.3             # behind the first; negative if ahead
+#   actuators_across: 34
+#   pitch_m: 300.0e-6
+#   influence: gaussian
+#   max_stroke_m: 250.0e-9
+#   max_neighbour_difference_m: 200.0e-9
+#   settle_s: 0.01
+
 camera:
   device:
     backend: catkit2

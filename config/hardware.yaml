@@ -35,7 +35,7 @@ mirror:
     first_channel: 0            # 1024 for the second mirror of a pair
     # max_neighbour_difference_v: 50    # from the data sheet too; unlike the limit in metres, it counts the flat
     # channels: 2048            # electronics with another count are then refused
-    # held: [{first_channel: 1024, flat: maps/second-flat.fits}]    # a second mirror; otherwise it gets 0 V
+    # held: [{first_channel: 1024, flat: maps/second-flat.fits}]    # a mirror with no role; else 0 V
   # device: {backend: alpao, serial: BAX000, mask: maps/mask.fits, flat: maps/flat.fits, gain: maps/gain.fits}
   actuators_across: 34
   pitch_m: 300.0e-6
@@ -46,6 +46,25 @@ mirror:
   dead_actuators: []            # [[row, column], ...], held at the flat
   tied_actuators: []            # [[[row, column], [row, column]], ...], given one height
   settle_s: 0.01                # no exposure starts sooner after a command
+
+# For a hole all round the star. It takes every key of `mirror`.
+# second_mirror:
+#   device:
+#     backend: boston
+#     serial: 00XX000#000       # the first's, if both are on one controller
+#     first_channel: 1024
+#     mask: maps/mask.fits
+#     flat: maps/second-flat.fits
+#     gain: maps/second-gain.fits
+#     full_scale_v: 200
+#     max_v: 180
+#   distance_m: 0.3             # behind the first; negative if ahead
+#   actuators_across: 34
+#   pitch_m: 300.0e-6
+#   influence: gaussian
+#   max_stroke_m: 250.0e-9
+#   max_neighbour_difference_m: 200.0e-9
+#   settle_s: 0.01
 
 camera:
   device:

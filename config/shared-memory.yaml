@@ -13,6 +13,16 @@ mirror:
     metres_per_unit: 1.0e-6     # of surface
   settle_s: 0.05                # from the sum's update until the mirror is still
 
+# second_mirror:
+#   device: {backend: shared-memory, stream: YOUR-dm01disp, channel: 7}
+#   distance_m: 0.3             # behind the first; negative if ahead
+#   actuators_across: 34
+#   pitch_m: 300.0e-6
+#   influence: gaussian
+#   max_stroke_m: 250.0e-9
+#   max_neighbour_difference_m: 200.0e-9
+#   settle_s: 0.05
+
 camera:
   device:
     backend: shared-memory

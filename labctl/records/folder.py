@@ -101,7 +101,7 @@ class RunFolder:
         return self.path / "mirror" / f"{command_id}.fits"
 
     def surface_m(self, command_id: str) -> RealArray:
-        """The mirror command that a frame's DMCMDID names."""
+        """The mirror command that a frame's DMCMDID or DM2CMDID names."""
         return read_surface(self.surface_path(command_id))
 
     def product_path(self, name: str, earlier: int = 0) -> Path:

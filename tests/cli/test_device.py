@@ -30,6 +30,16 @@ def test_a_device_is_read_and_moved(device):
     assert "--hold" in device("mirror apply flat.fits")
 
 
+def test_a_second_mirror_is_commanded_by_its_role(device, small_bench):
+    two = small_bench.with_name("small-two-mirrors.yaml")
+    labctl("device", "--bench", two, "second_mirror", "read_surface_m", "--out", "flat.fits")
+    assert "Done" in labctl("device", "--bench", two, "second_mirror", "apply", "flat.fits")
+    with pytest.raises(LimitError, match=r"its shape is \(18, 18\)"):
+        labctl("device", "--bench", two, "mirror", "apply", "flat.fits")
+    with pytest.raises(InputError, match="has no second_mirror"):
+        device("second_mirror apply flat.fits")
+
+
 def test_a_frame_is_lit_at_the_lowest_power_unless_told_otherwise(device, small_bench):
     assert "The laser is on at" in device("camera expose 0.001 --out lit.fits")
     device("camera expose 0.001 [3,5,6,9] --power 0 --out dark.FITS")

@@ -22,8 +22,9 @@ FILTERED = {
 }
 #: With a second mirror that has the first's grid, as a pair has, and limits of its own.
 PAIRED = {
+    "mirror.surface": "face-sheet",
     "second_mirror": load_bench(SMALL.with_name("small-two-mirrors.yaml")).second_mirror.model_dump()
-    | {"actuators_across": 16, "pitch_m": 1300e-6}
+    | {"actuators_across": 16, "pitch_m": 1300e-6},
 }
 #: Short, so that a lost reply costs little; long enough for a busy computer, with the drivers' retries.
 TIMEOUT_S = 0.15

@@ -13,7 +13,7 @@ from labctl.remote import Client
 from labctl.remote.view.page_server import server_state
 from tests.drivers.rigs import PAIRED, SMALL, served, with_device
 
-TWO = {"second_mirror": PAIRED["second_mirror"] | {"actuators_across": 18}}
+TWO = PAIRED | {"second_mirror": PAIRED["second_mirror"] | {"actuators_across": 18}}
 FIRST_M, SECOND_M = (1e-10 * np.arange(across**2.0).reshape(across, across) for across in (16, 18))
 
 

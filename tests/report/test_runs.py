@@ -133,3 +133,9 @@ def test_a_users_text_is_text_and_their_products_are_their_own(small_bench, tmp_
     assert all(text in page.top for text in ("Failed", f"broken: {MARKUP}", f"look: {MARKUP}"))
     assert f"model_error{MARKUP}" in page.text and "positive value: 2 points" in page.text
     assert list(page.figures) == ["The last frame", "Contrast by iteration"]
+
+
+def test_a_page_shows_both_mirrors(small_bench, tmp_path):
+    two = small_bench.with_name("small-two-mirrors.yaml")
+    page = Page(run("dark-hole", two, tmp_path, parameters={"target_contrast": 1e-6}))
+    assert "Second mirror" in page.figures["The two mirrors"]

@@ -9,7 +9,7 @@ The kinds, which a run's `on_event` gets too, and their data:
 - `progress`: `label`, `done`, `total`. `contrast`: `iteration`, `contrast`.
 - `log`: `level` (info, warning or error), `text`, and `is_detail` if it needs nothing of the operator.
 - `frame`: `counts`, `region`, `exposure_s`, `power_w`, `purpose`, and `name` in the run's `frames/`.
-- `mirror`: `surface_m`, `command_id`. `device`: `role`, `action`, `details`.
+- `mirror`, `second_mirror`: `surface_m`, `command_id`. `device`: `role`, `action`, `details`.
 """
 
 import itertools
