@@ -53,33 +53,34 @@ def difference(sight: Sight, fits: Sequence[PoseFit], expected: ComplexArray | N
     return Difference(np.sqrt(power(sight.seen(maps[:, None])) / noise), np.sqrt(noise / unit))
 
 
-def half_turn_check(sight: Sight, poses: Sequence[PoseFit], known: PolarizerMaps | None = None) -> Check:
-    """`poses` are at 0° and at 180°, or empty if they could not be fitted."""
-    name = "the change of the cross field when both polarizers turn by 180°"
-    if not poses:
-        return Check(
-            name, np.nan, MOST_SIGMAS, "Mend what stopped the test, or set check_polarizers=false.", "σ"
-        )
-    expected = None
-    if known:
-        turned = known.in_poses(sight.coordinates, (0.0, 180.0))
-        name, expected = f"{name}, less what their maps predict", turned[:, :, 0] - turned[:, :, 1]
+def _as_check(found: Difference | None, ending: str = "") -> Check:
+    name = f"the change of the cross field when both polarizers turn by 180°{ending}"
+    if found is None:
+        return Check(name, np.nan, MOST_SIGMAS, "Mend what stopped the test, or set check_polarizers=false.", "σ")
     cure = "The polarizers add a cross field of their own. Run the procedure polarizers, which measures it."
-    return Check(name, float(difference(sight, poses, expected).sigmas.max()), MOST_SIGMAS, cure, "σ")
+    return Check(name, float(found.sigmas.max()), MOST_SIGMAS, cure, "σ")
+
+
+def half_turn_check(sight: Sight, poses: Sequence[PoseFit], known: PolarizerMaps) -> Check:
+    """`poses` are at 0° and at 180°, or empty if they could not be fitted."""
+    if not poses:
+        return _as_check(None)
+    turned = known.in_poses(sight.coordinates, (0.0, 180.0))
+    found = difference(sight, poses, turned[:, :, 0] - turned[:, :, 1])
+    return _as_check(found, ", less what their maps predict")
 
 
 def unmeasured_maps(
     sight: Sight, poses: Sequence[PoseFit], wavelength_m: float, first_matters: bool
 ) -> PolarizerMaps:
     """Maps of zero, whose draws are as large as the half turn shows, or else as large as it could miss."""
-    rms, width = np.zeros(2), 2 * sight.reach
-    if poses:
-        found = difference(sight, poses)
+    rms, width, found = np.zeros(2), 2 * sight.reach, difference(sight, poses) if poses else None
+    if found:
         sigmas = np.sqrt(np.maximum(found.sigmas**2 - 1, 0)) if found.is_real else MOST_SIGMAS
         # A map less itself turned has twice its variance.
         both, first = sigmas * found.error_rms / np.sqrt(2) * [1, first_matters]
         rms = np.array([first, np.sqrt(max(both**2 - first**2, both**2 / 4))])
     draws = rough_surfaces(np.random.default_rng(0), sight.cycles_on(width), (DRAWS, 2))
     draws = (rms[:, None, None] * draws).astype(np.complex64)
-    checks = (half_turn_check(sight, poses),)
+    checks = (_as_check(found),)
     return PolarizerMaps(wavelength_m, width, np.zeros(2, complex), 0 * draws[0], draws, checks, False)
