@@ -16,7 +16,7 @@ def check(settings: BenchSettings, parameters: dict[str, Any]) -> None:
 def procedure(
     lab: Lab,
     digging: Annotated[steps.Digging, Flat],
-    patterns: given.Patterns = 12,
+    patterns: given.Patterns = 24,
     predict: given.Predict = True,
     wavelengths_m: given.Wavelengths = None,
     check_polarizers: given.CheckPolarizers = True,

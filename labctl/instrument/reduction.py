@@ -20,6 +20,7 @@ from labctl.optics.models import Model
 from labctl.records.folder import RunFolder
 from labctl.sensing.fields import intensity
 from labctl.sensing.photometry.flux import FluxReading, flux_at, flux_errors
+from labctl.sensing.photometry.ghost import GhostField
 from labctl.sensing.regression.band import Colour, Solution, at_band_centre
 from labctl.sensing.regression.cross_field import regress
 from labctl.sensing.regression.estimate import CONJUGATE, Estimate, Flag
@@ -75,9 +76,8 @@ class Probing:
     #: The moment on the bench's clock for which the result holds.
     ended_s: float | None = None
     flux: tuple[FluxReading, ...] = ()
-    #: M: the cross field that a ghost brings, and its variance; 0 if none was seen, None if none was sought.
-    ghost_field: ComplexArray | float = 0.0
-    ghost_variance: RealArray | float | None = None
+    #: None if none was sought.
+    ghost: GhostField | None = None
     polarizers: PolarizerField | None = None
 
     @property
@@ -102,13 +102,14 @@ class Probing:
     def _with_photometry(self, estimate: Estimate) -> Estimate:
         hot = Flag.HOT_PIXEL * self.camera.hot[*self.pixels.T]
         flags = (estimate.flags | hot).astype(estimate.flags.dtype)
-        estimate = replace(estimate, cross=estimate.cross - self.ghost_field, flags=flags)
+        ghost = self.ghost or GhostField(0.0, 0.0)
+        estimate = replace(estimate, cross=estimate.cross - ghost.mean, flags=flags)
         # The counts give the reference wave's amplitude too, so the field goes as the root of a gain.
         by_gain, gains = intensity(estimate.cross) / 4, self.camera.pixel_gains
         mean_squares = {
             "flux": flux_errors(self.flux, self.times_s, self.energies_j)[1] ** 2 * by_gain,
             "pixel gains": gains.errors[*self.pixels.T] ** 2 * by_gain if gains else 0.0,
-            "ghost": 0.0 if self.ghost_variance is None else self.ghost_variance,
+            "ghost": ghost.variance,
         }
         for name, mean_square in mean_squares.items():
             if np.any(np.greater(mean_square, 0)):
@@ -121,7 +122,7 @@ class Probing:
             if gains
             else "All pixels have the same gain.",
             "No ghost copies light into the hole."
-            if self.ghost_variance is None
+            if self.ghost is None
             else "The only ghost that matters is the analyzer's brightest, if speckles show one.",
         )
 

@@ -12,8 +12,8 @@ extension `_RE` and an extension `_IM`.
   `angle_errors_deg`.
 
 The primary header has `TRUSTED`, with each reason against it as `DOUBTn`; `MAYCONJ`; `CROSSINT`, `RELSIGMA`,
-and the error budget as `ERRNAMn` and `ERRVALn`; and `DATE`, `CREATOR` and `RUNID`. With `AXESFIT`, the
-images' `CRPIXn` and `CDELTn` are calibrated values, with the analyzer crossed.
+`POLSHARE`, and the error budget as `ERRNAMn` and `ERRVALn`; and `DATE`, `CREATOR` and `RUNID`. With
+`AXESFIT`, the images' `CRPIXn` and `CDELTn` are calibrated values, with the analyzer crossed.
 """
 
 import json
@@ -88,6 +88,8 @@ def _verdict_cards(estimate: Estimate) -> Cards:
         "CROSSINT": (figures["cross_contrast"], "[contrast] mean cross intensity"),
         "RELSIGMA": (figures["relative_sigma"], "rms 1 sigma, relative to the field"),
     }
+    if estimate.polarizer_share is not None:
+        cards["POLSHARE"] = (estimate.polarizer_share, "polarizers' field over bench's, or its limit")
     for number, (name, share) in enumerate(figures["error_budget"].items(), start=1):
         cards[f"ERRNAM{number}"] = (name, "a term of the error budget")
         cards[f"ERRVAL{number}"] = (share, "its part of RELSIGMA, in quadrature")
@@ -222,6 +224,7 @@ def read_result(path: str | Path) -> StoredResult:
         checks=tuple(map(_stored_check, notes.get("tests", ()))),
         assumptions=tuple(notes.get("assumptions", ())),
         as_seen=planes.field("AS_SEEN") if planes.has("AS_SEEN_RE") else None,
+        polarizer_share=planes.header.get("POLSHARE"),
     )
     return StoredResult(estimate, planes.pixels, planes.data("CROSS_RE").shape if planes.is_image else None)
 

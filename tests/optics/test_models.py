@@ -24,6 +24,16 @@ def test_the_matrices_give_what_propagation_gives(small_bench, orientation):
         assert np.linalg.norm(ours - expected) < 3e-6 * np.linalg.norm(expected)
 
 
+def test_light_that_turns_to_y_before_the_optics_meets_their_retardance(small_bench):
+    model = propagated_model(load_bench(small_bench))
+    optics = model.coronagraph
+    model = replace(model, coronagraph=replace(optics, exit=optics.exit * np.exp([0, 0.3j])[:, None, None]))
+    share = np.random.default_rng(0).standard_normal(optics.aperture.shape)
+    (expected,) = model.jones_fields(COMMAND_RAD, [np.multiply.outer([[0, 0], [1, 0]], share)])[:, 1, 0]
+    found = model.scattered_fields(COMMAND_RAD, share, 0 * share)
+    assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
+
+
 def test_the_eight_orientations_differ_and_turn_from_x_towards_y():
     grid = np.arange(9).reshape(3, 3)
     assert len({turn(grid).tobytes() for turn in ORIENTATIONS.values()}) == 8

@@ -39,7 +39,9 @@ def changes(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory, changes):
-    folder, summary = run(tmp_path_factory.mktemp("run") / "run", BENCH, "jones-pupil", changes=changes)
+    folder, summary = run(
+        tmp_path_factory.mktemp("run") / "run", BENCH, "jones-pupil", changes=changes, patterns=12
+    )
     assert summary["status"] == "completed", summary["error"]
     return folder, summary
 

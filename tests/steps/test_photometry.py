@@ -14,6 +14,8 @@ from labctl.instrument.reduction import Probing
 from labctl.records.folder import RunFolder
 from labctl.steps.calibration.pixel_gains import stated_gains
 from labctl_simulators.bench import SimulatedBench
+from labctl_simulators.optics import Scene
+from labctl_simulators.plates import Pose
 from tests.steps.running import BENCHES, logged, run
 
 #: Each fault is several times the testbed's, so that leaving it in would stand out from a short run's noise.
@@ -83,6 +85,17 @@ def test_the_ghost_is_found(measured):
     words = logged(measured[0], "has a ghost")[0].replace(",", "").split()
     assert float(words[6]) == pytest.approx(1e-4, rel=0.6)
     assert float(words[7]) == pytest.approx(4, abs=0.6)
+
+
+def test_the_ghosts_field_is_what_it_adds(measured, truth):
+    probing, optics = measured[0].load("probing_offset", Probing), truth._spectrum.centre
+    scene = Scene(truth.mirror.true_response_rad(probing.surface_m), Pose(0.0), Pose(-90.0), 0.0)
+    lines = [np.arange(float(count)) for count in probing.camera.bad.shape]
+    with_it, without = (
+        optics._images(scene, np.zeros((1, 2)), lines, complex, has_faults=each)[0, 1, 0][*probing.pixels.T]
+        for each in (True, False)
+    )
+    assert np.linalg.norm(with_it - without - probing.ghost.mean) < 0.7 * np.linalg.norm(with_it - without)
 
 
 def test_stored_frames_give_the_same_result_and_budget(measured, tmp_path):

@@ -116,6 +116,7 @@ def test_later_runs_and_their_regression_give_the_benchs_own_field(measured, cha
     assert 0.25 < summary["error_over_sigma"] < 2.5
     estimate, truth = folder.result()[0], folder.truth().cross
     assert np.linalg.norm(estimate.as_seen - truth) > 2 * np.linalg.norm(estimate.cross - truth)
+    assert estimate.polarizer_share == pytest.approx(summary["polarizer_share"])
     again = regress_files(folder.path, tmp_path / "again", report=False)
     assert again["relative_error"] == pytest.approx(summary["relative_error"], rel=0.02)
 

@@ -24,6 +24,14 @@ _COPIED_ERROR = 0.2
 
 
 @dataclass(frozen=True)
+class GhostField:
+    """What it adds to the cross field in M pixels; 0 if none was seen."""
+
+    mean: ComplexArray | float
+    variance: RealArray | float
+
+
+@dataclass(frozen=True)
 class Ghost:
     #: c, and k as (y, x) in λ/D.
     amplitude: complex
@@ -38,12 +46,12 @@ class Ghost:
         ripple = self.amplitude * tilt(self.place, coordinates)
         return np.array([ripple, ripple.conj()])
 
-    def expected(self, fields: ComplexArray) -> tuple[ComplexArray, RealArray]:
-        """The mean and the variance of its field, from what each of `screens` gives."""
+    def expected(self, fields: ComplexArray) -> GhostField:
+        """From what each of `screens` gives."""
         odds = np.array([self.probability, 1 - self.probability])
         power = odds @ intensity(fields)
         doubt = (self.error**2 + _COPIED_ERROR**2) * (power + power.mean()) / 2
-        return odds @ fields, odds.prod() * intensity(fields[0] - fields[1]) + doubt
+        return GhostField(odds @ fields, odds.prod() * intensity(fields[0] - fields[1]) + doubt)
 
 
 def copies_in(seen: RealArray, modelled: RealArray, fields: ComplexArray, reach: int) -> ComplexArray:

@@ -56,7 +56,9 @@ def difference(sight: Sight, fits: Sequence[PoseFit], expected: ComplexArray | N
 def _as_check(found: Difference | None, ending: str = "") -> Check:
     name = f"the change of the cross field when both polarizers turn by 180°{ending}"
     if found is None:
-        return Check(name, np.nan, MOST_SIGMAS, "Mend what stopped the test, or set check_polarizers=false.", "σ")
+        return Check(
+            name, np.nan, MOST_SIGMAS, "Mend what stopped the test, or set check_polarizers=false.", "σ"
+        )
     cure = "The polarizers add a cross field of their own. Run the procedure polarizers, which measures it."
     return Check(name, float(found.sigmas.max()), MOST_SIGMAS, cure, "σ")
 

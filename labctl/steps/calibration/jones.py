@@ -39,7 +39,7 @@ _LEAST_LIT = 0.25
 _MOST_CLOSURE = 3.0
 
 
-def measure_jones_pupil(lab: Lab, calibration: Calibration, patterns: int = 12) -> Calibration:
+def measure_jones_pupil(lab: Lab, calibration: Calibration, patterns: int = 24) -> Calibration:
     """The calibration with a fresh Jones pupil in each band. It is stored for later runs."""
     return _separated(lab, calibration, _poses(lab, calibration, _FOR_THE_PUPIL_DEG, patterns), None)
 

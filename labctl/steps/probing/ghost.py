@@ -8,9 +8,10 @@ import numpy as np
 
 from labctl.arrays import ComplexArray, RealArray
 from labctl.engine import Lab, step
+from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import PARALLEL_DEG, Calibration, Instrument, Response
 from labctl.optics.models import PropagatedModel
-from labctl.sensing.photometry.ghost import Ghost, copies_in, copies_of, find_ghost
+from labctl.sensing.photometry.ghost import Ghost, GhostField, copies_in, copies_of, find_ghost
 from labctl.steps.calibration.against_model import against_model, modelled_fields, modelled_region
 from labctl.steps.calibration.patterns import expose_pattern, image_stack
 from labctl.steps.calibration.turned_pair import measure_turned, optics_when_turned, sight_of
@@ -34,13 +35,19 @@ def _opened(calibration: Calibration, angle_deg: float) -> Instrument:
 
 
 @step
-def look_for_ghost(lab: Lab, calibration: Calibration) -> Ghost | None:
+def ghost_in_hole(lab: Lab, calibration: Calibration, hole_m: RealArray) -> GhostField | None:
+    """None if the search failed, which does not stop the run."""
+    try:
+        ghost = _look_for_ghost(lab, calibration)
+        return _field_of(lab, calibration, ghost, hole_m) if ghost else GhostField(0.0, 0.0)
+    except MeasurementError as error:
+        lab.warn(f"A ghost of the analyzer, if it has one, stays in the result: {error}")
+        return None
+
+
+def _look_for_ghost(lab: Lab, calibration: Calibration) -> Ghost | None:
     """Image the same patterns with the analyzer a quarter turn away, and where it measures."""
-    parallel, crossed, crossed_deg = (
-        calibration.with_polarizers,
-        calibration.near_crossed,
-        calibration.crossed_deg,
-    )
+    parallel, crossed = calibration.with_polarizers, calibration.near_crossed
     bare, optics = calibration.without_polarizers.response.optics, crossed.response.optics
     assert bare and optics and isinstance(crossed.model, PropagatedModel)
     # Gains that were fitted through the analyzer have taken up the ghost's ripple.
@@ -49,20 +56,18 @@ def look_for_ghost(lab: Lab, calibration: Calibration) -> Ghost | None:
     reach = min(modelled_region(crossed)[2:]) // 2
 
     def copies(view: Instrument, angle_deg: float, turned_deg: float = 0.0) -> ComplexArray:
-        turn_from_crossed(lab, crossed_when(lab, crossed_deg, turned_deg), angle_deg, turned_deg)
+        turn_from_crossed(lab, crossed_when(lab, calibration.crossed_deg, turned_deg), angle_deg, turned_deg)
         exposures = [expose_pattern(lab, view, number, _PATTERN_RAD, "ghost") for number in numbers]
-        fitted = (
-            optics_when_turned(view, partial(image_stack, view, exposures))
-            if turned_deg
-            else view.response.optics
-        )
+        fitted = view.response.optics
+        if turned_deg:
+            fitted = optics_when_turned(view, partial(image_stack, view, exposures))
         assert fitted
         view = replace(view, response=replace(view.response, optics=replace(fitted, gains=gains)))
         fields = modelled_fields(view, np.array([each.surface_m for each in exposures]))
         return copies_in(*against_model(view, exposures), fields, reach)
 
     if lab.settings.polarizer.before_pinhole:
-        reference, own = (copies(parallel, PARALLEL_DEG, turned_deg) for turned_deg in (90.0, 0.0))
+        reference, own = (copies(parallel, PARALLEL_DEG, turned_deg) for turned_deg in (-90.0, 0.0))
     else:
         reference = copies(parallel, PARALLEL_DEG)
         own = np.mean(
@@ -77,11 +82,8 @@ def look_for_ghost(lab: Lab, calibration: Calibration) -> Ghost | None:
     return ghost
 
 
-@step
-def ghost_field(
-    lab: Lab, calibration: Calibration, ghost: Ghost, hole_m: RealArray
-) -> tuple[ComplexArray, RealArray]:
-    """M: its mean and its variance. One pose of the polarizers gives the cross field outside the hole."""
+def _field_of(lab: Lab, calibration: Calibration, ghost: Ghost, hole_m: RealArray) -> GhostField:
+    """One pose of the polarizers gives the cross field outside the hole."""
     parallel, crossed = calibration.with_polarizers, calibration.near_crossed
     pose = measure_turned(lab, parallel, calibration.crossed_deg, 0.0, _POSE_PATTERNS)
     # The pose holds all departures from the design, those of a stored Jones pupil too.

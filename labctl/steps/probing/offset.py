@@ -24,7 +24,7 @@ from labctl.steps.probing.analyzer_stop import require_turning
 from labctl.steps.probing.budget import Budget, ErrorBar
 from labctl.steps.probing.cycle import Cycle, fresh_start, take_cycle
 from labctl.steps.probing.flux import read_flux
-from labctl.steps.probing.ghost import ghost_field, look_for_ghost
+from labctl.steps.probing.ghost import ghost_in_hole
 from labctl.steps.probing.near_crossed import Station, find_zero, settle, station_for
 from labctl.steps.probing.scouting import probe_strength_error, scout
 
@@ -40,8 +40,7 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
     scale_error = probe_strength_error(lab, calibration, hole)
     flux, reading_s = read_flux(lab, calibration, hole.surface_m) if reads_flux else ((), 0.0)
     station = replace(station_for(lab, calibration, hole), flux=flux)
-    ghost = look_for_ghost(lab, calibration) if reads_flux else None
-    copied, ghost_variance = ghost_field(lab, calibration, ghost, hole.surface_m) if ghost else (0.0, 0.0)
+    ghost = ghost_in_hole(lab, calibration, hole.surface_m) if reads_flux else None
     station = station.centred(find_zero(lab, station, hole.surface_m))
     settled = settle(lab, station, hole.surface_m)
     station = replace(station, hole=replace(hole, field=settled.field))
@@ -60,8 +59,7 @@ def probe_offset(lab: Lab, calibration: Calibration, hole: Hole, probes: Probes)
         # Once the flux is read, the probes' strength only stands in for the angle.
         scale_error=0.0 if flux else scale_error,
         turning_per_deg=float(np.radians(seen.turning[0])),
-        ghost_field=copied,
-        ghost_variance=ghost_variance if reads_flux else None,
+        ghost=ghost,
     )
     cycle = fresh_start(lab, scouted.zero_deg, settled.surface_m, scouted.walk)
     stops: Stops | None = None

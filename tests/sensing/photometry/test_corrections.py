@@ -108,7 +108,7 @@ def ghost_found(amplitude, offset):
 def test_a_ghost_is_found_with_its_phase_and_on_its_own_side(offset):
     ghost, line = ghost_found(0.01 * np.exp(0.7j), offset), np.linspace(-0.4, 0.4, 30)
     true = 0.01 * np.exp(0.7j + 2j * np.pi * np.add.outer(offset[0] / 3 * line, offset[1] / 3 * line))
-    mean, _ = ghost.expected(ghost.screens(line).reshape(2, -1))
+    mean = ghost.expected(ghost.screens(line).reshape(2, -1)).mean
     assert np.linalg.norm(mean - true.ravel()) < 0.3 * np.linalg.norm(true)
 
 
@@ -117,6 +117,6 @@ def test_no_ghost_is_found_where_there_is_none():
 
 
 def test_a_ghost_whose_side_is_unknown_has_half_of_it_in_the_error():
-    mean, variance = Ghost(0.005, (6.0, 0.0), 0.5, 0.0).expected(np.array([[4.0], [0.0]]))
-    assert mean == 2
-    assert 2**2 < variance[0] < 2.2**2
+    field = Ghost(0.005, (6.0, 0.0), 0.5, 0.0).expected(np.array([[4.0], [0.0]]))
+    assert field.mean == 2
+    assert 2**2 < field.variance[0] < 2.2**2
