@@ -115,9 +115,11 @@ def test_a_blocked_beam_does_not_pass_for_a_dark_hole(hold, tmp_path, monkeypatc
     def block():
         monkeypatch.setattr(SimulatedBench, "_image_w", lambda *given: np.zeros(given[-1][2:]))
 
-    folder, summary = hold(tmp_path, on_event=at_look(2, block))
+    folder, summary = hold(tmp_path, on_event=at_look(2, block), hours=0.03)
     assert summary["status"] == "failed" and "the star is lost" in summary["error"]
     assert len(folder.load_all("hold_look")) == 2
+    monkeypatch.undo()
+    assert resume_run(folder.path, report=False).summary["hold_hours"] >= 0.03
 
 
 def test_speckles_that_ignore_the_mirror_are_not_steered_by(tmp_path):
