@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,9 @@ from astropy.io import fits
 
 from labctl.analysis import Estimate, Measurement, compare, regress
 from labctl.analysis.comparing.jones_pupils import compare_jones
+from labctl.bench.loading import load_bench
 from labctl.errors import InputError, MeasurementError
+from labctl.records.atomic import write_json
 from labctl.records.folder import RunFolder
 from labctl.records.jones import write_jones
 from labctl.sensing.checks import DOUBT, Check
@@ -211,3 +214,25 @@ def test_the_command_says_what_it_lacks(results, tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             labctl("compare", results / "0", *arguments)
+
+
+def test_a_predicted_vector_is_matched_by_the_pixels_that_it_lists(results, tmp_path):
+    path, field = tmp_path / "predicted.npz", witness().cross
+    for arrays in ({"cross": field}, {"cross": field[::-1], "pixels": PIXELS[::-1]}):
+        np.savez(path, **arrays)
+        assert "fields agree" in labctl("compare", results / "0", path)
+    np.savez(path, cross=field, pixels=PIXELS + 100)
+    with pytest.raises(InputError, match="shares no pixel"):
+        labctl("compare", results / "0", path)
+
+
+def test_results_on_other_pixels_or_of_another_hole_are_not_quietly_compared(results, small_bench, tmp_path):
+    for name, scale, command_rad in (("a", 3.0, 0.0), ("b", 3.0, 0.1), ("c", 3.1, 0.0)):
+        folder = RunFolder(shutil.copytree(results / "0", tmp_path / name))
+        bench = load_bench(small_bench, {"camera.pixels_per_lambda_over_d": scale}).model_dump(mode="json")
+        write_json(folder.description_path, folder.description() | {"bench": bench})
+        folder.keep("command_rad", command_rad * (-1) ** np.arange(256))
+    printed = labctl("compare", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "out")
+    assert "commands differ, by 0.1 rad rms" in printed
+    with pytest.raises(InputError, match="differ in star_pixel or plate scale"):
+        labctl("compare", tmp_path / "a", tmp_path / "c")

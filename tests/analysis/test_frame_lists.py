@@ -321,3 +321,19 @@ def test_a_garbled_compressed_frame_is_refused_by_name(folder, rows):
     path.write_bytes(content[:start].ljust(len(content), b"\0"))
     with pytest.raises(InputError, match=r"frame0\.fits: truncated or damaged"):
         measure(folder)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"command": "stack.npy"}, "holds 2 commands"),
+        ({"exposure_s": None, "exposure_ms": "5 furlongs"}, "exposure_ms: furlongs is not a unit of time"),
+        ({"exposure_s": None, "exposure_ms": 5, "exptime_us": 5}, "exposure_s: given twice"),
+    ],
+)
+def test_an_entry_with_two_readings_is_refused(folder, rows, change, message):
+    np.save(folder / "stack.npy", [fits.getdata(folder / "hole.fits")] * 2)
+    entry = {name: value for name, value in (rows[0] | change).items() if value is not None}
+    write_list(folder, [entry, *rows[1:]])
+    with pytest.raises(InputError, match=message):
+        measure(folder)

@@ -203,3 +203,12 @@ def test_a_later_version_a_wrong_setting_and_useless_data_write_nothing(tmp_path
 def test_the_public_names_stay():
     assert {"Comparison", "Estimate", "Flag", "Measurement", "compare", "regress"} <= set(analysis.__all__)
     assert {"read_estimate", "read_measurement", "write_measurement"} <= set(analysis.__all__)
+
+
+def test_masked_counts_and_a_vector_that_fits_either_axis_are_refused(arrays):
+    masked = np.ma.masked_array(arrays["counts"], arrays["counts"] == arrays["counts"].max())
+    with pytest.raises(InputError, match="counts: has masked values"):
+        regress(Measurement(**arrays | {"counts": masked}))
+    square = {name: arrays[name][..., :8] for name in ("counts", "dominant", "probe_dominant", "probe_cross")}
+    with pytest.raises(InputError, match="read_noise: a vector may be by exposure or by pixel"):
+        regress(Measurement(**arrays | square | {"read_noise": np.arange(8.0)}))

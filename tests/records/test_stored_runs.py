@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from labctl.bench.devices import Region
 from labctl.bench.settings import BenchSettings
@@ -14,6 +15,7 @@ from labctl.engine.runner import resume_run
 from labctl.errors import RecordError
 from labctl.instrument.nominal import model_hash
 from labctl.records.folder import RunFolder
+from labctl.records.frames import write_frame
 
 TOTALS = [31357775.0, 31314205.0, 31259144.0]
 
@@ -74,3 +76,16 @@ def test_a_later_or_foreign_run_is_refused_plainly(change, message):
     edit_description("stopped", **change)
     with pytest.raises(RecordError, match=message):
         resume_run("stopped")
+
+
+def test_a_frame_is_never_rewritten_and_a_changed_mirror_map_is_refused():
+    run = RunFolder("completed")
+    frame = run.frame(run.frame_names()[0])
+    with pytest.raises(RecordError, match="never rewritten"):
+        write_frame(run.frames_path / frame.name, frame, 0 * frame.counts, {})
+    assert run.frame(frame.name).counts.sum() == TOTALS[0]
+    path = next(run.path.glob("mirror/*.fits"))
+    with fits.open(path, mode="update") as units:
+        units[0].data[3, 3] += 1e-9
+    with pytest.raises(RecordError, match="do not match their hash"):
+        run.surface_m(path.stem)
