@@ -229,7 +229,7 @@ class PropagatedModel:
         mirrors += [(self.second.geometry, self.second.actuation)] if self.second and count > 1 else []
 
         def by_heights(modes: ComplexArray) -> list[ComplexArray]:
-            pairs = zip(mirrors, passage.slopes(modes)[1], strict=False)
+            pairs = zip(mirrors, passage.slopes(modes), strict=False)
             return [geometry.interpolate_adjoint(slope) for (geometry, _), slope in pairs]
 
         blocks = zip(*side_by_side(by_heights, responses), strict=True)

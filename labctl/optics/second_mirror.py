@@ -4,6 +4,7 @@ Light goes from the pupil to that mirror by Fresnel's approximation, and later o
 So a flat second mirror does nothing, and only the light that it changes is propagated.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -55,13 +56,15 @@ class Passage:
         relayed = self._arriving + transform(self._back, there * self._change, self._back)
         self.field = relayed * self._first if second.is_ahead else relayed
 
-    def slopes(self, pull: ComplexArray) -> tuple[ComplexArray, list[ComplexArray]]:
-        """Of Σ pull · field: by the logarithm of the beam, and by that of each mirror's field."""
+    def slopes(self, pull: ComplexArray) -> Iterator[ComplexArray]:
+        """Of Σ pull · field: by the logarithm of each mirror's field, and last by that of the beam."""
         if self._second is None:
-            slope = pull * self.field
-            return slope, [slope]
+            yield from [pull * self.field] * 2
+            return
         relayed = pull * self._first if self._second.is_ahead else pull
         # Both matrices are symmetric.
         there = transform(self._back, relayed, self._back)
+        if self._second.is_ahead:
+            yield from (pull * self.field, there * self._leaving)
         by_beam = (relayed + transform(self._out, there * self._change, self._out)) * self._arriving
-        return by_beam, [pull * self.field if self._second.is_ahead else by_beam, there * self._leaving]
+        yield from [by_beam] if self._second.is_ahead else [by_beam, there * self._leaving, by_beam]

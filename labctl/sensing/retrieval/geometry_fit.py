@@ -105,7 +105,11 @@ class LinearGeometry:
     def __init__(
         self, nominal: PropagatedModel, optics: FittedOptics, stack: ImageStack, numbers: Sequence[Number]
     ) -> None:
-        self._numbers = [each for each in numbers if _value(optics, each) is not None]
+        # A phase mask lets a jittering star leak, so there each image has its own place on the mask too.
+        own = (*_STAR, *_OCCULTER) if nominal.coronagraph.focal_plane.mask.pattern else _STAR
+        asked = {(each.name, each.part): each for each in (*_STAR, *numbers)}
+        self._own = [asked.get((each.name, each.part), each._replace(limit=0.0)) for each in own]
+        self._numbers = [each for each in numbers if _value(optics, each) is not None and each not in self._own]
         self._nominal = nominal
         here = predicted_roots(nominal, optics, stack, ROUGH)
 
@@ -121,10 +125,10 @@ class LinearGeometry:
             side_by_side(fill, range(len(chosen)))
             return result.reshape(len(chosen), len(here), here[0].size)
 
-        self._by_star = slopes(_STAR).swapaxes(0, 1).copy()
+        self._by_star = slopes(own).swapaxes(0, 1).copy()
         self._star_inverse = np.linalg.pinv(self._by_star @ self._by_star.swapaxes(1, 2))
         by_numbers = slopes(self._numbers)
-        self._star_moves = np.array([self._star_part(each) for each in by_numbers]).reshape(-1, len(here), 2)
+        self._star_moves = np.array([self._star_part(each) for each in by_numbers]).reshape(-1, len(here), len(own))
         for slope, moves in zip(by_numbers, self._star_moves, strict=True):
             slope -= (moves[:, None] @ self._by_star)[:, 0]
         self._limits = np.array([number.limit for number in self._numbers])
@@ -137,7 +141,7 @@ class LinearGeometry:
         self._inverse = np.linalg.inv(precise @ precise.T + 100 * np.eye(len(precise)))
 
     def _star_part(self, residuals: RealArray) -> RealArray:
-        """Images × 2: the move of the star that best mimics each image's residuals."""
+        """For each image, the move of the star that best mimics each image's residuals."""
         return np.asarray((self._star_inverse @ (self._by_star @ residuals[..., None]))[..., 0])
 
     def _solved(self, residuals: RealArray) -> tuple[RealArray, RealArray, RealArray]:
@@ -160,7 +164,7 @@ class LinearGeometry:
         star_move = np.median(star_moves - np.tensordot(changes, self._star_moves, 1), axis=0)
         for number, change in zip(self._numbers, changes, strict=True):
             optics = _moved(self._nominal, optics, number, change)
-        for number, change in zip(_STAR, star_move, strict=True):
+        for number, change in zip(self._own, star_move, strict=True):
             optics = _moved(
                 self._nominal, optics, number, float(np.clip(change, -number.limit, number.limit))
             )

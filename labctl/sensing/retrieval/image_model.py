@@ -115,7 +115,7 @@ class ImageModel:
         pull = transform(self._rows.T, pull, self._columns.T)
         by_lyot_phase = -(pull * self._lyot).sum(axis=0).imag
         pull = math.prod(self._relay, start=self._mask.transposed.apply(pull * self._after))
-        by_beam, by_mirrors = self._passage.slopes(pull)
+        *by_mirrors, by_beam = self._passage.slopes(pull)
         total = by_beam.sum(axis=0)
         if self._mirror.surface == "phasor":
             by_phases = [
