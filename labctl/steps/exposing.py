@@ -86,6 +86,8 @@ def _good_frames(
     frames: list[StoredFrame] = []
     frame: StoredFrame | None = None
     last_good: Seen | None = None
+    # Jitter can make a hole flicker, so one dim frame is no reason to go back to a length that saturated.
+    saturating = 0.0
     for _ in range(MAX_FRAMES + 4 * MAX_RETAKES):
         missing_j = wanted_j - sum(map(camera.energy_j, frames))
         if len(frames) >= MAX_FRAMES or (missing_j < 0.03 * wanted_j and len(frames) >= request.min_frames):
@@ -120,7 +122,8 @@ def _good_frames(
                     f"({frame.name}). Attenuate the beam, and check that the star is behind the occulter."
                 )
             lab.detail(f"{frame.name} is saturated: taking it again with less light.")
-            counts_per_joule = 8 * headroom / single.energy_j
+            saturating = headroom / single.energy_j
+            counts_per_joule = 8 * saturating
             continue
         frames.append(frame)
         seen = Seen(single, light_in(single, camera))
@@ -131,6 +134,7 @@ def _good_frames(
             signal = seen.light.signal[watched] / camera.electrons_per_count
             peak = float(np.quantile(signal, 1 - request.may_saturate) if may_saturate else signal.max())
             counts_per_joule = (max(peak, 0) + 10 + 3 * camera.read_noise_counts) / single.energy_j
+            counts_per_joule = max(counts_per_joule, 0.0 if request.is_steady else saturating)
     raise MeasurementError(
         f"frames of {request.purpose} keep differing in brightness, though their pattern and the monitor "
         "hold steady. The camera's exposure, ceiling or bias may not be as reported: set "
