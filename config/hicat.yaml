@@ -1,5 +1,5 @@
-# A likeness of HiCAT (STScI) with its plain Lyot mask, not a model of it: the aperture has no segments, and the
-# beam meets the mirrors squarely. The sizes, mirrors and wavelength are as published. All else is as in `thd2`.
+# A likeness of HiCAT (STScI) with its plain Lyot mask, not a model of it: the aperture has no segments.
+# The sizes, mirrors and wavelength are as published. All else is as in `thd2`.
 extends: thd2
 name: hicat
 
@@ -28,5 +28,5 @@ camera:
   pixels_per_lambda_over_d: 3.1
 
 simulation:
-  mirror: {dac_bits: 14}
-  second_mirror: {dac_bits: 14}
+  mirror: {dac_bits: 14, incidence_deg: 10}
+  second_mirror: {dac_bits: 14, incidence_deg: 10}

@@ -105,6 +105,8 @@ class MirrorGeometry:
     #: (y, x) of the mirror's centre in the beam.
     shift_pitches: tuple[float, float] = (0.0, 0.0)
     rotation_rad: float = 0.0
+    #: Its size along the beam's y and x, over nominal. A beam that meets it at an angle sees it shortened.
+    stretch: tuple[float, float] = (1.0, 1.0)
 
     @cached_property
     def device_index(self) -> IntegerArray:
@@ -119,29 +121,27 @@ class MirrorGeometry:
         in_beam_order = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
         cos, sin = np.cos(self.rotation_rad), np.sin(self.rotation_rad)
         turned = in_beam_order[np.argsort(self.device_index)] @ np.array([[cos, -sin], [sin, cos]])
-        return np.asarray((turned + self.shift_pitches) * self.pitch)
+        return np.asarray((turned * self.stretch + self.shift_pitches) * self.pitch)
 
     @cached_property
     def bases(self) -> tuple[RealArray, RealArray]:
         """Samples × actuators along y and along x, were the mirror not turned."""
-        distance = self.coordinates[:, None] / self.pitch - centred_grid(self.actuators_across, 1.0)
+        centres = centred_grid(self.actuators_across, 1.0)
         along_y, along_x = (
-            _profile(distance - shift, self.gaussian_sigma_pitches) for shift in self.shift_pitches
+            _profile(np.linspace(*line)[:, None] - centres, self.gaussian_sigma_pitches) for line in self._lines
         )
         return along_y, along_x
+
+    @property
+    def _lines(self) -> tuple[tuple[float, float, int], ...]:
+        """Along y and x: the first and last sample in pitches from its centre, and the number of samples."""
+        first, last = (self.coordinates[[0, -1], None] / self.pitch - self.shift_pitches) / self.stretch
+        return tuple((*ends, self.coordinates.size) for ends in zip(first.tolist(), last.tolist(), strict=True))
 
     @cached_property
     def _turned_influence(self) -> Any:
         """The sparse influence matrix, samples × actuators."""
-        line = self.coordinates
-        return _turned_influence(
-            (float(line[0]), float(line[-1]), line.size),
-            self.actuators_across,
-            self.pitch,
-            sigma=self.gaussian_sigma_pitches,
-            shift_pitches=tuple(self.shift_pitches),
-            rotation_rad=self.rotation_rad,
-        )
+        return _turned_influence(self._lines, self.actuators_across, self.gaussian_sigma_pitches, self.rotation_rad)
 
     def interpolate(self, values: ComplexArray) -> ComplexArray:
         """Maps [..., y, x] from actuator values [..., N], in the values' precision."""
@@ -181,20 +181,13 @@ def _profile(distance_pitches: RealArray, sigma: float | None) -> RealArray:
 
 @lru_cache(maxsize=6)
 def _turned_influence(
-    line: tuple[float, float, int],
-    across: int,
-    pitch: float,
-    sigma: float | None,
-    shift_pitches: tuple[float, ...],
-    rotation_rad: float,
+    lines: tuple[tuple[float, float, int], ...], across: int, sigma: float | None, rotation_rad: float
 ) -> Any:
     """Kept, because a fit changes one number at a time, and most of them leave this as it is."""
     from scipy.sparse import csr_array
 
-    coordinates = np.linspace(*line)
     reach = 2 if sigma is None else int(np.ceil(_GAUSSIAN_REACH_SIGMAS * sigma))
-    y = coordinates[:, None] / pitch - shift_pitches[0]
-    x = coordinates[None, :] / pitch - shift_pitches[1]
+    y, x = np.ix_(*(np.linspace(*line) for line in lines))
     cos, sin = np.cos(rotation_rad), np.sin(rotation_rad)
     indices, weights = [], []
     for along in (cos * y - sin * x, sin * y + cos * x):

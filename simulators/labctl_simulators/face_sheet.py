@@ -25,6 +25,7 @@ def true_mirror_field(
         orientation=truth.orientation or nominal.orientation,
         shift_pitches=random_direction(seed, f"{name} shift", truth.shift_pitches, truth.place_pitches),
         rotation_rad=np.radians(truth.rotation_deg),
+        stretch=(1.0, float(np.cos(np.radians(truth.incidence_deg)))),
     )
     if truth.influence_file is None and truth.influence_coupling is None:
         return lambda phases_rad: geometry.field(actuation.spread(phases_rad))

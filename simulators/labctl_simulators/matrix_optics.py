@@ -75,6 +75,7 @@ def _refuse_pupil_effects(truth: SimulationSettings) -> None:
         "mirror.shift_pitches": truth.mirror.shift_pitches,
         "mirror.place_pitches": any(truth.mirror.place_pitches),
         "mirror.rotation_deg": truth.mirror.rotation_deg,
+        "mirror.incidence_deg": truth.mirror.incidence_deg,
         "camera.star_offset_pixels": any(truth.camera.star_offset_pixels),
         "camera.plate_scale_factor": truth.camera.plate_scale_factor != 1,
         "companion.contrast": truth.companion.contrast,

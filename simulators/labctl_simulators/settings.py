@@ -103,6 +103,8 @@ class MirrorTruth(Section):
     """A known (y, x) from the beam's centre, which adds to that."""
     rotation_deg: float = Field(default=0.0, ge=-10.0, le=10.0)
     """Turn about the beam."""
+    incidence_deg: float = Field(default=0.0, ge=0.0, le=30.0)
+    """The angle at which the beam meets it, which shortens it along x."""
     dac_bits: int | None = Field(default=None, ge=4, le=32)
     """Resolution over the whole stroke."""
     stuck_surface_m: float = Field(default=0.0, ge=-1e-5, le=1e-5)

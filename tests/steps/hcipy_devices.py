@@ -2,7 +2,8 @@
 
 The bench is small-laboratory.yaml with flat folds: a wavefront that walks, a relay out of the pupil, offset
 masks, and an analyzer with a wedge and a wavefront error that turn with it. Each polarizer may have a cross
-map of its own, and the first is mounted off centre. Lengths are in metres.
+map of its own, and the first is mounted off centre. With a second mirror it is small-all-round.yaml, and that
+mirror is mirrored, shifted, and 4 % farther than stated. Lengths are in metres.
 """
 
 import functools
@@ -15,6 +16,7 @@ WAVELENGTH_M, BEAM_M, PITCH_M = 1e-6, 4.5e-3, 300e-6
 SHAPE, STAR, SCALE = (64, 70), (32.3, 34.6), 3.02
 LEAKAGE, WEDGE_PIXELS, ELECTRONS_PER_JOULE = 6e-6, 3.0, 4e16
 FIRST_AXIS_M = 0.15e-3
+SECOND_DISTANCE_M = 0.2 * 1.04
 
 
 class Waves:
@@ -34,10 +36,11 @@ class Waves:
 
 
 class Optics:
-    def __init__(self, hcipy, seed, clock, cross_rms):
+    def __init__(self, hcipy, seed, clock, cross_rms, has_second):
         self.hcipy, self.clock, self.noise = hcipy, clock, np.random.default_rng([seed, 1])
         generator = np.random.default_rng(seed)
-        self.grid = grid = hcipy.make_pupil_grid(64, 1.2 * BEAM_M)
+        count = 80 if has_second else 64
+        self.grid = grid = hcipy.make_pupil_grid(count, 1.2 * BEAM_M * count / 64)
 
         def circle(width, grid, centre=None):
             return hcipy.evaluate_supersampled(hcipy.make_circular_aperture(width, center=centre), grid, 8)
@@ -72,6 +75,13 @@ class Optics:
         self.plates = {}
         self.cross_rms, self.cross_waves = cross_rms, [[Waves(generator), Waves(generator)] for _ in range(2)]
         self.state = functools.lru_cache(2)(self._state)
+        self.second = None
+        if has_second:
+            aside = grid.shifted([0.1e-3, -0.07e-3]).rotated(0.008)
+            pokes = hcipy.make_gaussian_influence_functions(aside, 18, PITCH_M, crosstalk=0.22, cutoff=4)
+            self.second = hcipy.DeformableMirror(hcipy.ModeBasis(pokes.transformation_matrix, grid))
+            self.second_gains = (1 + 0.03 * generator.standard_normal(324)) / 2.2
+            self.to_second = hcipy.FresnelPropagator(grid, SECOND_DISTANCE_M, num_oversampling=1)
 
     def _state(self, plate, axis_rad, is_ideal):
         """The polarization that a plate passes at each point: its axis is turned by a complex angle."""
@@ -105,17 +115,24 @@ class Optics:
         """On the detector: along and across the analyzer, or x and y. A plate that is out has None."""
         hcipy, gains, has_polarizer = self.hcipy, self.gains.copy(), first_rad is not None
         gains[4 * 16 + 11] = 0
-        self.mirror.actuators = surface_m.ravel() * gains
+        self.mirror.actuators = surface_m[:16, :16].ravel() * gains
         beam = (
             self.beam
             * np.exp(1j * (self.drift_modes @ self.walked))
             * (self.first_screen if has_polarizer else 1)
         )
-        wavefront = self.to_relay(self.mirror(hcipy.Wavefront(beam, WAVELENGTH_M)))
-        wavefront.electric_field *= self.relay
-        scalar = self.to_relay.backward(wavefront).electric_field
         entering = self.state(0, first_rad or 0.0, is_ideal or not has_polarizer)
-        vector = hcipy.Field(scalar * (entering + self.birefringence * entering[::-1]), self.grid)
+        if self.second:
+            # Light walks between the mirrors, so the polarizer's map must come before them.
+            beam, entering = hcipy.Field(beam * entering, self.grid), 1
+        wavefront = self.mirror(hcipy.Wavefront(beam, WAVELENGTH_M))
+        if self.second:
+            self.second.actuators = surface_m[:, :15:-1].ravel() * self.second_gains
+            wavefront = self.to_second.backward(self.second(self.to_second(wavefront)))
+        wavefront = self.to_relay(wavefront)
+        wavefront.electric_field *= self.relay
+        vector = np.asarray(self.to_relay.backward(wavefront).electric_field) * entering
+        vector = hcipy.Field(vector + self.birefringence * vector[::-1], self.grid)
         wavefront = self.occulter(hcipy.Wavefront(vector, WAVELENGTH_M))
         wavefront.electric_field *= self.stop * (1 if axis_rad is None else self.plate(axis_rad)) / self.peak
         if axis_rad is not None:
@@ -205,7 +222,7 @@ class Camera(Device):
         if power_w := bench.monitor.read_power_w():
             axis_rad = bench.axis_rad(bench.analyzer.true_deg) if bench.analyzer.inserted else None
             first_rad = np.radians(bench.polarizer.true_deg) if bench.polarizer.inserted else None
-            along, across = abs(optics.image(bench.mirror.surface_m, first_rad, axis_rad, 2)) ** 2
+            along, across = abs(optics.image(bench.surface_m, first_rad, axis_rad, 2)) ** 2
             light = along + across * (1 if axis_rad is None else LEAKAGE)
             contrast = light.reshape(SHAPE[0], 2, SHAPE[1], 2).mean(axis=(1, 3))
         optics.clock.sleep(exposure_s + 0.02)
@@ -217,8 +234,10 @@ class Camera(Device):
 
 
 class Bench:
-    def __init__(self, hcipy, seed, clock, cross_rms=0.0):
-        self.optics = Optics(hcipy, seed, clock, cross_rms)
+    def __init__(self, hcipy, seed, clock, cross_rms=0.0, has_second=False):
+        self.optics = Optics(hcipy, seed, clock, cross_rms, has_second)
+        self.second_mirror = Mirror(self)
+        self.second_mirror.surface_m = np.zeros((18, 18))
         self.mirror, self.camera, self.laser, self.monitor = (
             Mirror(self),
             Camera(self),
@@ -226,6 +245,11 @@ class Bench:
             Monitor(self),
         )
         self.polarizer, self.analyzer = Stage(self), Stage(self)
+
+    @property
+    def surface_m(self):
+        """Both mirrors', side by side."""
+        return np.hstack([np.pad(self.mirror.surface_m, ((0, 2), (0, 0))), self.second_mirror.surface_m])
 
     @staticmethod
     def axis_rad(stage_deg):

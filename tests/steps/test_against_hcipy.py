@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from pydantic import BaseModel
 from scipy.optimize import minimize
 
 from labctl.bench import backend
 from labctl.bench.backend import Backend
-from tests.steps.hcipy_devices import Bench
+from tests.steps.hcipy_devices import SECOND_DISTANCE_M, Bench
 from tests.steps.running import run
 
 FLAT_FOLDS = {"optics.parabolas": [{"focal_length_m": 0.4, "off_axis_angle_deg": 0}] * 3}
@@ -44,7 +45,7 @@ def measure(
 
     def connect(options, context):
         if not benches:
-            benches.append(Bench(hcipy, seed, context.clock, cross_rms))
+            benches.append(Bench(hcipy, seed, context.clock, cross_rms, has_second=bench == "small-all-round"))
         return getattr(benches[0], context.role)
 
     class NoOptions(BaseModel):
@@ -68,6 +69,15 @@ def measure(
 def test_the_cross_field_is_right_and_its_error_bars_cover(witness, monkeypatch, tmp_path):
     summary, error, over_sigma = measure(witness("hcipy"), monkeypatch, tmp_path / "run", seed=0)
     assert "relative_error" not in summary
+    assert error < 0.03
+    assert over_sigma < 2.5
+    assert summary["result_trusted"]
+
+
+def test_two_mirrors_measure_it_all_round_the_star(witness, monkeypatch, tmp_path):
+    summary, error, over_sigma = measure(witness("hcipy"), monkeypatch, tmp_path / "run", 0, "small-all-round")
+    assert summary["second_mirror_distance_m"] == pytest.approx(SECOND_DISTANCE_M, rel=0.015)
+    assert summary["contrast"] < 1e-8
     assert error < 0.03
     assert over_sigma < 2.5
     assert summary["result_trusted"]

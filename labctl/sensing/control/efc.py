@@ -45,12 +45,12 @@ class Controller:
 
     def solve(self, fields: ComplexArray, log_regularisation: float) -> RealArray:
         """Commands [..., N] for fields [..., M]. The regularisation is relative to the strongest mode."""
-        from scipy.linalg import lu_factor, lu_solve
+        from scipy.linalg import cho_factor, cho_solve
 
         if self._factored is None or self._factored[0] != log_regularisation:
             damping = largest_eigenvalue(self._gram) * 10**log_regularisation
-            self._factored = log_regularisation, lu_factor(self._gram + damping * np.eye(len(self._gram)))
-        weights = lu_solve(self._factored[1], self._reduced(fields).T)
+            self._factored = log_regularisation, cho_factor(self._gram + damping * np.eye(len(self._gram)))
+        weights = cho_solve(self._factored[1], self._reduced(fields).T, check_finite=False)
         return np.concatenate([weights.T @ matrix for matrix in self._matrices], axis=-1)
 
     def _reduced(self, fields: ComplexArray) -> RealArray:

@@ -114,6 +114,7 @@ def find_second_mirror(
         rotation_rad=optics.rotation_rad,
         gains=nominal.second.actuation.gains,
         field_error=0.3,
+        stretch=optics.stretch,
         distance_factor=0.0,
         is_ahead=nominal.second.is_ahead,
     ).with_influence_of(nominal.second.geometry, nominal.second.actuation)

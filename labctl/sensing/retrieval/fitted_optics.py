@@ -31,6 +31,8 @@ class FittedMirror:
     influence_sigma_pitches: float | None = None
     coupling: tuple[float, ...] | None = None
     curvature_per_rad: float = 0.0
+    #: As in `MirrorGeometry`. Only two mirrors, which must cancel each other, need it fitted.
+    stretch: tuple[float, float] | None = None
 
     def with_influence_of(self, geometry: MirrorGeometry, actuation: Actuation) -> Self:
         """With the model's influence function spelt out wherever this has none of its own."""
@@ -48,6 +50,7 @@ class FittedMirror:
             orientation=self.orientation,
             shift_pitches=self.shift_pitches,
             rotation_rad=self.rotation_rad,
+            stretch=self.stretch or geometry.stretch,
             gaussian_sigma_pitches=shaped.influence_sigma_pitches,
         ), Actuation(self.gains, shaped.coupling or (), self.curvature_per_rad)
 
@@ -95,6 +98,7 @@ class FittedOptics(FittedMirror):
             peak_counts_per_joule=peak_counts_per_joule,
             screens=np.zeros((3, modes, modes)),
             field_error=0.3,
+            stretch=mirror.stretch if model.second else None,
         ).with_influence_of(mirror, model.actuation)
 
     @property

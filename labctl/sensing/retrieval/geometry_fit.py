@@ -51,8 +51,10 @@ ALIGNMENT = (
     Number("rotation_rad", 1e-4, 0.02),
     Number("coupling", 5e-3, 0.3, 0),
 )
+_STRETCH = _pair("stretch", 2e-4, 0.02)
 SHAPES = (
     *ALIGNMENT,
+    *_STRETCH,
     *(Number("coupling", 5e-3, 0.3, ring) for ring in range(1, len(COUPLED_RINGS))),
     Number("influence_sigma_pitches", 2e-3, 0.08, bounds=SIGMA_RANGE_PITCHES),
     Number("curvature_per_rad", 2e-3, 0.05),
@@ -72,7 +74,7 @@ def _of_second_mirror(numbers: Sequence[Number]) -> tuple[Number, ...]:
     return (*FLUX, *(each._replace(is_second=True) for each in own))
 
 
-SECOND_ALIGNMENT, SECOND_SHAPES = _of_second_mirror(ALIGNMENT), _of_second_mirror(SHAPES)
+SECOND_ALIGNMENT, SECOND_SHAPES = _of_second_mirror((*ALIGNMENT, *_STRETCH)), _of_second_mirror(SHAPES)
 
 
 def _value(optics: FittedOptics, number: Number) -> Any:

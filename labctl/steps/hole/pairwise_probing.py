@@ -23,6 +23,8 @@ _DRIFT_FACTOR = 3.0
 _BRIGHTEST_PROBE = 1e-5
 #: A bright hole can leave a camera too little room for a probe. It is then taken at this share.
 _WEAKER = 0.04
+#: Frames last at least this long on a bench with two mirrors, whose holes come close to the star.
+_OVER_JITTER_S = 0.1
 
 
 class Sensed(NamedTuple):
@@ -37,6 +39,11 @@ def pair_of_surfaces(
     target = np.sqrt(contrast) * probe_target(instrument.frequencies, number)
     probe_rad = controller.first.solve(target, _PROBE_LOG_REGULARISATION)
     return np.array([instrument.moved(surface_m, sign * probe_rad) for sign in (1, -1)])
+
+
+def least_frame_s(instrument: Instrument) -> float:
+    """A shorter frame catches a jittering star in one place, and may show a hole far darker than it is."""
+    return _OVER_JITTER_S if instrument.settings.second_mirror else 0.0
 
 
 def pairs_needed(instrument: Instrument) -> int:
@@ -81,6 +88,7 @@ def sense_field(
         1.3 * (np.sqrt(probe_contrast) + np.sqrt(np.abs(image).max())) ** 2,
         "pairwise probe",
         is_steady=False,
+        least_s=least_frame_s(instrument),
     )
     here = instrument.dominant_field(surface_m)
 

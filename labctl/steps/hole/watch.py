@@ -12,7 +12,7 @@ from labctl.sensing.control.efc import Controller
 from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
 from labctl.steps.exposing import Request, expose
-from labctl.steps.hole.pairwise_probing import sense_field
+from labctl.steps.hole.pairwise_probing import least_frame_s, sense_field
 from labctl.steps.parameters import Digging
 
 #: Mean photoelectrons in a speckle of the unprobed hole, one λ/D square; and the least in a pixel.
@@ -35,7 +35,7 @@ def unprobed_request(instrument: Instrument, contrast: float) -> Request:
     electrons = max(
         _ELECTRONS_PER_SPECKLE / instrument.detector.pixels_per_lambda_over_d**2, _ELECTRONS_PER_PIXEL
     )
-    return Request(electrons / contrast, 10 * contrast, "hole", is_steady=False)
+    return Request(electrons / contrast, 10 * contrast, "hole", is_steady=False, least_s=least_frame_s(instrument))
 
 
 def _measure(
