@@ -66,6 +66,8 @@ CASES = {
         "realistic", [Run("`realistic`"), Run("`realistic`, `crossed`", parameters={"method": "crossed"})]
     ),
     "laboratory": Case("laboratory", [Run("`laboratory`")]),
+    "thd2": Case("thd2", [Run("`thd2`")], seeds=5),
+    "hicat": Case("hicat", [Run("`hicat`")], seeds=5),
     "random": Case("laboratory", [Run("Random benches")], random_bench, seeds=100),
     "clean": Case("testbed", [Run("`testbed` without the two maps")], maps_of(0)),
     "testbed": Case("testbed", [Run("`testbed`"), MEASURE, Run("`testbed`, after `polarizers`")]),

@@ -78,8 +78,9 @@ def sense_field(
     belief: FieldBelief,
     photons: float,
     first_probe: int = 0,
+    pairs: int | None = None,
 ) -> Sensed:
-    """Probe about the surface of `unprobed`, and update the belief."""
+    """Probe about the surface of `unprobed`, and update the belief. By default, with the pairs it needs."""
     surface_m = unprobed.surface_m
     image, _ = instrument.contrast(unprobed)
     probe_contrast = float(np.clip(10 * image.mean(), 1e3 / photons, max(_BRIGHTEST_PROBE, image.mean())))
@@ -104,7 +105,7 @@ def sense_field(
         return at(_WEAKER * probe_contrast)
 
     exposures = []
-    for number in range(first_probe, first_probe + pairs_needed(instrument)):
+    for number in range(first_probe, first_probe + (pairs or pairs_needed(instrument))):
         pair = exposed_pair(number)
         probes = instrument.dominant_field(np.array([exposure.surface_m for exposure in pair])) - here
         images, variances = np.stack([instrument.contrast(exposure) for exposure in pair], axis=1)

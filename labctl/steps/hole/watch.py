@@ -12,7 +12,7 @@ from labctl.sensing.control.efc import Controller
 from labctl.sensing.control.pairwise import FieldBelief
 from labctl.sensing.fields import intensity
 from labctl.steps.exposing import Request, expose
-from labctl.steps.hole.pairwise_probing import least_frame_s, sense_field
+from labctl.steps.hole.pairwise_probing import least_frame_s, pairs_needed, sense_field
 from labctl.steps.parameters import Digging
 
 #: Mean photoelectrons in a speckle of the unprobed hole, one λ/D square; and the least in a pixel.
@@ -55,6 +55,7 @@ class Watch:
         self._lab, self._instrument, self._digging = lab, instrument, digging
         self._floor = digging.target_contrast / 2
         self._linearised: tuple[Exposure, Controller] | None = None
+        self._first_probe = 0
         self.exposures: list[Exposure] = []
 
     def controller(self, view: View) -> Controller:
@@ -87,6 +88,9 @@ class Watch:
             belief = belief.widened(2 * unexplained + self._floor)
         else:
             belief = FieldBelief.around(0 * belief.field, 1e3 * contrast)
+        # Two pairs miss only a strip of a hole on both sides. The filter carries it until the other two come.
+        is_halved = self._digging.kalman and not always
+        self._first_probe = (self._first_probe + 2) % pairs_needed(self._instrument) if is_halved else 0
         belief, probed = sense_field(
             self._lab,
             self._instrument,
@@ -94,6 +98,8 @@ class Watch:
             unprobed=view.unprobed,
             belief=belief,
             photons=unprobed_request(self._instrument, contrast).photons,
+            first_probe=self._first_probe,
+            pairs=2 if is_halved else None,
         )
         self.exposures += probed
         return replace(view, belief=belief, is_probed=True)
