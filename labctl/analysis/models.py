@@ -94,6 +94,10 @@ def _kept_model(folder: RunFolder, label: str, is_own_band: bool) -> MeasuredMod
 
 def measured_matrices(run: Path, bench: BenchSettings) -> MatrixModel:
     """They are right to first order about the command of the run's hole, or else about a flat mirror."""
+    if bench.second_mirror:
+        raise InputError(
+            "matrices hold one mirror, and this bench has two. Give the run itself to `compare`."
+        )
     model, command_rad = measured_model(run, bench)[1], hole_command_rad(RunFolder(run), bench)
     command_rad = np.zeros(bench.mirror.actuators_across**2) if command_rad is None else command_rad
     slopes = (model.basis @ each(command_rad) / 1j for each in (model.jacobian, model.cross_jacobian))

@@ -199,7 +199,8 @@ def _simulation(
             "lyot_scale": optics.lyot_scale,
         },
         "mirror": {
-            "gain": np.median(gains[in_beam]),
+            "gain": abs(np.median(gains[in_beam])),
+            "sign": -settings.mirror.phase_sign if optics.relative_sign < 0 else None,
             "gain_map": "gains.fits",
             # With a file, a mirror of phasors would lose the fading of the field at its edge.
             "influence_file": "influence.fits" if settings.mirror.surface == "face-sheet" else None,

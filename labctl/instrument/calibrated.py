@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from labctl.arrays import ComplexArray, IntegerArray, RealArray
+from labctl.arrays import BooleanArray, ComplexArray, IntegerArray, RealArray
 from labctl.bench.band import Band, band_label
 from labctl.bench.devices import Region
 from labctl.bench.layout.geometry import detector_geometry, live_actuators, tied_indices
@@ -27,6 +27,7 @@ from labctl.sensing.retrieval.sidebands import at_wavelength
 
 #: From crossed. Every later angle is lower, so the analyzer arrives from one side and backlash repeats.
 PARALLEL_DEG = 90.0
+_ROUNDING_M = 1e-13
 
 
 @dataclass(frozen=True)
@@ -196,6 +197,12 @@ class Instrument:
                     wanted_m = np.round(wanted_m / step_m) * step_m
                 surfaces_m[index] = project_onto_limits(wanted_m, mirror)
         return joined_surface(surfaces_m)
+
+    def stopped(self, surface_m: RealArray, change_rad: RealArray) -> BooleanArray:
+        """N: the actuators that their mirror's limits keep from making this change."""
+        made_rad = self.radians(self.moved(surface_m, change_rad)) - self.radians(surface_m)
+        step_m = max(mirror.least_step_m or _ROUNDING_M for mirror in self.settings.mirrors.values())
+        return np.asarray(np.abs(made_rad - change_rad) > step_m * abs(command_rad_per_m(self.settings)))
 
     def dominant_field(self, surface_m: RealArray) -> ComplexArray:
         return self.model.fields(self.radians(surface_m))[0]

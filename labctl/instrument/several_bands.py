@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.arrays import ComplexArray, RealArray
+from labctl.arrays import BooleanArray, ComplexArray, RealArray
 from labctl.instrument.calibrated import Instrument
 from labctl.sensing.control.efc import Controller, JointController
 
@@ -21,6 +21,9 @@ class SeveralBands:
 
     def moved(self, surface_m: RealArray, change_rad: RealArray) -> RealArray:
         return self.instruments[0].moved(surface_m, change_rad)
+
+    def stopped(self, surface_m: RealArray, change_rad: RealArray) -> BooleanArray:
+        return self.instruments[0].stopped(surface_m, change_rad)
 
     def joined(self, controllers: Sequence[Controller]) -> Controller:
         """From each band's own."""

@@ -128,7 +128,8 @@ class MirrorGeometry:
         """Samples × actuators along y and along x, were the mirror not turned."""
         centres = centred_grid(self.actuators_across, 1.0)
         along_y, along_x = (
-            _profile(np.linspace(*line)[:, None] - centres, self.gaussian_sigma_pitches) for line in self._lines
+            _profile(np.linspace(*line)[:, None] - centres, self.gaussian_sigma_pitches)
+            for line in self._lines
         )
         return along_y, along_x
 
@@ -136,12 +137,16 @@ class MirrorGeometry:
     def _lines(self) -> tuple[tuple[float, float, int], ...]:
         """Along y and x: the first and last sample in pitches from its centre, and the number of samples."""
         first, last = (self.coordinates[[0, -1], None] / self.pitch - self.shift_pitches) / self.stretch
-        return tuple((*ends, self.coordinates.size) for ends in zip(first.tolist(), last.tolist(), strict=True))
+        return tuple(
+            (*ends, self.coordinates.size) for ends in zip(first.tolist(), last.tolist(), strict=True)
+        )
 
     @cached_property
     def _turned_influence(self) -> Any:
         """The sparse influence matrix, samples × actuators."""
-        return _turned_influence(self._lines, self.actuators_across, self.gaussian_sigma_pitches, self.rotation_rad)
+        return _turned_influence(
+            self._lines, self.actuators_across, self.gaussian_sigma_pitches, self.rotation_rad
+        )
 
     def interpolate(self, values: ComplexArray) -> ComplexArray:
         """Maps [..., y, x] from actuator values [..., N], in the values' precision."""

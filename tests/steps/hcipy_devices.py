@@ -77,8 +77,8 @@ class Optics:
         self.state = functools.lru_cache(2)(self._state)
         self.second = None
         if has_second:
-            aside = grid.shifted([0.1e-3, -0.07e-3]).rotated(0.008)
-            pokes = hcipy.make_gaussian_influence_functions(aside, 18, PITCH_M, crosstalk=0.22, cutoff=4)
+            aside = grid.shifted([0.1e-3, -0.07e-3])
+            pokes = hcipy.make_gaussian_influence_functions(aside, 18, PITCH_M, 0.22, cutoff=4, z_tilt=0.008)
             self.second = hcipy.DeformableMirror(hcipy.ModeBasis(pokes.transformation_matrix, grid))
             self.second_gains = (1 + 0.03 * generator.standard_normal(324)) / 2.2
             self.to_second = hcipy.FresnelPropagator(grid, SECOND_DISTANCE_M, num_oversampling=1)

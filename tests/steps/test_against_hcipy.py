@@ -7,6 +7,7 @@ import pytest
 from pydantic import BaseModel
 from scipy.optimize import minimize
 
+from labctl.analysis.regressing.command import regress_files
 from labctl.bench import backend
 from labctl.bench.backend import Backend
 from tests.steps.hcipy_devices import SECOND_DISTANCE_M, Bench
@@ -45,7 +46,9 @@ def measure(
 
     def connect(options, context):
         if not benches:
-            benches.append(Bench(hcipy, seed, context.clock, cross_rms, has_second=bench == "small-all-round"))
+            benches.append(
+                Bench(hcipy, seed, context.clock, cross_rms, has_second=bench == "small-all-round")
+            )
         return getattr(benches[0], context.role)
 
     class NoOptions(BaseModel):
@@ -75,9 +78,13 @@ def test_the_cross_field_is_right_and_its_error_bars_cover(witness, monkeypatch,
 
 
 def test_two_mirrors_measure_it_all_round_the_star(witness, monkeypatch, tmp_path):
-    summary, error, over_sigma = measure(witness("hcipy"), monkeypatch, tmp_path / "run", 0, "small-all-round")
+    summary, error, over_sigma = measure(
+        witness("hcipy"), monkeypatch, tmp_path / "run", 0, "small-all-round"
+    )
     assert summary["second_mirror_distance_m"] == pytest.approx(SECOND_DISTANCE_M, rel=0.015)
     assert summary["contrast"] < 1e-8
+    again = regress_files(tmp_path / "run", tmp_path / "again", report=False)
+    assert again["relative_sigma"] == pytest.approx(summary["relative_sigma"], rel=1e-3)
     assert error < 0.03
     assert over_sigma < 2.5
     assert summary["result_trusted"]

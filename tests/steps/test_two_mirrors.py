@@ -1,6 +1,5 @@
 """Calibrating and digging with two mirrors. The whole measurement is in test_against_hcipy.py."""
 
-
 import numpy as np
 import pytest
 
@@ -97,7 +96,12 @@ def test_a_sign_that_has_two_readings_is_not_guessed(sign, factor, is_ahead, out
 
 
 def test_one_mirror_with_a_hole_on_both_sides_is_warned_of_before_anything_moves(tmp_path):
-    hole = {"shape": "annulus", "radius_lambda_over_d": [4, 5], "x_lambda_over_d": None, "y_lambda_over_d": None}
+    hole = {
+        "shape": "annulus",
+        "radius_lambda_over_d": [4, 5],
+        "x_lambda_over_d": None,
+        "y_lambda_over_d": None,
+    }
     folder, summary = run(tmp_path / "run", "small", "dark-hole", changes={"hole": hole}, max_iterations=0)
     assert "both sides" in summary["warnings"][0]
     kinds = [entry["kind"] for entry in folder.journal()]

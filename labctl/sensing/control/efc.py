@@ -1,6 +1,7 @@
 """Electric field conjugation: the smallest mirror command that makes a wanted field in the hole."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -38,17 +39,30 @@ class Controller:
         """Of the first mirror alone, which makes the probes."""
         return Controller(self._basis, self._matrices[:1]) if self._matrices[1:] else self
 
+    def without(self, actuators: BooleanArray) -> "Controller":
+        """One that leaves these where they are."""
+        other, each_mirror = copy(self), np.split(actuators, [self._matrices[0].shape[1]])
+        pairs = list(zip(self._matrices, each_mirror, strict=False))
+        other._gram = self._gram - sum(matrix[:, own] @ matrix[:, own].T for matrix, own in pairs)
+        other._matrices = [matrix * ~own for matrix, own in pairs]
+        other._scale, other._factored = self._scale, None
+        return other
+
     @cached_property
     def _gram(self) -> RealArray:
         # The hole has fewer modes than the mirrors have actuators, so the small side is the one to invert.
         return np.asarray(sum(matrix @ matrix.T for matrix in self._matrices))
+
+    @cached_property
+    def _scale(self) -> float:
+        return largest_eigenvalue(self._gram)
 
     def solve(self, fields: ComplexArray, log_regularisation: float) -> RealArray:
         """Commands [..., N] for fields [..., M]. The regularisation is relative to the strongest mode."""
         from scipy.linalg import cho_factor, cho_solve
 
         if self._factored is None or self._factored[0] != log_regularisation:
-            damping = largest_eigenvalue(self._gram) * 10**log_regularisation
+            damping = self._scale * 10**log_regularisation
             self._factored = log_regularisation, cho_factor(self._gram + damping * np.eye(len(self._gram)))
         weights = cho_solve(self._factored[1], self._reduced(fields).T, check_finite=False)
         return np.concatenate([weights.T @ matrix for matrix in self._matrices], axis=-1)

@@ -111,7 +111,9 @@ class LinearGeometry:
         own = (*_STAR, *_OCCULTER) if nominal.coronagraph.focal_plane.mask.pattern else _STAR
         asked = {(each.name, each.part): each for each in (*_STAR, *numbers)}
         self._own = [asked.get((each.name, each.part), each._replace(limit=0.0)) for each in own]
-        self._numbers = [each for each in numbers if _value(optics, each) is not None and each not in self._own]
+        self._numbers = [
+            each for each in numbers if _value(optics, each) is not None and each not in self._own
+        ]
         self._nominal = nominal
         here = predicted_roots(nominal, optics, stack, ROUGH)
 
@@ -130,7 +132,9 @@ class LinearGeometry:
         self._by_star = slopes(own).swapaxes(0, 1).copy()
         self._star_inverse = np.linalg.pinv(self._by_star @ self._by_star.swapaxes(1, 2))
         by_numbers = slopes(self._numbers)
-        self._star_moves = np.array([self._star_part(each) for each in by_numbers]).reshape(-1, len(here), len(own))
+        self._star_moves = np.array([self._star_part(each) for each in by_numbers]).reshape(
+            -1, len(here), len(own)
+        )
         for slope, moves in zip(by_numbers, self._star_moves, strict=True):
             slope -= (moves[:, None] @ self._by_star)[:, 0]
         self._limits = np.array([number.limit for number in self._numbers])

@@ -38,13 +38,8 @@ _OPTICS = (
 #: What fixes the axes and the signs of a map of the pupil.
 _AXES = (
     *(f"camera.device.{key}" for key in ("backend", "class", "serial", "identity.*", "flip_?", "transpose")),
-    *(
-        "mirror.sign",
-        "second_mirror.distance_m",
-        "polarizer.aligned_deg",
-        "polarizer.sense",
-        "analyzer.sense",
-    ),
+    *("mirror.sign", "second_mirror.distance_m"),
+    *("polarizer.aligned_deg", "polarizer.sense", "analyzer.sense"),
 )
 _MONTH = 30.0
 

@@ -30,6 +30,7 @@ _LEAST_COHERENT = 0.1
 #: step removes it. So a hole up to this many times worse gets one such step before both are taken back.
 _MENDABLE_FACTOR = 30.0
 _GENTLE_REGULARISATION = -3.0
+_MOST_PASSES = 8
 #: A hole that is this much brighter when the mirror goes back to it has drifted.
 _DRIFTED_FACTOR = 1.3
 
@@ -105,11 +106,17 @@ def correction(
     best, least = (surface_m, np.zeros_like(here)), np.inf
     # A step that the mirror's nonlinearity would spoil past mending is shortened on the model.
     for damping in regularisation + np.arange(4.0):
-        trial_m, change = surface_m, np.zeros_like(here)
-        # The second pass cancels what the first leaves to second order.
-        for _ in range(2):
-            trial_m = instrument.moved(trial_m, controller.solve(-(field + change), damping))
+        trial_m, change, free = surface_m, np.zeros_like(here), controller
+        # The second pass cancels what the first leaves to second order. Where a pass meets a mirror's
+        # limits, the other actuators make up for it in the next.
+        for done in range(_MOST_PASSES):
+            step_rad = free.solve(-(field + change), damping)
+            stopped, trial_m = instrument.stopped(trial_m, step_rad), instrument.moved(trial_m, step_rad)
             change = instrument.dominant_field(trial_m) - here
+            if stopped.any():
+                free = free.without(stopped)
+            elif done:
+                break
         left = intensity(field + change).sum()
         if not left < least:
             break

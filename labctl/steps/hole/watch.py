@@ -35,7 +35,9 @@ def unprobed_request(instrument: Instrument, contrast: float) -> Request:
     electrons = max(
         _ELECTRONS_PER_SPECKLE / instrument.detector.pixels_per_lambda_over_d**2, _ELECTRONS_PER_PIXEL
     )
-    return Request(electrons / contrast, 10 * contrast, "hole", is_steady=False, least_s=least_frame_s(instrument))
+    return Request(
+        electrons / contrast, 10 * contrast, "hole", is_steady=False, least_s=least_frame_s(instrument)
+    )
 
 
 def _measure(
