@@ -7,10 +7,11 @@ import time
 import pytest
 import yaml
 
+from labctl.bench.checking.survey import check_devices
 from labctl.errors import Aborted, DeviceError, UnsafeError
 from labctl_simulators.emulators.power_meter import PowerMeter
 from labctl_simulators.emulators.wire import Wire
-from tests.drivers.rigs import wait_until, with_device
+from tests.drivers.rigs import FILTERED, wait_until, with_device
 
 
 @pytest.mark.parametrize(
@@ -219,3 +220,11 @@ def test_the_wrong_meter_or_sensor_is_refused(rig, driver, name, value, message)
     setattr(rack.monitor, name, value)
     with pytest.raises(DeviceError, match=message):
         driver(settings, "monitor")
+
+
+def test_the_check_fails_an_open_door_and_still_reads_the_filter(rig):
+    rack, settings = rig(overrides=FILTERED, timeout_s=None)
+    rack.laser.open_door()
+    found = {each.role: each for each in check_devices(settings)}
+    assert not found["laser"].is_ok and "interlock is open" in found["laser"].text
+    assert found["filter"].text.endswith("a run sets it to 640 nm, 12.8 nm wide")

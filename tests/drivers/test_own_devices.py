@@ -206,3 +206,19 @@ def test_with_no_monitor_the_flux_is_nominal_and_its_wander_is_counted(tmp_path)
     assert outcome.summary["error_over_sigma"] < 2.0
     labctl("regress", outcome.folder, "--out", tmp_path / "again", "--no-report")
     assert np.all(np.asarray(RunFolder(tmp_path / "again").load("measurement")["photons_error"]) == 0.01)
+
+
+def test_restoring_gives_no_more_light_than_there_was(bench_file):
+    devices = {"shutter": ours("LaserShutter", log="log.txt"), "focus": ours("Focus")}
+    with open_bench(load_bench(bench_file(devices=devices))) as bench:
+        shutter, dark = bench.devices["shutter"], bench.state()
+        bench.laser.set_emission(True)
+        shutter.set_open(False)
+        shuttered = bench.state()
+        bench.make_safe()
+        # The shutter opens with the laser, and has to be closed again.
+        bench.restore(shuttered)
+        assert bench.laser.is_emitting() and shutter.known == {"state": False}
+        bench.devices["focus"].move_by(np.ones(100))
+        bench.restore(dark)
+        assert not bench.laser.is_emitting() and bench.state().devices.keys() <= {"shutter"}

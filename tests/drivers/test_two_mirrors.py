@@ -8,10 +8,12 @@ import pytest
 from labctl.bench.assembly import open_bench
 from labctl.bench.backend import mirror_drive
 from labctl.bench.checking.survey import check_devices
+from labctl.bench.loading import load_bench
 from labctl.errors import DeviceError
 from labctl.remote import Client
 from labctl.remote.view.page_server import server_state
 from tests.drivers.rigs import PAIRED, SMALL, served, with_device
+from tests.remote.served import Served
 
 TWO = PAIRED | {"second_mirror": PAIRED["second_mirror"] | {"actuators_across": 18}}
 FIRST_M, SECOND_M = (1e-10 * np.arange(across**2.0).reshape(across, across) for across in (16, 18))
@@ -51,6 +53,16 @@ def test_one_that_would_get_the_other_s_commands_is_refused(rig, make, keys, wor
     wrong = with_device(settings, "second_mirror", serial=settings.mirror.device.serial, **keys)
     (finding,) = (each for each in check_devices(wrong) if each.role == "second_mirror")
     assert not finding.is_ok and words in finding.text
+
+
+def test_a_server_may_have_the_second_alone(tmp_path):
+    two = SMALL.with_name("small-two-mirrors.yaml")
+    with Served(tmp_path, "--only", "second_mirror", bench=two) as far:
+        remote = {"backend": "remote", "address": far.address, "timeout_s": 60.0, "lease_s": 60.0}
+        with open_bench(load_bench(two, {"second_mirror.device": remote})) as bench, far.client() as client:
+            bench.second_mirror.apply(SECOND_M)
+            assert np.array_equal(client.snapshot()["second_surface_m"], SECOND_M)
+            assert client.snapshot()["surface_m"] is None
 
 
 def test_a_server_lends_both_and_shows_both(rig, tmp_path):

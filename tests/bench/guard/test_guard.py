@@ -255,7 +255,8 @@ def test_a_bench_that_cannot_be_made_safe_says_so_on_the_way_out(settings):
 
 def test_restoring_brings_the_light_last_and_spares_a_stage_that_is_there(settings, bench, inner):
     state, actions = bench.state(), []
-    with open_bench(settings, listener=lambda role, action, _: actions.append(action)) as fresh:
+    with open_bench(settings) as fresh:
+        fresh.listener = lambda role, action, _: actions.append(action)
         fresh.restore(state)
         assert actions[-2:] == ["set_power", "set_emission"]
         assert (fresh.state().analyzer, fresh.state().laser_power_fraction) == (state.analyzer, 1.0)

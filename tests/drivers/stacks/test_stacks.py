@@ -313,6 +313,14 @@ def test_every_move_has_a_deadline_and_a_motor_is_called_back(start, opened):
         bench.filter.set_band(650e-9, 20e-9)
 
 
+def test_a_meter_that_falls_silent_is_not_answered_for_from_its_stream(start, opened):
+    laboratory = start("catkit2")
+    bench = opened(laboratory, monitor=SOON)
+    laboratory.services["meter"].streams["power"].submit_data = lambda values: None
+    with pytest.raises(UnsafeError, match="no new reading"):
+        bench.monitor.read_power_w()
+
+
 def test_a_service_that_has_stalled_is_not_started_and_finds_the_laser_off(start, opened):
     laboratory = start("catkit2")
     bench = opened(laboratory)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from labctl.bench.devices import Region
-from labctl.errors import LimitError
+from labctl.errors import DeviceError, LimitError
 from labctl.remote import BusyError, LeaseError, StoppedError
 from labctl.remote.client.devices import RemoteCamera
 from tests.remote.served import ask, plain_socket, until
@@ -119,3 +119,14 @@ def test_a_stale_frame_stays_stale_on_this_computer_s_clock():
 
     times_s = iter([100.0, 103.0])
     assert RemoteCamera(Line(), "camera", lambda: next(times_s)).expose(1.0).started_s == 99.75
+
+
+def test_one_device_s_fault_ends_every_lease(served, client):
+    client.laser.set_emission(True)
+    (knocked := served.folder / "knocked").touch()
+    try:
+        with pytest.raises(DeviceError, match="tolerance_deg"):
+            client.analyzer.rotate(10.0)
+    finally:
+        knocked.unlink()
+    assert not served.is_laser_on() and client.status()["claimed"] == {}
