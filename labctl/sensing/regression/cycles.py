@@ -70,10 +70,6 @@ class Cycles:
         """The mean intensity of α, less that of its noise."""
         return max(float(intensity(self.cross[self.known]).mean()) - self.noise_variance, 0.0)
 
-    @property
-    def variance(self) -> float:
-        return self.noise_variance + self.drift_variance + self.unseen_variance
-
     def field_at(self, angle_rad: RealArray) -> ComplexArray:
         """g, [angles, M]."""
         return np.asarray(

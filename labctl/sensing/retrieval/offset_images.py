@@ -42,11 +42,14 @@ def slope_and_curvature(images: RealArray, variances: RealArray, angles: Angles)
         Term(np.tensordot(weights, images, 1), np.tensordot(weights**2, variances, 1))
         for weights in np.linalg.inv(powers)
     )
-    # A wedge walks the light that passes at crossed, too. The cubic allows only for its even part.
+    # A wedge walks each term into the next. The cubic allows only for the even part of the light at crossed.
     uneven = _gradient(rest._replace(values=rest.values - angles.floor * curvature.values))
     shapes = _gradient(curvature) / np.sqrt(turning.variance)
     walk = np.linalg.lstsq(shapes.reshape(2, -1).T, np.ravel(turning.values / np.sqrt(turning.variance)))[0]
-    return slope._replace(values=slope.values - np.tensordot(walk, uneven, 1)), curvature
+    return (
+        slope._replace(values=slope.values - np.tensordot(walk, uneven, 1)),
+        curvature._replace(values=curvature.values - np.tensordot(walk, _gradient(slope), 1)),
+    )
 
 
 def _gradient(term: Term) -> RealArray:

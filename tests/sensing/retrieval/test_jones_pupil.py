@@ -6,7 +6,7 @@ import pytest
 from labctl.optics.propagation import centred_grid
 from labctl.optics.zernike import noll_orders, zernike_fit, zernike_maps
 from labctl.sensing.retrieval.jones_pupil import JonesPupil, pauli_parts, terms_of
-from labctl.sensing.retrieval.offset_images import angles_from_light, slope_and_curvature
+from labctl.sensing.retrieval.offset_images import Angles, angles_from_light, slope_and_curvature
 
 LINE = centred_grid(64, 1 / 64)
 
@@ -87,3 +87,13 @@ def test_the_slope_survives_a_wedge_that_walks_retarded_light():
     error -= curvature.values * np.sum(error * curvature.values) / np.sum(curvature.values**2)
     # The walk alone would give 0.07, and what is left is 0.007.
     assert np.std(error) < 0.02 * np.std(slope.values)
+
+
+def test_the_curvature_is_free_of_the_slope_that_a_wedge_walks_into_it():
+    angles, place = np.radians([2.0, 1.0, -1.0, -2.0]), np.indices((40, 40)).sum(axis=0)[None]
+    images = np.array(
+        [a * 0.01 * np.sin((place - 5 * a) / 7) + a**2 * (2 + np.cos((place - 5 * a) / 5)) for a in angles]
+    )
+    _, curvature = slope_and_curvature(images, np.ones_like(images), Angles(angles, 0.0))
+    # The walk alone would give 0.007.
+    assert np.abs(curvature.values - 2 - np.cos(place / 5)).max() < 0.002
