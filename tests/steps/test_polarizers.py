@@ -121,6 +121,14 @@ def test_later_runs_and_their_regression_give_the_benchs_own_field(measured, cha
     assert again["relative_error"] == pytest.approx(summary["relative_error"], rel=0.02)
 
 
+def test_a_jones_pupil_is_the_benchs_own_once_the_maps_are_known(measured, changes, tmp_path, monkeypatch):
+    slid_by(monkeypatch, SLIDE)
+    _, summary = run(tmp_path / "run", BENCH, "jones-pupil", changes=changes, patterns=6, predict=False)
+    assert summary["result_trusted"], summary["warnings"]
+    # The two maps are each as strong as the bench's.
+    assert summary["jones_errors"]["Jyx"]["without_tilt"] < 0.6
+
+
 def test_maps_and_pupil_are_dropped_if_the_polarizer_has_moved_since(
     measured, changes, tmp_path, monkeypatch
 ):
