@@ -68,9 +68,9 @@ RESULTS = {
     "events": ("labctl.remote.client.subscription:Subscription", "get close"),
 }
 _PRIVATE_KEYWORDS = {
-    "run_procedure": "on_bench is_owned who handle_signals",
-    "resume_run": "on_bench is_owned who handle_signals",
-    "open_bench": "seed attempt start_s ask",
+    "run_procedure": "bench on_bench is_owned who handle_signals",
+    "resume_run": "bench on_bench is_owned who handle_signals",
+    "open_bench": "seed attempt start_s ask listener",
     "run_study": "on_progress",
     "Backend": "drive tuning",
 }

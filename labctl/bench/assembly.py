@@ -12,7 +12,7 @@ from labctl.bench.clock import Clock, SimulatedClock
 from labctl.bench.devices import Device
 from labctl.bench.guard.fatal_signals import FatalSignals
 from labctl.bench.guard.light import StageState
-from labctl.bench.guard.supervisor import describe_safety
+from labctl.bench.guard.supervisor import Listener, describe_safety
 from labctl.bench.settings import ROLES, BenchSettings
 from labctl.errors import DeviceError, InputError, LabctlError, LimitError, UnsafeError, describe_error
 
@@ -37,6 +37,7 @@ def open_bench(
     attempt: int = 0,
     start_s: float | None = None,
     ask: Callable[[str], object] = ask_at_terminal,
+    listener: Listener | None = None,
 ) -> Iterator[Bench]:
     """Connect every device, or report all that fail. The bench starts and ends in its safe state.
 
@@ -77,6 +78,7 @@ def open_bench(
                 # Its last user may have left it beyond the meter's range.
                 with contextlib.suppress(LimitError):
                     bench.monitor.set_wavelength(band.centre_m)
+            bench.listener = listener
             with signals.stopping(bench.emergency_stop):
                 yield bench
                 bench.wind_down()

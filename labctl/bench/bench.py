@@ -53,6 +53,7 @@ class Bench:
         clock: Clock,
         devices: Mapping[str, Any],
         shared: dict[str, Any],
+        listener: Listener | None = None,
     ) -> None:
         self.settings = settings
         self.clock = clock
@@ -61,7 +62,7 @@ class Bench:
         self.warnings = [
             f"{role}: {text}" for role, device in devices.items() for text in warnings_of(device)
         ]
-        self._supervisor = supervisor = Supervisor(settings, clock)
+        self._supervisor = supervisor = Supervisor(settings, clock, listener)
         self.hold = supervisor.hold
         stages = {"polarizer": StageState(), "analyzer": StageState()}
         self.laser = GuardedLaser(devices["laser"], supervisor, stages)

@@ -86,6 +86,7 @@ def run_procedure(
     note: str = "",
     control: Control | None = None,
     on_event: OnEvent | None = None,
+    bench: Bench | None = None,
     on_bench: Callable[[Bench], None] | None = None,
     is_owned: bool = False,
     who: str = "local",
@@ -98,7 +99,8 @@ def run_procedure(
     dotted bench keys. `on_event(kind, data)` is told of the run's events; it blocks the run, and its
     exceptions are ignored. In the main thread, a signal is passed on once the bench is safe.
     """
-    # `on_bench` is shown the open bench. The run takes the bench's lock, unless it `is_owned` already.
+    # `bench` is an open bench that the caller owns. It is left open, in its safe state. Otherwise the run
+    # opens one, shows it to `on_bench`, and takes the bench's lock unless it `is_owned` already.
     plan = plan_run(procedure, settings, parameters=parameters, seed=seed, overrides=overrides)
     path = None if out is None else Path(out).expanduser()
     require_unused(path or DEFAULT_PARENT / "new")
@@ -111,7 +113,7 @@ def run_procedure(
             annotate(folder.path, user_name() if who == "local" else who, note, tags)
             return folder, Journal(folder.journal_path, read_journal(folder.journal_path))
 
-        if not is_owned:
+        if bench is None and not is_owned:
             held.enter_context(own_bench(plan.settings, f"running {plan.script.name}"))
         attempt = Attempt(
             plan,
@@ -123,7 +125,7 @@ def run_procedure(
             who=who,
             on_bench=on_bench,
         )
-        return attempt.run(report, handle_signals)
+        return attempt.run(bench, report, handle_signals)
 
 
 def resume_run(
@@ -134,6 +136,7 @@ def resume_run(
     procedure: Procedure | None = None,
     control: Control | None = None,
     on_event: OnEvent | None = None,
+    bench: Bench | None = None,
     on_bench: Callable[[Bench], None] | None = None,
     is_owned: bool = False,
     who: str = "local",
@@ -154,7 +157,7 @@ def resume_run(
     with contextlib.ExitStack() as held:
         held.enter_context(own_folder(run.path, "resuming it"))
         content = read_journal(run.journal_path)
-        resume = plan_resume(run, settings, accept, procedure, content.entries)
+        resume = plan_resume(run, bench.settings if bench else settings, accept, procedure, content.entries)
         plan, correction = resume.plan, resume.correction
 
         def open_records() -> tuple[RunFolder, Journal]:
@@ -165,7 +168,7 @@ def resume_run(
                 write_bytes(run.path / correction["copy"], plan.script.source)
             return run, Journal(run.journal_path, content)
 
-        if not is_owned:
+        if bench is None and not is_owned:
             held.enter_context(own_bench(plan.settings, f"resuming {run.path}"))
         history = read_history(content.entries)
         attempt = Attempt(
@@ -187,7 +190,7 @@ def resume_run(
             )
         if (first := description["versions"]["labctl"]) != __version__:
             attempt.cautions.append(f"The run began with labctl {first} and went on with {__version__}.")
-        return attempt.run(report, handle_signals)
+        return attempt.run(bench, report, handle_signals)
 
 
 def _already_completed(

@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 
 import labctl.report
+from labctl.bench.assembly import open_bench
 from labctl.bench.loading import load_bench
 from labctl.engine.runner import resume_run, run_procedure
 from labctl.engine.scripting.scripts import list_scripts, load_script
@@ -184,6 +185,15 @@ def test_every_way_out_leaves_the_bench_safe(small_bench, tmp_path, ending, stat
     assert message in (outcome.error or "")
     simulation = benches[0].shared["simulation"]
     assert not simulation.laser.is_emitting() and not simulation.mirror.true_phases_rad.any()
+
+
+def test_a_borrowed_bench_is_left_open_and_safe(small_bench, tmp_path):
+    settings, heard = load_bench(small_bench), []
+    with open_bench(settings, listener=lambda *event: heard.append(event[:2])) as bench:
+        listener = bench.listener
+        assert_survey_is_right(run_procedure(SURVEY, settings, bench=bench, out=tmp_path, report=False))
+        assert bench.listener is listener and ("mirror", "apply") in heard
+        assert not bench.laser.is_emitting()
 
 
 def test_a_laser_that_stays_on_fails_the_run(small_bench, tmp_path, monkeypatch):

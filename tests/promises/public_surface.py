@@ -54,9 +54,9 @@ CALLED = {
 }
 #: Keywords of those that the manual does not offer.
 PRIVATE_KEYWORDS = {
-    "run_procedure": "on_bench is_owned who handle_signals",
-    "resume_run": "on_bench is_owned who handle_signals",
-    "open_bench": "seed attempt start_s ask",
+    "run_procedure": "bench on_bench is_owned who handle_signals",
+    "resume_run": "bench on_bench is_owned who handle_signals",
+    "open_bench": "seed attempt start_s ask listener",
     "run_study": "on_progress",
 }
 #: What programs catch, or write in annotations.

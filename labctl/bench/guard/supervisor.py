@@ -21,10 +21,10 @@ Backing = TypeVar("Backing", bound=Device)
 
 
 class Supervisor:
-    def __init__(self, settings: BenchSettings, clock: Clock) -> None:
+    def __init__(self, settings: BenchSettings, clock: Clock, listener: Listener | None) -> None:
         self.settings = settings
         self.clock = clock
-        self.listener: Listener | None = None
+        self.listener = listener
         self.hold = Hold(settings)
         #: In the order in which they are made safe.
         self.guards: list[Guard[Any]] = []

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +20,7 @@ from labctl.engine.running.outcome import RunOutcome, Status, is_fault
 from labctl.engine.running.signals import Interrupts
 from labctl.engine.scripting.lab import Lab
 from labctl.engine.scripting.replay import Sequencer
-from labctl.errors import Aborted, RecordError
+from labctl.errors import Aborted, RecordError, UnsafeError
 from labctl.files.faults import describe_fault
 from labctl.records.atomic import plain
 from labctl.records.folder import FORMAT_VERSION, RunFolder
@@ -47,7 +47,7 @@ class Attempt:
     opening: dict[str, Any] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
 
-    def run(self, report: bool, handle_signals: bool) -> RunOutcome:
+    def run(self, bench: Bench | None, report: bool, handle_signals: bool) -> RunOutcome:
         """Raises only if the run could not begin."""
         sequencer: Sequencer | None = None
         failure: BaseException | None = None
@@ -56,7 +56,7 @@ class Attempt:
         with interrupts.watching(handle_signals), contextlib.ExitStack() as records:
             records.callback(self.control.finish)
             try:
-                with interrupts.guarding(self._opening()) as opened:
+                with interrupts.guarding(self._open(bench)) as opened:
                     if self.on_bench is not None:
                         self.on_bench(opened)
                     self.control.raise_if_aborted()
@@ -75,11 +75,28 @@ class Attempt:
                     failure = error
             return self._conclude(sequencer, failure, score, report)
 
-    def _opening(self) -> contextlib.AbstractContextManager[Bench]:
-        # From a whole second, so that one seed's times round alike, and its results repeat exactly.
-        start_s = float(math.ceil(self.history.last_time_s or time.time()))
-        seed, attempt = self.plan.seed, self.history.attempt
-        return open_bench(self.plan.settings, seed=seed, attempt=attempt, start_s=start_s, ask=self._ask)
+    @contextlib.contextmanager
+    def _open(self, bench: Bench | None) -> Iterator[Bench]:
+        if bench is None:
+            # From a whole second, so that one seed's times round alike, and its results repeat exactly.
+            start_s = float(math.ceil(self.history.last_time_s or time.time()))
+            seed, attempt = self.plan.seed, self.history.attempt
+            with open_bench(
+                self.plan.settings, seed=seed, attempt=attempt, start_s=start_s, ask=self._ask
+            ) as opened:
+                yield opened
+            return
+        listener = bench.listener
+        try:
+            yield bench
+            bench.wind_down()
+        finally:
+            failures = bench.make_safe()
+            bench.listener = listener
+            if failures:
+                raise UnsafeError(
+                    f"The safe state is NOT confirmed. Check at the bench: {'; '.join(failures)}"
+                )
 
     def _ask(self, text: str) -> str:
         return self.control.ask(text, lambda: emit(self.on_event, "prompt", text=text))
