@@ -44,19 +44,14 @@ class SmoothImages:
         band = min(cycles_per_pixel, _HIGHEST_CYCLES_PER_PIXEL)
         self._axes = [_Axis(count, band) for count in usable.shape]
         along_y, along_x = (axis.modes for axis in self._axes)
-        normal = np.einsum(
-            "ya,yb,ycd->acbd",
-            along_y,
-            along_y,
-            np.einsum("yx,xc,xd->ycd", usable, along_x, along_x, optimize=True),
-            optimize=True,
-        )
-        size = along_y.shape[1] * along_x.shape[1]
+        # The modes are orthogonal over the whole image, so only the gaps need a solve (Woodbury's identity).
+        normal = np.outer(*(np.sum(each**2, axis=0) for each in (along_y, along_x))).ravel() + _DAMPING
+        rows, columns = np.nonzero(~usable)
+        at_gaps = (along_y[rows, :, None] * along_x[columns, None, :]).reshape(rows.size, normal.size)
         projected = along_y.T @ np.where(usable, images, 0.0) @ along_x
-        weights = np.linalg.solve(
-            normal.reshape(size, size) + _DAMPING * np.eye(size), projected.reshape(-1, size).T
-        )
-        self._weights = weights.T.reshape(projected.shape)
+        weights, response = projected.reshape(-1, normal.size) / normal, at_gaps / normal
+        filling = np.linalg.solve(np.eye(rows.size) - response @ at_gaps.T, at_gaps @ weights.T)
+        self._weights = (weights + filling.T @ response).reshape(projected.shape)
 
     def correction(self, image: int, shift_pixels: RealArray, pixel_area: float) -> RealArray:
         """What to add to an image to have, at each pixel, the sharp light at that place plus the shift.
