@@ -48,8 +48,10 @@ class FieldBelief:
         )
 
 
-def is_one_sided(frequencies: RealArray) -> bool:
-    return bool((frequencies @ frequencies.mean(axis=0) > 1e-6).all())
+def is_one_sided(frequencies: RealArray, beyond_lambda_over_d: float = 0.0) -> bool:
+    """Whether no pixel lies more than so far beyond the line through the star."""
+    middle = frequencies.mean(axis=0)
+    return bool((frequencies @ middle > 1e-6 - beyond_lambda_over_d * np.hypot(*middle)).all())
 
 
 def probe_target(frequencies: RealArray, number: int) -> ComplexArray:

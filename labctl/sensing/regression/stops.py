@@ -16,6 +16,8 @@ from labctl.sensing.regression.measurement import Measurement
 LEAST_OFFSET_DEG = 0.1
 _SAME_PROBE_CORRELATION = 0.98
 _LEAST_PROBE = 1e-4
+#: Pairs that are more alike than this leave a pixel unknown: its huge error would spoil the stop's angle.
+_LEAST_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,7 @@ def _one_stop(
         # The 2 × 2 normal equations, in complex form.
         total, skew = np.sum(weights * intensity(rows), axis=0), np.sum(weights * rows**2, axis=0)
         pull, determinant = np.sum(weights * signal * rows, axis=0), total**2 - intensity(skew)
-        is_known = determinant > 1e-9 * total**2
+        is_known = determinant > _LEAST_SPREAD * total**2
         determinant = np.where(is_known, determinant, np.inf)
         field = 2 * (total * pull - skew * pull.conj()) / determinant
     variance = np.where(is_known, 4 * total / determinant, np.inf)

@@ -83,7 +83,7 @@ def calibrate_scalar(
         Response(settings.camera.peak_electrons_per_joule / settings.camera.electrons_per_count),
         hole_pixels(settings),
     )
-    if not (retake or settings.second_mirror or is_one_sided(instrument.frequencies)):
+    if not (retake or settings.second_mirror or is_one_sided(instrument.frequencies, 1.0)):
         lab.warn(
             "The hole lies on both sides of the star, where one mirror can cancel only errors of phase, and "
             "those of amplitude stay. Use a hole on one side, or add a `second_mirror` to the bench file."

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from labctl.sensing.companion import fit_amplitudes
 from labctl.sensing.control.efc import Controller, usable
-from labctl.sensing.control.pairwise import FieldBelief
+from labctl.sensing.control.pairwise import FieldBelief, is_one_sided
 from labctl.sensing.crossing import fit_crossing
 from tests.sensing.synthetic import speckles
 
@@ -61,3 +61,11 @@ def test_a_sources_amplitude_ignores_a_flat_background_and_has_its_stated_scatte
     amplitudes, sigmas = np.array([fit_amplitudes(each, covariance, template) for each in maps])[..., 0].T
     assert amplitudes.mean() == pytest.approx(7, abs=6 * sigmas[0] / np.sqrt(len(maps)))
     assert amplitudes.std() == pytest.approx(sigmas[0], rel=0.07)
+
+
+def test_a_slanted_half_annulus_is_on_one_side_to_within_a_speckle():
+    places = np.argwhere(np.ones((81, 81))) / 6.8 - [5.93, 5.81]
+    ring = places[np.abs(np.hypot(*places.T) - 4.4) < 1.2]
+    assert not is_one_sided(ring, 1.0)
+    for angle_rad in np.arange(0, 6.3, 0.1):
+        assert is_one_sided(ring[ring @ [np.sin(angle_rad), np.cos(angle_rad)] > 0], 1.0)

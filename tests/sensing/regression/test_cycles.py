@@ -33,15 +33,18 @@ def cycled(
     cross_walk=0.0,
     by_probe=0.0,
     hole=1e-10,
+    weak=0,
 ):
     """`walk` is the contrast gained at each stop, `turning` by a turn of 1°, and `jitter` in one exposure.
 
     `cross_walk` is what the cross field gains at each stop, and `by_probe` under every other pair of probes.
+    The first probe hardly lights `weak` pixels.
     """
     generator, count = np.random.default_rng(seed), len(PIXELS)
     cross, dominant = smooth(generator, 2e-11), speckles(generator, count, hole)
     slope, bend = speckles(generator, count, turning), speckles(generator, count, turning / 50)
     probes = 2.5e-3 * np.exp(2j * np.pi * (generator.random(count) + np.arange(pairs)[:, None] / (2 * pairs)))
+    probes[0, :weak] *= 1e-4
     true = probes * (1 + probe_error * generator.standard_normal(probes.shape))
     probes, true = (np.vstack([np.zeros(count), each, -each]) for each in (probes, true))
     stops = [angle for number in range(cycles) for angle in angles_deg[:: (-1) ** number]]
@@ -99,6 +102,11 @@ def test_each_fault_is_taken_out_or_counted(faults):
     # Probe errors are allowed for at about twice their effect. Over seeds, the ratio scatters by a tenth.
     assert (0.25 if "probe_error" in faults else 0.5) < result["error_over_sigma"] < 1.7
     assert result["result_trusted"]
+
+
+def test_a_strip_that_one_probe_misses_does_not_set_the_halves_apart():
+    result = scored(*cycled(0, cycles=4, weak=7))
+    assert result["result_trusted"], result["doubts"]
 
 
 def test_a_cross_field_that_walks_away_from_its_mean_widens_the_error_bars():
