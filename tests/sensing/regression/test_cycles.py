@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from labctl.sensing.regression.cross_field import regress
+from labctl.sensing.regression.folding import solve_linear
 from labctl.sensing.regression.measurement import Measurement
 from labctl.sensing.regression.scoring import align_phase, score
+from labctl.sensing.regression.stops import Pairs
 from tests.sensing.synthetic import LEAKAGE, observe, speckles
 
 PIXELS = np.argwhere(np.ones((14, 14)))
@@ -104,9 +106,11 @@ def test_each_fault_is_taken_out_or_counted(faults):
     assert result["result_trusted"]
 
 
-def test_a_strip_that_one_probe_misses_does_not_set_the_halves_apart():
-    result = scored(*cycled(0, cycles=4, weak=7))
-    assert result["result_trusted"], result["doubts"]
+def test_a_strip_that_one_probe_misses_spoils_no_other_pixel():
+    measurement, truth = cycled(0, cycles=4, pairs=2, weak=7)
+    linear = solve_linear(Pairs(measurement)).cycles
+    assert linear.known.tolist() == [False] * 7 + [True] * (len(PIXELS) - 7)
+    assert np.linalg.norm((linear.cross - truth)[7:]) < 0.05 * np.linalg.norm(truth)
 
 
 def test_a_cross_field_that_walks_away_from_its_mean_widens_the_error_bars():
