@@ -108,14 +108,14 @@ class NoMonitor:
         return "no monitor"
 
     def warnings(self) -> list[str]:
-        is_adjustable = self._laser.min_power_fraction < self._laser.max_power_fraction
-        return [
+        warning = (
             f"There is none. The error bars allow the laser's flux to wander by "
             f"{100 * self._laser.flux_wander:.3g} % (laser.flux_wander). "
             "A dropout is seen only by comparing frames."
-            + " The flux is taken to be proportional to the laser's setting."
-            * is_adjustable
-        ]
+        )
+        if self._laser.min_power_fraction < self._laser.max_power_fraction:
+            warning += " The flux is taken to be proportional to the laser's setting."
+        return [warning]
 
     def read_power_w(self) -> float:
         return 0.0

@@ -59,8 +59,6 @@ class IndiCameraOptions(IndiOptions, CameraOptions):
     labctl sets no gain, so keep the one that you calibrated with.
     """
 
-    pass
-
 
 class IndiCamera(VendorCamera):
     def __init__(self, options: IndiCameraOptions, context: BackendContext) -> None:

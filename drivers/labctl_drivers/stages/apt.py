@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from labctl.bench.clock import Clock
-from labctl.errors import DeviceError, LimitError
+from labctl.errors import DeviceError
 from labctl_drivers.links.line import Link
 from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
 from labctl_drivers.stages import apt_codec as codec
@@ -69,8 +69,6 @@ class AptRotator(AptController):
         )
 
     def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None:
-        if not abs(angle_deg) <= 3600.0:
-            raise LimitError(f"{angle_deg}° is out of the range of the {self._name}")
         self._waiting.begin()
         start_deg = self.angle_deg()
         arrival = Arrival(start_deg, angle_deg, self._tolerance_deg, 2.0 / self._stage.counts_per_deg)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from labctl.bench.clock import Clock
-from labctl.errors import DeviceError, LimitError
+from labctl.errors import DeviceError
 from labctl_drivers.links.line import Link
 from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
 from labctl_drivers.stages import elliptec_codec as codec
@@ -133,8 +133,6 @@ class ElliptecRotator(_Unit):
 
     def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None:
         """A unit that moves gives no position, so `on_angle` is never called."""
-        if not abs(angle_deg) <= 3600.0:
-            raise LimitError(f"{angle_deg}° is out of the range of the {self._name}")
         self._turns = self._turns_for(angle_deg)
         target = round((angle_deg - 360.0 * self._turns) * self._pulses_per_deg)
         start = self._unwound(self._position(), target)

@@ -6,7 +6,7 @@ import re
 import time
 
 from labctl.bench.clock import Clock
-from labctl.errors import DeviceError, LimitError
+from labctl.errors import DeviceError
 from labctl_drivers.links.line import Link
 from labctl_drivers.links.readings import ATTEMPTS, agreed, median_reading
 from labctl_drivers.stages.motion import Arrival, OnPosition, Waiting
@@ -208,8 +208,6 @@ class EspRotator(_Axis):
         super().__init__(link, options, "degrees", tolerance_deg, clock)
 
     def rotate(self, angle_deg: float, on_angle: OnPosition | None = None) -> None:
-        if not abs(angle_deg) <= 3600.0:
-            raise LimitError(f"{angle_deg}° is out of the range of the {self._name}")
         self._move_to(angle_deg, on_angle)
 
     def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import contextlib
 
 from labctl.bench.backend import Backend, BackendContext
-from labctl.errors import DeviceError, LabctlError
+from labctl.errors import DeviceError, LabctlError, LimitError
 from labctl_drivers.links.line import Link, shared_link
 from labctl_drivers.stages import apt, catkit2, elliptec, esp301, indi
 from labctl_drivers.stages.motion import Inserter, OnPosition, Rotator, claim_unit
@@ -80,9 +80,11 @@ class PairedStage:
         return self._inserter.is_inserted()
 
     def rotate(self, angle_deg: float) -> None:
-        self._rotator.rotate(angle_deg)
+        self.rotate_watched(angle_deg, None)
 
-    def rotate_watched(self, angle_deg: float, on_angle: OnPosition) -> None:
+    def rotate_watched(self, angle_deg: float, on_angle: OnPosition | None) -> None:
+        if not abs(angle_deg) <= 3600.0:
+            raise LimitError(f"{angle_deg}° is out of the range of {self._rotator.describe()}")
         self._rotator.rotate(angle_deg, on_angle)
 
     def turn_span_deg(self, start_deg: float, angle_deg: float) -> tuple[float, float]:
