@@ -36,6 +36,7 @@ def test_offset_is_right_and_its_error_bars_cover(measured):
     assert summary["relative_error"] <= 0.01
     # About 0.85, with a scatter of 0.1.
     assert 0.3 < summary["error_over_sigma"] < 1.5
+    assert "ghost" not in summary["error_budget"]
     estimate = folder.result().estimate
     assert (estimate.sigma_re > estimate.statistical_sigma_re).all()
 

@@ -15,10 +15,11 @@ from labctl.sensing.fields import intensity
 
 #: The noise is judged in rings this wide. Inside the first, a ripple is only a change in the beam's shape.
 _RING_LAMBDA_OVER_D = 4.0
+_LOBE_LAMBDA_OVER_D = 1.7
 #: Over the noise's mean power, which passes this in about one of a million places.
 _STANDS_OUT = 14.0
 #: A fainter one cannot be told from the diffraction of a stop's straight edges.
-_FAINTEST = 2e-6
+_FAINTEST = 5e-6
 #: The relative error beyond the ripple's noise: one pose gives the field that is copied only so well.
 _COPIED_ERROR = 0.2
 
@@ -100,8 +101,15 @@ def find_ghost(copies: ComplexArray, reference: ComplexArray, places: RealArray)
         np.asarray(median(each, rings, np.arange(rings.max() + 1)))[rings] / np.log(2)
         for each in (power, intensity(phase))
     )
-    is_peak = (power == maximum_filter(power, 3, mode="constant", cval=np.inf)) & (abs(own) > abs(reference))
-    found = power * is_peak * (rings > 0) * (power > np.maximum(_STANDS_OUT * noise, _FAINTEST))
+    # A side lobe has a brighter one beside it.
+    around = maximum_filter(
+        power, np.count_nonzero(abs(places) < _LOBE_LAMBDA_OVER_D), mode="constant", cval=np.inf
+    )
+    is_peak = (power == around) & (abs(own) > abs(reference))
+    # A straight edge spreads any smooth change along a whole row or column.
+    lines = np.maximum(np.median(power, axis=0), np.median(power, axis=1, keepdims=True))
+    least = np.maximum(_STANDS_OUT * np.maximum(noise, lines), _FAINTEST)
+    found = power * is_peak * (rings > 0) * (power > least)
     if not found.any():
         return None
     # Fixed polarizers leave the ghost's other place in the model too, but only the true one has its phase.

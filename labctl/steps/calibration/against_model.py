@@ -40,8 +40,8 @@ def against_model(instrument: Instrument, exposures: Sequence[Exposure]) -> Comp
 
 
 def modelled_fields(instrument: Instrument, surfaces_m: RealArray) -> ComplexArray:
-    """[..., y, x]: the dominant field over `modelled_region`."""
+    """[2, K, y, x]: the dominant and the cross field over `modelled_region`."""
     region = modelled_region(instrument)
     pixels = np.argwhere(np.ones(region[2:])) + region[:2]
-    fields = replace(instrument, pixels=pixels).dominant_field(surfaces_m)
-    return fields.reshape(*surfaces_m.shape[:-2], *region[2:])
+    fields = replace(instrument, pixels=pixels).model.fields(instrument.radians(surfaces_m))
+    return np.reshape(fields, (2, len(surfaces_m), *region[2:]))

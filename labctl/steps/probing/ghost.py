@@ -11,6 +11,7 @@ from labctl.engine import Lab, step
 from labctl.errors import MeasurementError
 from labctl.instrument.calibrated import PARALLEL_DEG, Calibration, Instrument, Response
 from labctl.optics.models import PropagatedModel
+from labctl.sensing.fields import intensity
 from labctl.sensing.photometry.ghost import Ghost, GhostField, copies_in, copies_of, find_ghost
 from labctl.steps.calibration.against_model import against_model, modelled_fields, modelled_region
 from labctl.steps.calibration.patterns import expose_pattern, image_stack
@@ -63,8 +64,12 @@ def _look_for_ghost(lab: Lab, calibration: Calibration) -> Ghost | None:
             fitted = optics_when_turned(view, partial(image_stack, view, exposures))
         assert fitted
         view = replace(view, response=replace(view.response, optics=replace(fitted, gains=gains)))
-        fields = modelled_fields(view, np.array([each.surface_m for each in exposures]))
-        return copies_in(*against_model(view, exposures), fields, reach)
+        dominant, cross = modelled_fields(view, np.array([each.surface_m for each in exposures]))
+        seen, modelled = against_model(view, exposures)
+        # Near crossed the cross field's own light shows, and behind a square stop it passes for a ghost.
+        electrons = np.sum(modelled, (1, 2)) / np.sum(intensity(dominant) * (modelled > 0), (1, 2))
+        own = electrons[:, None, None] * intensity(cross) / np.tan(np.radians(angle_deg)) ** 2
+        return copies_in(seen - own * (modelled > 0), modelled, dominant, reach)
 
     if lab.settings.polarizer.before_pinhole:
         reference, own = (copies(parallel, PARALLEL_DEG, turned_deg) for turned_deg in (-90.0, 0.0))

@@ -116,6 +116,13 @@ def test_no_ghost_is_found_where_there_is_none():
     assert ghost_found(0.0, (15, -9)) is None
 
 
+def test_the_diffraction_of_a_square_stop_is_no_ghost():
+    places = np.arange(-60, 61) / 3
+    noise = 1e-4 * np.random.default_rng(0).standard_normal((121, 121))
+    copies = 0.03 * np.outer(np.sinc(0.8 * places), np.sinc(0.8 * places)) + noise + 0j
+    assert find_ghost(copies, 0 * copies, places) is None
+
+
 def test_a_ghost_whose_side_is_unknown_has_half_of_it_in_the_error():
     field = Ghost(0.005, (6.0, 0.0), 0.5, 0.0).expected(np.array([[4.0], [0.0]]))
     assert field.mean == 2
