@@ -156,8 +156,9 @@ def test_a_first_polarizer_before_the_pinhole_takes_the_offset(tmp_path):
     assert_right(summary, error=0.05)
     assert not summary["model_contradicted"]
     turns = [entry for entry in folder.journal() if entry["kind"] == "device" and entry["action"] == "rotate"]
-    digging = next(entry["n"] for entry in folder.journal() if entry["kind"] == "contrast")
-    assert {entry["role"] for entry in turns if entry["n"] > digging} == {"polarizer"}
+    # The search for a ghost is the last thing to turn the analyzer.
+    *_, searched = (entry["n"] for entry in folder.journal() if entry.get("name") == "ghost_in_hole")
+    assert {entry["role"] for entry in turns if entry["n"] > searched} == {"polarizer"}
 
 
 def test_fast_drift_is_not_blamed_on_the_laser_or_the_stage(tmp_path):
